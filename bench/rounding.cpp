@@ -15,7 +15,7 @@ void time_rounding() {
   const at::Tensor hessian = at::cov(at::randn({kSize, 2 * kSize}));
   const rounding::Moments inputs{
       .tokens = 2 * kSize, .mean = at::zeros({kSize}), .covariance = hessian};
-  const rounding::Recipe recipe = rounding::resolve({}, kBits);
+  const Recipe recipe = resolve({}, kBits);
 
   Heat heat;
   heat.add("product", kSize, {[&] { at::mm(weight, hessian); }, kSeconds / 2});

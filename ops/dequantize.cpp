@@ -1,20 +1,20 @@
 #include <ATen/ATen.h>
 #include <quip/ops.h>
 
-#include "ops/checks.h"
+#include "base/checks.h"
+#include "format/state.h"
 #include "ops/registration.h"
-#include "ops/state.h"
 
 namespace quip {
 namespace ops {
 namespace {
 
 at::Tensor dequantize_anywhere(at::TensorList state, at::IntArrayRef header) {
-  return restore(state, header).dequantize();
+  return format::restore(state, header).dequantize();
 }
 
 at::Tensor dequantize_meta(at::TensorList state, at::IntArrayRef header) {
-  const kernels::Layer layer = read_header(header);
+  const kernels::Layer layer = format::read_header(header);
   check_devices(state.at(LayerState::kCodes), "codes", state);
   return at::empty({layer.output.features, layer.input.features},
                    state.at(LayerState::kCodes).options().dtype(at::kFloat));
@@ -34,7 +34,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
 at::Tensor dequantize(at::TensorList state, at::IntArrayRef header) {
   static const auto op = ops::find_operator<decltype(dequantize)>("quip::dequantize");
   // A list with no tensor gives the dispatcher no device, and its message would not say so.
-  if (state.empty()) ops::check_state(state, header);
+  if (state.empty()) format::check_state(state, header);
   return op.call(state, header);
 }
 

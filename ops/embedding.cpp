@@ -1,11 +1,11 @@
 #include <ATen/ATen.h>
 #include <quip/ops.h>
 
+#include "base/checks.h"
+#include "format/state.h"
 #include "kernels/layout.h"
 #include "kernels/pack.h"
-#include "ops/checks.h"
 #include "ops/registration.h"
-#include "ops/state.h"
 
 namespace quip {
 namespace ops {
@@ -55,13 +55,13 @@ at::Tensor dequantize_rows(at::TensorList state, kernels::Layer layer, const at:
   return rounding::QuantizedMatrix{
       .bits = layer.bits,
       .codes = unpack_rows(state[LayerState::kCodes], rows, layer.input.width),
-      .transforms = read_transforms(part, layer)}
+      .transforms = format::read_transforms(part, layer)}
       .dequantize();
 }
 
 at::Tensor embedding_anywhere(const at::Tensor& indices, at::TensorList state,
                               at::IntArrayRef header) {
-  const kernels::Layer layer = check_state(state, header);
+  const kernels::Layer layer = format::check_state(state, header);
   check_indices(indices);
   check_same_device(indices, "indices", state[LayerState::kCodes], "codes");
   const at::Tensor rows = indices.flatten().to(at::kLong);
@@ -88,7 +88,7 @@ at::Tensor embedding_meta(const at::Tensor& indices, at::TensorList state, at::I
   check_indices(indices);
   check_devices(indices, "indices", state);
   std::vector<c10::SymInt> sizes = indices.sym_sizes().vec();
-  sizes.emplace_back(read_header(header).input.features);
+  sizes.emplace_back(format::read_header(header).input.features);
   return at::empty_symint(sizes, indices.options().dtype(at::kFloat));
 }
 

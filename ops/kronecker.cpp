@@ -1,7 +1,7 @@
 #include <ATen/ATen.h>
 #include <quip/ops.h>
 
-#include "ops/checks.h"
+#include "base/checks.h"
 #include "ops/registration.h"
 #include "rounding/rotation.h"
 

@@ -5,10 +5,10 @@
 #include <quip/ops.h>
 #include <quip/options.h>
 
-#include "ops/checks.h"
+#include "base/checks.h"
+#include "base/exact_math.h"
 #include "ops/registration.h"
-#include "rounding/exact_math.h"
-#include "rounding/round_columns.h"
+#include "options/codings.h"
 #include "rounding/rounder.h"
 
 namespace quip {
@@ -16,7 +16,7 @@ namespace ops {
 namespace {
 
 at::Tensor ldlq_meta(const at::Tensor& weight, const at::Tensor& hessian, int64_t bits) {
-  rounding::check_bits(bits, "bits");
+  check_bits(bits, "bits");
   check_real(weight, "weight");
   check_matrix(weight, "weight");
   check_real(hessian, "hessian");
@@ -46,11 +46,11 @@ Options options_of(int64_t bits, std::string rounding, const Optional<int64_t>& 
 }
 
 at::Tensor round_by(const at::Tensor& weight, const at::Tensor& hessian, const Options& options) {
-  const rounding::Recipe recipe = rounding::resolve_alone(options);
+  const Recipe recipe = resolve_alone(options);
   at::Tensor codes = ldlq_meta(weight, hessian, recipe.bits);
   if (codes.numel() == 0) return codes;
-  const rounding::ExactMath exact;
-  TORCH_CHECK_VALUE(rounding::all_finite(weight), "quip: weight must be finite, got inf or NaN");
+  const ExactMath exact;
+  TORCH_CHECK_VALUE(all_finite(weight), "quip: weight must be finite, got inf or NaN");
   rounding::check_hessian(hessian);
   const at::Tensor precise = hessian.to(at::kDouble);
   const auto factorization = rounding::Factorization::of(precise);
@@ -108,7 +108,7 @@ at::Tensor round_to_grid(const at::Tensor& weight, const at::Tensor& hessian,
                          const Options& options) {
   static const auto op =
       ops::find_operator<decltype(ops::round_to_grid_anywhere)>("quip::round_to_grid");
-  const int64_t bits = rounding::resolve_alone(options).bits;
+  const int64_t bits = resolve_alone(options).bits;
 
   return op.call(weight, hessian, bits, options.rounding().value_or("ldlq"),
                  ops::converted<Optional<int64_t>>(options.greedy_passes()),

@@ -4,10 +4,10 @@
 #include <quip/ops.h>
 #include <torch/csrc/autograd/custom_function.h>
 
-#include "ops/checks.h"
+#include "base/checks.h"
+#include "base/exact_math.h"
 #include "ops/kernel.h"
 #include "ops/registration.h"
-#include "rounding/exact_math.h"
 
 namespace quip {
 namespace ops {
@@ -45,7 +45,7 @@ at::Tensor linear_cpu(const at::Tensor& input, at::TensorList state, at::IntArra
 }
 
 at::Tensor linear_meta(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
-  const kernels::Layer layer = read_header(header);
+  const kernels::Layer layer = format::read_header(header);
   check_input(input, layer);
   check_devices(input, "input", state);
   std::vector<c10::SymInt> sizes = input.sym_sizes().vec();
@@ -98,9 +98,9 @@ kernels::Tokens LinearCall::tokens() const {
 }
 
 void LinearCall::add_zero_points(at::TensorList state) const {
-  if (!has_zero_points(state)) return;
-  const rounding::ExactMath exact;
-  const rounding::Transforms transforms = read_transforms(state, layer());
+  if (!format::has_zero_points(state)) return;
+  const ExactMath exact;
+  const rounding::Transforms transforms = format::read_transforms(state, layer());
   at::Tensor rotated = transforms.before_codes(input_.detach().view({-1, layer().input.features}));
   if (rotated.device().is_cpu()) {
     // The term cancels much of the kernel's product, so it must see the same int8 values. Beside
@@ -113,8 +113,8 @@ void LinearCall::add_zero_points(at::TensorList state) const {
 }
 
 at::Tensor linear_unfused(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
-  const rounding::QuantizedMatrix matrix = restore(state, header);
-  const kernels::Layer layer = read_header(header);
+  const rounding::QuantizedMatrix matrix = format::restore(state, header);
+  const kernels::Layer layer = format::read_header(header);
   check_input(input, layer, state);
   const at::ScalarType type = at::promote_types(input.scalar_type(), at::kFloat);
   const at::Tensor output = matrix.forward(input.reshape({-1, layer.input.features}).to(type));

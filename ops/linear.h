@@ -3,8 +3,8 @@
 
 #include <ATen/core/Tensor.h>
 
+#include "format/state.h"
 #include "kernels/layer.h"
-#include "ops/state.h"
 
 namespace quip::ops {
 
@@ -20,7 +20,7 @@ class LinearCall {
   void add_zero_points(at::TensorList state) const;
 
  private:
-  KernelView view_;
+  format::KernelView view_;
   at::Tensor input_;
   at::Tensor output_;
 };

@@ -5,12 +5,12 @@
 
 #include <algorithm>
 
+#include "base/checks.h"
 #include "kernels/layer.h"
 #include "kernels/layout.h"
 #include "kernels/pack.h"
-#include "ops/checks.h"
 #include "ops/registration.h"
-#include "rounding/round_columns.h"
+#include "options/codings.h"
 
 namespace quip {
 namespace ops {
@@ -39,7 +39,7 @@ at::Tensor unpack_cpu(const at::Tensor& packed, int64_t rows, int64_t columns) {
 }  // namespace
 
 at::Tensor empty_packed(const at::Tensor& codes, int64_t bits) {
-  rounding::check_bits(bits, "bits");
+  check_bits(bits, "bits");
   check_matrix(codes, "codes");
   check_sides(codes.size(0), codes.size(1));
   TORCH_CHECK_TYPE(codes.scalar_type() == at::kByte, "quip: codes must be uint8, got ",
@@ -60,7 +60,7 @@ at::Tensor empty_unpacked(const at::Tensor& packed, int64_t rows, int64_t column
           packed.sizes().equals({row_tiles, column_tiles, packed.size(2), kernels::kPlaneBytes}),
       "quip: packed must have shape [", row_tiles, ", ", column_tiles, ", bits, ",
       kernels::kPlaneBytes, "], got ", packed.sizes());
-  rounding::check_bits(packed.size(2), "packed's third dimension");
+  check_bits(packed.size(2), "packed's third dimension");
   return at::empty({rows, columns}, packed.options());
 }
 

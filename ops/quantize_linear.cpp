@@ -5,30 +5,30 @@
 #include <string>
 #include <type_traits>
 
-#include "ops/checks.h"
+#include "base/checks.h"
+#include "base/exact_math.h"
+#include "format/state.h"
 #include "ops/registration.h"
-#include "ops/state.h"
-#include "rounding/exact_math.h"
+#include "options/table.h"
 #include "rounding/method.h"
-#include "rounding/overrides.h"
 
 namespace quip {
 namespace {
 
 rounding::Result quantize_checked(const at::Tensor& weight, const Optional<at::Tensor>& bias,
                                   const at::Tensor& inputs, const Options& options) {
-  const rounding::Recipe recipe = rounding::resolve_alone(options);
-  const rounding::ExactMath exact;
-  ops::check_real(weight, "weight");
-  ops::check_matrix(weight, "weight");
+  const Recipe recipe = resolve_alone(options);
+  const ExactMath exact;
+  check_real(weight, "weight");
+  check_matrix(weight, "weight");
   const at::Tensor offset = bias.value_or(at::Tensor());
   rounding::check_layer(weight, offset);
-  ops::check_real(inputs, "inputs");
-  ops::check_last_size(inputs, "inputs", weight.size(1));
-  ops::check_same_device(inputs, "inputs", weight, "weight");
+  check_real(inputs, "inputs");
+  check_last_size(inputs, "inputs", weight.size(1));
+  check_same_device(inputs, "inputs", weight, "weight");
   TORCH_CHECK_VALUE(inputs.numel() > 0, "quip: inputs must hold at least one row, got shape ",
                     inputs.sizes());
-  TORCH_CHECK_VALUE(rounding::all_finite(inputs), "quip: inputs must be finite, got inf or NaN");
+  TORCH_CHECK_VALUE(all_finite(inputs), "quip: inputs must be finite, got inf or NaN");
 
   rounding::Statistics statistics;
   statistics.add(inputs.reshape({-1, weight.size(1)}));
@@ -39,7 +39,7 @@ rounding::Result quantize_checked(const at::Tensor& weight, const Optional<at::T
 
 LayerState quantize_linear(const at::Tensor& weight, const Optional<at::Tensor>& bias,
                            const at::Tensor& inputs, const Options& options) {
-  return ops::store(
+  return format::store(
       quantize_checked(weight, bias, inputs, Options(options).diagnostics(false)).matrix);
 }
 
@@ -62,10 +62,10 @@ const char* schema_type() {
 std::string option_arguments() {
   std::string text = R"(int bits=2, str recipe="default", int seed=0, *)";
   Options options;
-  rounding::for_each_layer_override(
-      options, [&]<typename T>(const char* name, const std::optional<T>&, const char*) {
-        text += c10::str(", ", schema_type<T>(), "? ", name, "=None");
-      });
+  for_each_layer_override(options,
+                          [&]<typename T>(const char* name, const std::optional<T>&, const char*) {
+                            text += c10::str(", ", schema_type<T>(), "? ", name, "=None");
+                          });
   return text;
 }
 
@@ -80,11 +80,11 @@ Options read_options(c10::ArrayRef<c10::IValue> arguments) {
   options.bits(static_cast<double>(next++->toInt()));
   options.recipe(next++->toStringRef());
   options.seed(next++->toInt());
-  rounding::for_each_layer_override(
-      options, [&]<typename T>(const char*, std::optional<T>& value, const char*) {
-        if (!next->isNone()) value = next->to<T>();
-        ++next;
-      });
+  for_each_layer_override(options,
+                          [&]<typename T>(const char*, std::optional<T>& value, const char*) {
+                            if (!next->isNone()) value = next->to<T>();
+                            ++next;
+                          });
   return options;
 }
 

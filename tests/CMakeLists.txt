@@ -1,10 +1,11 @@
 add_subdirectory(kernels)
-add_subdirectory(cuda)
+add_subdirectory(ops/cuda)
 
 add_executable(quip_tests)
 quip_uses_torch(quip_tests)
 quip_add_folders(quip_tests rounding ops)
-quip_add_folders(quip_tests nn model jit)
+quip_add_folders(quip_tests nn model model/calibration model/tuning frontends/nn
+  frontends/torchscript)
 quip_add_folders(quip_tests format fuzz)
 target_link_libraries(quip_tests PRIVATE
   quip nlohmann_json::nlohmann_json GTest::gmock GTest::gtest_main)
@@ -24,7 +25,7 @@ function(quip_add_pytest name path seconds)
 endfunction()
 
 quip_add_pytest(command cli 50)
-quip_add_pytest(torchscript jit 60)
+quip_add_pytest(torchscript frontends/torchscript 60)
 quip_add_pytest(format format 10)
 quip_add_pytest(package package/test_install.py 40)
 quip_add_pytest(examples examples/test_short_examples.py 10)

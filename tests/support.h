@@ -8,7 +8,7 @@
 
 #include <string>
 
-#include "model/message.h"
+#include "base/message.h"
 
 namespace quip::testing {
 

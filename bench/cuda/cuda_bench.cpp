@@ -14,8 +14,8 @@
 #include <functional>
 #include <vector>
 
+#include "format/random_state.h"
 #include "kernels/layout.h"
-#include "ops/random_state.h"
 
 namespace quip {
 namespace {
@@ -46,8 +46,8 @@ int64_t ring_size(int64_t layer_bytes) {
 }
 
 LayerState random_state(const LayerSize& size, int64_t bits) {
-  LayerState state = ops::random_state(size.in_features, size.out_features,
-                                       Options().bits(static_cast<double>(bits)));
+  LayerState state = format::random_state(size.in_features, size.out_features,
+                                          Options().bits(static_cast<double>(bits)));
   for (at::Tensor& tensor : state.tensors) tensor = tensor.to(at::kCUDA);
   return state;
 }

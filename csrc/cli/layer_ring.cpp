@@ -8,8 +8,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "format/random_state.h"
 #include "kernels/layout.h"
-#include "ops/random_state.h"
 
 namespace quip::cli {
 namespace {
@@ -42,7 +42,7 @@ Layers dense_layers(int64_t in_features, int64_t out_features, at::ScalarType ty
 }
 
 Layers quantized_layers(int64_t in_features, int64_t out_features, const Options& options) {
-  const LayerState state = ops::random_state(in_features, out_features, options);
+  const LayerState state = format::random_state(in_features, out_features, options);
   const auto make = [=]() -> Forward {
     LayerState copy = state;
     for (at::Tensor& tensor : copy.tensors) tensor = tensor.clone();

@@ -8,9 +8,9 @@
 #include <charconv>
 #include <iostream>
 
+#include "base/message.h"
 #include "cli/commands.h"
-#include "model/message.h"
-#include "rounding/overrides.h"
+#include "options/table.h"
 
 namespace quip::cli {
 namespace {
@@ -21,7 +21,7 @@ void add_overrides(CLI::App& command, Options& options) {
     const auto set = [&value](const T& given) { value = given; };
     command.add_option_function<T>("--" + name, set, help)->group("Overrides of the recipe");
   };
-  rounding::for_each_override(options, add);
+  for_each_override(options, add);
 }
 
 Options::LayerBits::value_type parse_layer_bits(const std::string& text) {

@@ -5,21 +5,21 @@
 #include <optional>
 
 #include "cli/commands.h"
-#include "files/output_file.h"
-#include "jit/files.h"
+#include "format/output_file.h"
+#include "frontends/torchscript/files.h"
 
 namespace quip::cli {
 
 void run_quantize(QuantizeArguments arguments) {
   arguments.options.progress(arguments.quiet ? nullptr : progress_bar(/*log=*/true)).validate();
-  files::OutputFile output("--output", arguments.output, {arguments.model, arguments.calibration});
-  std::optional<files::OutputFile> report_file;
+  format::OutputFile output("--output", arguments.output, {arguments.model, arguments.calibration});
+  std::optional<format::OutputFile> report_file;
   if (!arguments.report.empty()) {
     report_file.emplace("--report", arguments.report,
                         std::vector{arguments.model, arguments.calibration, arguments.output});
   }
-  const std::vector<c10::IValue> batches = jit::load_batches(arguments.calibration);
-  jit::ModelFile model = jit::ModelFile::load(arguments.model, /*onto_cpu=*/false);
+  const std::vector<c10::IValue> batches = torchscript::load_batches(arguments.calibration);
+  torchscript::ModelFile model = torchscript::ModelFile::load(arguments.model, /*onto_cpu=*/false);
 
   const Report report = quantize(model.module, batches, arguments.options);
 

@@ -9,15 +9,15 @@
 #include <numeric>
 
 #include "kernels/layout.h"
-#include "model/estimate.h"
-#include "model/identity.h"
-#include "model/plan.h"
-#include "model/ranks_guard.h"
-#include "model/survey.h"
+#include "model/job/estimate.h"
+#include "model/job/identity.h"
+#include "model/job/ranks_guard.h"
+#include "model/sites/plan.h"
+#include "model/survey/survey.h"
 #include "model/tuning/budget.h"
 #include "model/tuning/distill.h"
 #include "model/tuning/sensitivity.h"
-#include "rounding/recipe.h"
+#include "options/recipe.h"
 
 namespace quip::model {
 namespace {
@@ -142,7 +142,7 @@ Outcome run_stages(Model& model, const Options& options) {
 
   const auto restore_random_state = keep_global_random_state();
   const bool best = options.recipe() == "best";
-  const bool budgeted = rounding::is_budget(options);
+  const bool budgeted = is_budget(options);
   tuning::Objective objective(model, options.loss());
   if (best || budgeted) {
     objective.check(0);
@@ -157,7 +157,7 @@ Outcome run_stages(Model& model, const Options& options) {
   const std::vector<Width> asked = choose_widths(model.sites, found.order, options);
   const std::vector<int64_t> bits =
       budgeted ? widths_in_budget(model, found, asked, objective, options) : rounded_down(asked);
-  const bool two_sided = rounding::resolve(options, kernels::kMinBits).two_sided;
+  const bool two_sided = resolve(options, kernels::kMinBits).two_sided;
   Outcome outcome =
       calibrate(model, found, bits,
                 two_sided ? tuning::output_hessians(model, found.order, objective, options)

@@ -3,8 +3,8 @@
 
 #include <quip/options.h>
 
-#include "model/calibrate.h"
-#include "model/model.h"
+#include "model/calibration/calibrate.h"
+#include "model/sites/model.h"
 
 namespace quip::model {
 

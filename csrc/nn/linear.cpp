@@ -6,8 +6,8 @@
 #include <limits>
 #include <ostream>
 
-#include "nn/named_state.h"
-#include "ops/state.h"
+#include "format/named_state.h"
+#include "format/state.h"
 
 namespace quip {
 namespace {
@@ -64,7 +64,7 @@ at::Tensor QuIPLinearImpl::dequantize() const {
 }
 
 void QuIPLinearImpl::set_state(LayerState state) {
-  ops::check_state(state.tensors, state.header);
+  format::check_state(state.tensors, state.header);
   TORCH_CHECK_VALUE(state.in_features() == options.in_features() &&
                         state.out_features() == options.out_features(),
                     "quip: the state must be of a layer with ", options.in_features(),
@@ -91,7 +91,7 @@ void QuIPLinearImpl::set_dense(const at::Tensor& new_weight, const at::Tensor& n
 void QuIPLinearImpl::set_quantized(LayerState state, const at::TensorOptions& dense_type) {
   forget_tensors();
   state_ = std::move(state);
-  register_buffer(kHeaderName, header_tensor(state_));
+  register_buffer(format::kHeaderName, format::header_tensor(state_));
   for (size_t entry = 0; entry < LayerState::kEntryCount; ++entry) {
     register_buffer(LayerState::kNames.at(entry), state_.tensors[entry]);
   }
@@ -135,8 +135,8 @@ void QuIPLinearImpl::to(at::Device device, bool non_blocking) {
 }
 
 void QuIPLinearImpl::load(torch::serialize::InputArchive& archive) {
-  if (at::Tensor header; archive.try_read(kHeaderName, header, /*is_buffer=*/true)) {
-    set_state(read_state([&](const std::string& name) {
+  if (at::Tensor header; archive.try_read(format::kHeaderName, header, /*is_buffer=*/true)) {
+    set_state(format::read_state([&](const std::string& name) {
       at::Tensor tensor;
       archive.read(name, tensor, /*is_buffer=*/true);
       return tensor;

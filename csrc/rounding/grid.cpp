@@ -7,9 +7,9 @@
 #include <functional>
 #include <limits>
 
+#include "base/bands.h"
+#include "base/exact_math.h"
 #include "kernels/layout.h"
-#include "rounding/bands.h"
-#include "rounding/exact_math.h"
 #include "rounding/two_sided.h"
 
 namespace quip::rounding {

@@ -3,8 +3,8 @@
 
 #include <ATen/core/Tensor.h>
 
+#include "options/recipe.h"
 #include "rounding/ldlq.h"
-#include "rounding/recipe.h"
 #include "rounding/rounder.h"
 
 namespace quip::rounding {

@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "rounding/exact_math.h"
+#include "base/exact_math.h"
 
 namespace quip::rounding {
 namespace {

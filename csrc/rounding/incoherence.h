@@ -4,9 +4,9 @@
 #include <ATen/core/Generator.h>
 #include <ATen/core/Tensor.h>
 
+#include "options/recipe.h"
 #include "rounding/ldlq.h"
 #include "rounding/quantized_matrix.h"
-#include "rounding/recipe.h"
 
 namespace quip::rounding {
 

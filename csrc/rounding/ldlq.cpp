@@ -2,8 +2,8 @@
 
 #include <ATen/ATen.h>
 
+#include "base/exact_math.h"
 #include "kernels/layout.h"
-#include "rounding/exact_math.h"
 #include "rounding/round_columns.h"
 #include "rounding/triangular.h"
 

@@ -7,10 +7,10 @@
 #include <cmath>
 #include <utility>
 
+#include "base/bands.h"
+#include "base/exact_math.h"
 #include "kernels/layer.h"
-#include "rounding/bands.h"
 #include "rounding/diagnostics.h"
-#include "rounding/exact_math.h"
 #include "rounding/grid.h"
 #include "rounding/incoherence.h"
 #include "rounding/triangular.h"

@@ -8,8 +8,8 @@
 #include <optional>
 #include <string>
 
+#include "options/recipe.h"
 #include "rounding/quantized_matrix.h"
-#include "rounding/recipe.h"
 #include "rounding/statistics.h"
 
 namespace quip::rounding {

@@ -2,9 +2,9 @@
 
 #include <ATen/ATen.h>
 
+#include "base/bands.h"
+#include "base/exact_math.h"
 #include "kernels/layout.h"
-#include "rounding/bands.h"
-#include "rounding/exact_math.h"
 
 namespace quip::rounding {
 namespace {

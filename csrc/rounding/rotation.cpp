@@ -7,9 +7,9 @@
 #include <cmath>
 #include <numbers>
 
+#include "base/exact_math.h"
 #include "kernels/layer.h"
 #include "kernels/layout.h"
-#include "rounding/exact_math.h"
 
 namespace quip::rounding {
 namespace {

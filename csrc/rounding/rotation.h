@@ -7,6 +7,8 @@
 #include <cstdint>
 #include <vector>
 
+#include "options/recipe.h"
+
 namespace quip::rounding {
 
 /// R x = (F1 ⊗ ... ⊗ Fk) pad(x[permutation]), where pad appends zeros. It acts on the columns of
@@ -25,15 +27,6 @@ struct Rotation {
   at::Tensor apply_transposed(const at::Tensor& columns) const;
   /// The rotation D with Dᵀ R = I. It differs from R because stored factors are rounded.
   Rotation dual() const;
-};
-
-enum class Factors {
-  kNone,
-  /// Two factors of nearly equal size, uniform over the orthogonal matrices, as in the paper.
-  kRandom,
-  /// Hadamard and Hartley matrices in sizes that suit the kernels. Their entries are all about as
-  /// large, so they spread an outlier evenly. The randomness comes from signs in the scales.
-  kFlat,
 };
 
 /// Sizes whose product is `features`, or a little more. A `count` asks for that many of nearly

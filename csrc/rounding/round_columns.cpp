@@ -7,7 +7,7 @@
 #include <algorithm>
 
 #include "kernels/cpu/cpu.h"
-#include "kernels/layout.h"
+#include "options/codings.h"
 
 namespace quip::rounding {
 namespace {
@@ -32,11 +32,6 @@ void round_columns_cpu(const at::Tensor& target, const at::Tensor& error,
 }
 
 }  // namespace
-
-void check_bits(int64_t bits, const char* name) {
-  TORCH_CHECK_VALUE(bits >= kernels::kMinBits && bits <= kernels::kMaxBits, "quip: ", name,
-                    " must be 2, 3 or 4, got ", bits);
-}
 
 template <typename T>
 kernels::ColumnBlock<T> column_block(const at::Tensor& target, const at::Tensor& error,

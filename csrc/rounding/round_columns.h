@@ -19,7 +19,4 @@ template <typename T>
 kernels::ColumnBlock<T> column_block(const at::Tensor& target, const at::Tensor& error,
                                      const at::Tensor& feedback, int64_t bits);
 
-/// Throws unless `bits` is a width of the codes. `name` is what the caller calls it.
-void check_bits(int64_t bits, const char* name);
-
 }  // namespace quip::rounding

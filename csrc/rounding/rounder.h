@@ -4,8 +4,8 @@
 #include <ATen/core/Generator.h>
 #include <ATen/core/Tensor.h>
 
+#include "options/recipe.h"
 #include "rounding/ldlq.h"
-#include "rounding/recipe.h"
 
 namespace quip::rounding {
 

@@ -2,8 +2,8 @@
 
 #include <ATen/ATen.h>
 
-#include "rounding/bands.h"
-#include "rounding/exact_math.h"
+#include "base/bands.h"
+#include "base/exact_math.h"
 
 namespace quip::rounding {
 namespace {

@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "rounding/ranks.h"
+#include "base/ranks.h"
 
 namespace quip::rounding {
 

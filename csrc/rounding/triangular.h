@@ -5,7 +5,7 @@
 
 #include <cstdint>
 
-#include "rounding/bands.h"
+#include "base/bands.h"
 
 namespace quip::rounding {
 

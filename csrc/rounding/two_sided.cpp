@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "rounding/interrupt.h"
+#include "base/interrupt.h"
 #include "rounding/ldlq.h"
 
 namespace quip::rounding {

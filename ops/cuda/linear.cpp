@@ -6,8 +6,8 @@
 #include <cmath>
 #include <limits>
 
+#include "base/exact_math.h"
 #include "kernels/pack.h"
-#include "rounding/exact_math.h"
 
 namespace quip::ops::cuda {
 namespace {
@@ -38,7 +38,7 @@ at::Tensor multiply_unpacked(const kernels::Layer& layer, const at::Tensor& colu
 /// int8, and has tensor cores on every architecture.
 at::Tensor linear_of_many(const kernels::Layer& layer, const at::Tensor& tokens,
                           at::TensorList state, const Device& device) {
-  const rounding::Transforms transforms = read_transforms(state, layer);
+  const rounding::Transforms transforms = format::read_transforms(state, layer);
   const at::Tensor rotated = transforms.before_codes(tokens.to(at::kFloat));
   const int64_t width = rotated.size(0);
   const int64_t count = rotated.size(1);
@@ -72,7 +72,7 @@ void run_linear(const LinearCall& call, const at::Tensor& input, at::TensorList 
         at::empty({plan->workspace_floats}, input.options().dtype(at::kFloat));
     kernels::cuda::linear(layer, tokens, *plan, workspace.data_ptr<float>(), device.stream);
   } else {
-    const rounding::ExactMath exact;
+    const ExactMath exact;
     call.output()
         .view({tokens.count, -1})
         .copy_(linear_of_many(layer, input.reshape({tokens.count, -1}), state, device));

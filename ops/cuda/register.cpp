@@ -8,8 +8,8 @@
 
 #include <vector>
 
+#include "base/checks.h"
 #include "kernels/cuda/cuda.h"
-#include "ops/checks.h"
 #include "ops/cuda/linear.h"
 #include "ops/pack.h"
 #include "rounding/round_columns.h"

@@ -1,4 +1,4 @@
-"""Answers the library's calls back into Python. csrc/bridge/host.h is the other side."""
+"""Answers the library's calls back into Python. csrc/frontends/python/host.h is the other side."""
 
 import sys
 from collections.abc import Callable, Iterator, Mapping

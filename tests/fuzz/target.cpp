@@ -8,8 +8,8 @@
 #include <cstdint>
 #include <fstream>
 
+#include "base/message.h"
 #include "kernels/layout.h"
-#include "model/message.h"
 #include "tests/format/saved_net.h"
 
 namespace quip::testing {

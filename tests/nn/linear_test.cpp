@@ -1,7 +1,7 @@
 #include <torch/nn/modules/container/sequential.h>
 #include <torch/nn/modules/linear.h>
 
-#include "ops/random_state.h"
+#include "format/random_state.h"
 #include "tests/nn/checkpoint.h"
 #include "tests/support.h"
 

@@ -5,8 +5,8 @@
 #include <cstdlib>
 #include <new>
 
+#include "format/random_state.h"
 #include "ops/kernel.h"
-#include "ops/random_state.h"
 #include "tests/support.h"
 
 namespace {
@@ -40,7 +40,7 @@ TEST(Allocations, LinearAllocatesNothingButItsOutput) {
   const int64_t one_tensor = count_allocations([] { at::empty({1, 500}); });
   EXPECT_GT(one_tensor, 0);
   for (const char* recipe : {"default", "paper"}) {
-    const LayerState state = ops::random_state(768, 500, Options().recipe(recipe));
+    const LayerState state = format::random_state(768, 500, Options().recipe(recipe));
     for (const at::Tensor& input : {at::randn({1, 768}), at::randn({2, 20, 768}, at::kBFloat16)}) {
       EXPECT_EQ(count_allocations([&] { quip::linear(input, state.tensors, state.header); }),
                 one_tensor)

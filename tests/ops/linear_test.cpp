@@ -4,8 +4,8 @@
 
 #include <random>
 
+#include "format/random_state.h"
 #include "ops/kernel.h"
-#include "ops/random_state.h"
 #include "tests/ops/reference.h"
 
 namespace quip::testing {
@@ -31,14 +31,14 @@ TEST_F(LinearOp, MatchesTheReferenceOnRandomShapes) {
                           .recipe(trial % 2 == 0 ? "default" : "paper")
                           .rotate_outputs(trial % 3 != 0);
     if (trial % 11 > 6) options.factors(1 + up_to(3));
-    const LayerState state = ops::random_state(in, out, options, /*tied=*/trial % 5 == 0);
+    const LayerState state = format::random_state(in, out, options, /*tied=*/trial % 5 == 0);
     const at::Tensor input = at::randn({up_to(20), in});
     EXPECT_LE(Reference(state).excess(input, run(input, state)), 1) << in << " -> " << out;
   }
 }
 
 TEST_F(LinearOp, TakesEveryFloatingTypeAndKeepsIt) {
-  const LayerState state = ops::random_state(514, 251, Options().rotate_outputs(true));
+  const LayerState state = format::random_state(514, 251, Options().rotate_outputs(true));
   const Reference reference(state);
   for (const at::ScalarType type : {at::kFloat, at::kDouble, at::kHalf, at::kBFloat16}) {
     const at::Tensor input = at::randn({5, 514}).to(type);
@@ -51,7 +51,8 @@ TEST_F(LinearOp, TakesEveryFloatingTypeAndKeepsIt) {
 }
 
 TEST_F(LinearOp, AddsZeroPointsInEveryTypeAndShape) {
-  const LayerState state = ops::random_state(70, 33, Options().min_max(true).rotate_outputs(true));
+  const LayerState state =
+      format::random_state(70, 33, Options().min_max(true).rotate_outputs(true));
   const Reference reference(state);
   for (const at::ScalarType type : {at::kFloat, at::kDouble, at::kHalf, at::kBFloat16}) {
     const at::Tensor input = at::randn({70, 3, 2}).to(type).transpose(0, 2);
@@ -66,7 +67,7 @@ TEST_F(LinearOp, AddsZeroPointsInEveryTypeAndShape) {
 }
 
 TEST_F(LinearOp, GivesTheShapesOfLinear) {
-  const LayerState state = ops::random_state(24, 7, {});
+  const LayerState state = format::random_state(24, 7, {});
   const at::Tensor weight = at::zeros({7, 24});
   for (const std::vector<int64_t>& shape : std::vector<std::vector<int64_t>>{
            {24}, {1, 24}, {2, 7, 24}, {512, 24}, {0, 24}, {3, 0, 24}}) {
@@ -95,12 +96,13 @@ void expect_independent_tokens(const LayerState& state) {
 }
 
 TEST_F(LinearOp, ATokenDoesNotDependOnItsBatchOrOnThreads) {
-  expect_independent_tokens(ops::random_state(768, 1000, {}));
-  expect_independent_tokens(ops::random_state(768, 1000, Options().rotate_outputs(true)));
+  expect_independent_tokens(format::random_state(768, 1000, {}));
+  expect_independent_tokens(format::random_state(768, 1000, Options().rotate_outputs(true)));
 }
 
 TEST_F(LinearOp, ViewsGiveTheResultOfACopy) {
-  const LayerState state = ops::random_state(60, 17, Options().permute(true).rotate_outputs(true));
+  const LayerState state =
+      format::random_state(60, 17, Options().permute(true).rotate_outputs(true));
   const at::Tensor input = at::randn({4, 60});
   const at::Tensor expected = run(input, state);
   for (const at::Tensor& view : views_of(input)) EXPECT_TRUE(run(view, state).equal(expected));
@@ -124,7 +126,7 @@ TEST_F(LinearOp, ViewsGiveTheResultOfACopy) {
 }
 
 TEST_F(LinearOp, SurvivesACastOfItsFloatingEntries) {
-  LayerState state = ops::random_state(48, 40, {});
+  LayerState state = format::random_state(48, 40, {});
   const at::Tensor input = at::randn({3, 48});
   const at::Tensor expected = run(input, state);
   for (at::Tensor& tensor : state.tensors) {
@@ -134,7 +136,7 @@ TEST_F(LinearOp, SurvivesACastOfItsFloatingEntries) {
 }
 
 TEST_F(LinearOp, NamesTheBadArgumentAtAnyBatchSize) {
-  const LayerState state = ops::random_state(32, 16, Options().permute(true));
+  const LayerState state = format::random_state(32, 16, Options().permute(true));
   for (const int64_t batch : {0, 1, 100}) {
     const at::Tensor input = at::zeros({batch, 32});
     const auto with_entry = [&](LayerState::Entry entry, const at::Tensor& tensor) {
@@ -181,7 +183,7 @@ TEST_F(LinearOp, NamesTheBadArgumentAtAnyBatchSize) {
 }
 
 TEST_F(LinearOp, PassesTheGradientToItsInput) {
-  const LayerState state = ops::random_state(40, 24, {});
+  const LayerState state = format::random_state(40, 24, {});
   const at::Tensor input = at::randn({2, 3, 40}).requires_grad_();
   const at::Tensor gradient = at::randn({2, 3, 24});
   run(input, state).backward(gradient);

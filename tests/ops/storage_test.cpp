@@ -1,5 +1,5 @@
 // pack, unpack, dequantize and embedding.
-#include "ops/random_state.h"
+#include "format/random_state.h"
 #include "tests/ops/reference.h"
 
 namespace quip::testing {
@@ -27,7 +27,7 @@ TEST_F(Storage, CodesSurvivePackingFromAnyView) {
 TEST_F(Storage, AnyViewOfTheStateGivesTheSameWeight) {
   const at::Tensor indices = at::randint(40, {5}, at::kLong);
   for (const Options& options : {Options(), Options().recipe("paper").min_max(true)}) {
-    const LayerState state = ops::random_state(70, 40, options);
+    const LayerState state = format::random_state(70, 40, options);
     for (size_t entry = 0; entry < state.tensors.size(); ++entry) {
       for (const at::Tensor& view : views_of(state.tensors[entry])) {
         std::vector<at::Tensor> tensors = state.tensors;
@@ -55,7 +55,7 @@ TEST_F(Storage, DequantizeAndEmbeddingGiveTheReferenceWeight) {
        {Options(), Options().recipe("paper"), Options().processing("baseline"),
         Options().recipe("paper").min_max(true), Options().range(2.0).balance(true)}) {
     for (const bool tied : {false, true}) {
-      const LayerState state = ops::random_state(70, 251, options.bits(3), tied);
+      const LayerState state = format::random_state(70, 251, options.bits(3), tied);
       const at::Tensor weight = Reference(state).weight();
       EXPECT_LT(worst(dequantize(state.tensors, state.header), weight), 1e-5);
 
@@ -77,7 +77,7 @@ TEST_F(Storage, DequantizeAndEmbeddingGiveTheReferenceWeight) {
 
 TEST_F(Storage, EverythingStoredComesToLittleOverTheCodes) {
   const auto bits_per_weight = [](int64_t in, int64_t out, const char* recipe) {
-    const int64_t bytes = ops::random_state(in, out, Options().recipe(recipe)).bytes();
+    const int64_t bytes = format::random_state(in, out, Options().recipe(recipe)).bytes();
     return 8 * static_cast<double>(bytes) / static_cast<double>(in * out);
   };
   EXPECT_LE(bits_per_weight(4096, 4096, "default"), 2.05);

@@ -15,7 +15,7 @@ rounding::Moments moments_of(const at::Tensor& inputs, const at::Tensor& dense =
 
 rounding::Result quantize_matrix(const at::Tensor& weight, const rounding::Moments& inputs,
                                  const Options& options) {
-  return rounding::quantize(weight, {}, inputs, rounding::resolve_alone(options), 0);
+  return rounding::quantize(weight, {}, inputs, resolve_alone(options), 0);
 }
 
 double output_error(const at::Tensor& weight, const at::Tensor& inputs, const Options& options) {

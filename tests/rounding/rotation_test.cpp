@@ -9,7 +9,6 @@ namespace quip::testing {
 namespace {
 
 using rounding::factor_sizes;
-using rounding::Factors;
 using ::testing::ElementsAre;
 
 TEST(FactorSizes, SuitCommonWidths) {

@@ -147,7 +147,7 @@ TEST_F(Theorem, KroneckerRotationsSpreadAnOutlier) {
     std::vector<at::Tensor> draws;
     for (int64_t draw = 0; draw < kDraws; ++draw) {
       const rounding::Rotation rotation = rounding::draw_rotation(
-          kWidth, rounding::Factors::kRandom, /*permute=*/true, generator, at::kCPU, count);
+          kWidth, Factors::kRandom, /*permute=*/true, generator, at::kCPU, count);
       draws.push_back(rotation.apply(spike).abs().max() * std::sqrt(kWidth));
     }
     const at::Tensor mu = at::stack(draws);

@@ -9,8 +9,8 @@
 #include <limits>
 #include <map>
 
+#include "base/exact_math.h"
 #include "model/tuning/student.h"
-#include "rounding/exact_math.h"
 
 namespace quip::model::tuning {
 namespace {
@@ -79,9 +79,9 @@ class Student : Probe {
     const std::vector<at::Tensor> gradients =
         objective.descent(batch, output, dense).backpropagate(leaves);
 
-    const rounding::ExactMath exact;
+    const ExactMath exact;
     const auto overflowed = [](const at::Tensor& gradient) {
-      return gradient.defined() && !rounding::all_finite(gradient);
+      return gradient.defined() && !all_finite(gradient);
     };
     if (std::ranges::any_of(gradients, overflowed)) return;
     auto gradient = gradients.begin();

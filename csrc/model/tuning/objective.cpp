@@ -6,8 +6,8 @@
 #include <cmath>
 #include <utility>
 
-#include "rounding/exact_math.h"
-#include "rounding/interrupt.h"
+#include "base/exact_math.h"
+#include "base/interrupt.h"
 
 namespace quip::model::tuning {
 namespace {
@@ -91,7 +91,7 @@ Seed Objective::descent(size_t batch, const at::Tensor& output, const at::Tensor
     return {loss, at::ones_like(loss)};
   }
   const at::Tensor logits = model_.tokens(batch, output);
-  const rounding::ExactMath exact;
+  const ExactMath exact;
   const at::Tensor wanted = probabilities(model_.tokens(batch, dense));
   return {logits, probabilities(logits).sub_(wanted).div_(logits.size(0))};
 }
@@ -113,7 +113,7 @@ Seed Objective::curvature_sample(size_t batch, const at::Tensor& output,
                     "got shape ",
                     output.sizes());
   // The cross-entropy's gradient, under labels drawn from the dense model itself.
-  const rounding::ExactMath exact;
+  const ExactMath exact;
   const at::Tensor chances = probabilities(logits);
   const at::Tensor draws = at::rand({logits.size(0), 1}, generator).to(logits.device());
   const at::Tensor labels =
@@ -131,7 +131,7 @@ Quality Objective::judge(const States& states, const std::vector<size_t>& batche
   double tokens = 0;
   bool by_logits = false;
   for (const size_t batch : batches) {
-    rounding::InterruptScope::check();
+    InterruptScope::check();
     const c10::NoGradGuard no_grad;
     const at::Tensor dense = dense_output(batch);
     const at::Tensor output = StateProbe(model_, states).run(model_, batch);

@@ -8,8 +8,8 @@
 #include <map>
 #include <vector>
 
-#include "model/model.h"
-#include "model/probe.h"
+#include "model/sites/model.h"
+#include "model/sites/probe.h"
 
 namespace quip::model::tuning {
 

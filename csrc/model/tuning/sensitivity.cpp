@@ -7,9 +7,9 @@
 #include <functional>
 #include <numeric>
 
-#include "model/message.h"
-#include "model/plan.h"
-#include "rounding/exact_math.h"
+#include "base/exact_math.h"
+#include "base/message.h"
+#include "model/sites/plan.h"
 #include "rounding/statistics.h"
 
 namespace quip::model::tuning {
@@ -33,7 +33,7 @@ class Taps : StateProbe {
     const at::Tensor output = run(model_, batch, /*with_gradients=*/true);
     const std::vector<at::Tensor> gradients =
         objective.curvature_sample(batch, output, generator).backpropagate(zeros_);
-    const rounding::ExactMath exact;
+    const ExactMath exact;
     for (size_t call = 0; call < gradients.size(); ++call) {
       if (!gradients[call].defined()) continue;
       on_gradient(sites_[call], model_.tokens(batch, gradients[call]));

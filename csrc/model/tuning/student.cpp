@@ -5,13 +5,13 @@
 
 #include <cmath>
 
-#include "ops/state.h"
-#include "rounding/exact_math.h"
+#include "base/exact_math.h"
+#include "format/state.h"
 
 namespace quip::model::tuning {
 
 StudentLayer::StudentLayer(const LayerState& state)
-    : matrix_(ops::restore(state.tensors, state.header)), levels_(matrix_.levels(at::kFloat)) {
+    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(at::kFloat)) {
   const auto zeros = [&](int64_t size) {
     return at::zeros({size}, levels_.options()).requires_grad_();
   };
@@ -59,7 +59,7 @@ void StudentLayer::step_codes(const at::Tensor& gradient) {
   // A move that chance caused undoes what the rounding balanced, so the bar is high.
   constexpr double kSigmas = 5;
   constexpr double kMemory = 0.97;
-  const rounding::ExactMath exact;
+  const ExactMath exact;
   if (!evidence_.defined()) {
     evidence_ = at::zeros_like(gradient);
     noise_ = at::zeros({levels_.size(0), 1}, levels_.options());
@@ -79,8 +79,8 @@ void StudentLayer::step_codes(const at::Tensor& gradient) {
 }
 
 LayerState StudentLayer::state() const {
-  const rounding::ExactMath exact;
-  return ops::store({matrix_.bits, matrix_.codes, adjusted()});
+  const ExactMath exact;
+  return format::store({matrix_.bits, matrix_.codes, adjusted()});
 }
 
 }  // namespace quip::model::tuning

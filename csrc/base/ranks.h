@@ -1,0 +1,35 @@
+#pragma once
+
+#include <ATen/ATen.h>
+#include <quip/collective.h>
+
+#include <cstdint>
+#include <utility>
+
+namespace quip {
+
+/// The processes at work, of which there may be just this one. All must make the same calls.
+struct Ranks {
+  Collective* collective = nullptr;
+
+  int64_t rank() const { return collective != nullptr ? collective->rank() : 0; }
+  int64_t size() const { return collective != nullptr ? collective->size() : 1; }
+
+  /// The first of `count` things that fall to this rank, and the one after its last.
+  std::pair<int64_t, int64_t> share_of(int64_t count) const {
+    return {count * rank() / size(), count * (rank() + 1) / size()};
+  }
+
+  /// In place.
+  at::Tensor sum(at::Tensor tensor) const {
+    if (size() > 1) collective->all_reduce(tensor);
+    return tensor;
+  }
+  int64_t sum(int64_t value) const {
+    return size() > 1 ? sum(at::full({1}, value, at::dtype(at::kLong))).item<int64_t>() : value;
+  }
+  bool any(bool holds) const { return sum(int64_t{holds}) != 0; }
+  bool all(bool holds) const { return !any(!holds); }
+};
+
+}  // namespace quip

@@ -1,0 +1,47 @@
+#include "format/random_state.h"
+
+#include <ATen/ATen.h>
+#include <ATen/CPUGeneratorImpl.h>
+
+#include <cmath>
+
+#include "format/state.h"
+#include "options/recipe.h"
+
+namespace quip::format {
+
+LayerState random_state(int64_t in_features, int64_t out_features, const Options& options,
+                        bool tied) {
+  options.validate();
+  const Recipe recipe = resolve(options, static_cast<int64_t>(options.bits()), tied);
+  at::Generator generator = at::detail::createCPUGenerator(options.seed());
+  const auto rotation = [&](int64_t features, Factors kind) {
+    return rounding::draw_rotation(features, kind, recipe.permute, generator, at::kCPU,
+                                   recipe.factor_count);
+  };
+  const auto scales = [&](int64_t size) { return at::rand({size}, generator).add_(0.5); };
+
+  rounding::QuantizedMatrix matrix;
+  rounding::Transforms& transforms = matrix.transforms;
+  transforms.input = rotation(in_features, recipe.input_factors());
+  transforms.output = rotation(out_features, recipe.output_factors());
+  transforms.in_scale = scales(in_features);
+  transforms.row_scale = scales(transforms.output.width()) / std::sqrt(in_features);
+  transforms.bias = at::randn({out_features}, generator);
+  if (recipe.centre) transforms.centre = scales(in_features).sub_(1);
+  if (recipe.balance) transforms.out_scale = scales(out_features);
+  if (recipe.min_max) {
+    transforms.row_zero = at::randint(1 << recipe.bits, {transforms.output.width()}, generator,
+                                      at::dtype(at::kFloat));
+  }
+  matrix.bits = recipe.bits;
+  // Eight codes a draw. Packing keeps the low bits of each.
+  const int64_t columns = transforms.input.width();
+  matrix.codes = at::empty({transforms.output.width(), (columns + 7) / 8}, at::kLong)
+                     .random_(generator)
+                     .view(at::kByte)
+                     .narrow(1, 0, columns);
+  return store(matrix);
+}
+
+}  // namespace quip::format

@@ -1,0 +1,45 @@
+// The stored form of a layer: how it is written, checked and read.
+#pragma once
+
+#include <quip/layer_state.h>
+
+#include <array>
+
+#include "kernels/layer.h"
+#include "rounding/quantized_matrix.h"
+
+namespace quip::format {
+
+/// Packs a quantized matrix.
+LayerState store(const rounding::QuantizedMatrix& matrix);
+/// Checks a state, and unpacks it.
+rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header);
+
+/// Checks a header, and gives the sizes in it. The pointers are null.
+kernels::Layer read_header(at::IntArrayRef header);
+
+/// Also checks the size, type and device of each tensor. It reads no tensor's content.
+kernels::Layer check_state(at::TensorList state, at::IntArrayRef header);
+
+/// Whether a checked state is of codebook 1.
+bool has_zero_points(at::TensorList state);
+
+/// Everything but the codes, in float32. `layer` is check_state's result.
+rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer& layer);
+
+/// A checked state as pointers. Tensors that are strided, misaligned or cast to another type are
+/// copied, and the view keeps the copies alive.
+class KernelView {
+ public:
+  KernelView(at::TensorList state, at::IntArrayRef header);
+  const kernels::Layer& layer() const { return layer_; }
+
+ private:
+  template <typename T>
+  const T* pointer(at::TensorList state, LayerState::Entry entry, at::ScalarType type);
+
+  kernels::Layer layer_;
+  std::array<at::Tensor, LayerState::kEntryCount> copies_;
+};
+
+}  // namespace quip::format

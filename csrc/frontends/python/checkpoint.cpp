@@ -1,0 +1,43 @@
+// Checkpoints, for Python.
+#include <torch/library.h>
+
+#include <tuple>
+
+#include "format/safetensors.h"
+#include "format/state.h"
+
+namespace quip::python {
+namespace {
+
+void write_checkpoint(const std::string& path, const std::vector<std::string>& names,
+                      at::TensorList tensors) {
+  format::Tensors named;
+  for (size_t index = 0; index < names.size(); ++index) named[names[index]] = tensors.at(index);
+  format::write_tensors(path, named);
+}
+
+std::tuple<std::vector<std::string>, std::vector<at::Tensor>> read_checkpoint(
+    const std::string& path) {
+  std::vector<std::string> names;
+  std::vector<at::Tensor> tensors;
+  for (const auto& [name, tensor] : format::read_tensors(path)) {
+    names.push_back(name);
+    tensors.push_back(tensor);
+  }
+  return {names, tensors};
+}
+
+/// With no tensors, it checks the header alone.
+void check_layer_state(at::TensorList state, at::IntArrayRef header) {
+  state.empty() ? format::read_header(header) : format::check_state(state, header);
+}
+
+}  // namespace
+
+TORCH_LIBRARY_FRAGMENT(quip, m) {
+  m.def("_write_checkpoint(str path, str[] names, Tensor[] tensors) -> ()", &write_checkpoint);
+  m.def("_read_checkpoint(str path) -> (str[], Tensor[])", &read_checkpoint);
+  m.def("_check_state(Tensor[] state, int[] header) -> ()", &check_layer_state);
+}
+
+}  // namespace quip::python

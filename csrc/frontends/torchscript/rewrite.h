@@ -1,0 +1,22 @@
+// Copies of a module with its linear layers replaced.
+#pragma once
+
+#include <torch/csrc/jit/api/module.h>
+
+#include <vector>
+
+#include "model/calibration/lockstep.h"
+#include "model/sites/model.h"
+
+namespace quip::torchscript {
+
+/// Each site that may be quantized calls the current model::Probe.
+torch::jit::Module with_probes(const torch::jit::Module& module,
+                               const std::vector<model::Site>& sites);
+
+/// Each site that has a state calls quip::linear. The state lies in buffers beside where the
+/// weight was: `weight` becomes `weight_codes`, `weight_row_scale` and so on.
+torch::jit::Module with_states(const torch::jit::Module& module,
+                               const std::vector<model::Site>& sites, const model::States& states);
+
+}  // namespace quip::torchscript

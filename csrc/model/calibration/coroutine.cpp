@@ -1,0 +1,103 @@
+#include "model/calibration/coroutine.h"
+
+#include <ATen/Parallel.h>
+#include <ATen/ThreadLocalState.h>
+
+#include <algorithm>
+#include <chrono>
+#include <stdexcept>
+#include <utility>
+
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+// mkl_thread_free_buffers, under the name that torch exports. Null in a torch without MKL.
+extern "C" [[gnu::weak]] void mkl_serv_thread_free_buffers();
+
+namespace quip::model {
+namespace {
+
+/// GNU OpenMP keeps a team, and MKL megabytes of buffers, for each thread that has used them.
+/// Hundreds of paused batches must not.
+void release_thread_resources() {
+  if (mkl_serv_thread_free_buffers != nullptr) mkl_serv_thread_free_buffers();
+#if defined(_OPENMP) && !defined(__clang__)
+  omp_pause_resource_all(omp_pause_soft);
+#endif
+}
+
+/// Each thread's heap keeps the gaps between its paused tensors, which come to several times their
+/// size. Giving them back takes time, so it is done now and then.
+void release_free_memory() {
+#ifdef __GLIBC__
+  using Clock = std::chrono::steady_clock;
+  thread_local Clock::time_point due;
+  const Clock::time_point start = Clock::now();
+  if (start < due) return;
+  malloc_trim(0);
+  due = start +
+        std::max<Clock::duration>(std::chrono::milliseconds(200), 20 * (Clock::now() - start));
+#endif
+}
+
+}  // namespace
+
+Coroutine::Coroutine(std::function<void()> body)
+    : body_([body = std::move(body), modes = at::ThreadLocalState()] {
+        at::init_num_threads();
+        const at::ThreadLocalStateGuard guard(modes);
+        body();
+      }) {}
+
+Coroutine::~Coroutine() {
+  if (!thread_.joinable()) return;
+  cancelled_ = true;
+  if (!finished_) hand_over(/*to_body=*/true);
+  if (thread_.joinable()) thread_.join();
+}
+
+void Coroutine::hand_over(bool to_body) {
+  std::unique_lock lock(mutex_);
+  bodys_turn_ = to_body;
+  turn_changed_.notify_one();
+  turn_changed_.wait(lock, [&] { return bodys_turn_ != to_body; });
+}
+
+void Coroutine::resume() {
+  if (finished_) return;
+  if (!thread_.joinable()) {
+    thread_ = std::thread([this] {
+      std::unique_lock lock(mutex_);
+      turn_changed_.wait(lock, [&] { return bodys_turn_; });
+      lock.unlock();
+      try {
+        body_();
+      } catch (...) {
+        error_ = std::current_exception();
+      }
+      lock.lock();
+      finished_ = true;
+      bodys_turn_ = false;
+      turn_changed_.notify_one();
+    });
+  }
+  // The owner keeps its team. With more threads than cores, GNU OpenMP stops spinning for
+  // milliseconds on a core that the body's new team needs.
+  hand_over(/*to_body=*/true);
+  release_free_memory();
+  if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
+}
+
+void Coroutine::pause() {
+  if (!cancelled_) {
+    release_thread_resources();
+    hand_over(/*to_body=*/false);
+  }
+  if (cancelled_) throw std::runtime_error("quip: this batch's run is no longer needed");
+}
+
+}  // namespace quip::model

@@ -1,0 +1,98 @@
+#include "model/job/work_folder.h"
+
+#include <ATen/ATen.h>
+
+#include <cmath>
+
+#include "format/named_state.h"
+#include "format/output_file.h"
+#include "format/safetensors.h"
+#include "model/job/identity.h"
+
+namespace quip::model {
+namespace {
+
+at::Tensor doubles(const std::vector<double>& values) {
+  return at::tensor(values, at::dtype(at::kDouble));
+}
+
+at::Tensor entry_of(const format::Tensors& tensors, const std::string& name,
+                    const std::string& path) {
+  TORCH_CHECK_VALUE(tensors.contains(name), "quip: a file of work_folder must hold '", name,
+                    "', got '", path, "' without it");
+  return tensors.at(name);
+}
+
+}  // namespace
+
+WorkFolder::WorkFolder(const Model& model, const Options& options)
+    : path_(options.work_folder().value_or("")) {
+  // Ranks may or may not share a disk.
+  if (model.ranks.size() > 1) path_ /= c10::str("rank-", model.ranks.rank());
+  std::error_code error;
+  std::filesystem::create_directories(path_, error);
+  TORCH_CHECK_VALUE(!error, "quip: work_folder must be a folder that can be written, got '",
+                    path_.string(), "': ", error.message());
+  const format::OutputFile writable("quip: a file of work_folder", file("model"), {});
+  claims_ = {{"model", doubles({static_cast<double>(checksum_of(model))}), 0, "another model"},
+             {"options", doubles({static_cast<double>(checksum_of(options))}), 0, "other options"}};
+  check_claims();
+}
+
+void WorkFolder::check_batches(const Survey& survey) {
+  // Each pair is scaled by the size of its input, so that one tolerance serves all.
+  std::vector<double> values;
+  for (const auto& calls : survey.calls) {
+    for (const auto& [site, call] : calls) {
+      const double size = call.input.norm() + 1e-30;
+      values.insert(values.end(), {std::log(size), call.input.projection() / size});
+    }
+  }
+  // Another number of threads may change the last bits of a sum.
+  constexpr double kTolerance = 1e-4;
+  claims_.push_back(
+      {"batches", doubles(values), kTolerance, "other batches, or a model that differs elsewhere"});
+  check_claims();
+}
+
+void WorkFolder::check_claims() const {
+  for (const auto& [key, values, tolerance, other] : claims_) {
+    if (!std::filesystem::exists(file(key))) continue;
+    const at::Tensor stored = entry_of(format::read_tensors(file(key)), key, file(key));
+    TORCH_CHECK_VALUE(stored.sizes() == values.sizes() &&
+                          (stored - values).abs().le(tolerance).all().item<bool>(),
+                      "quip: work_folder must be new or this job's, got '", path_.string(),
+                      "', which was begun with ", other);
+  }
+}
+
+std::optional<FinishedLayer> WorkFolder::read(const std::string& key, at::Device device) const {
+  if (!std::filesystem::exists(file(key))) return std::nullopt;
+  check_claims();
+  const format::Tensors tensors = format::read_tensors(file(key));
+  const auto entry = [&](const std::string& name) { return entry_of(tensors, name, file(key)); };
+  FinishedLayer layer{.state = format::read_state(entry),
+                      .damping = entry("damping").item<double>(),
+                      .tokens = entry("tokens").item<int64_t>()};
+  if (tensors.contains("error")) layer.error = entry("error").item<double>();
+  for (at::Tensor& tensor : layer.state.tensors) tensor = tensor.to(device);
+  return layer;
+}
+
+void WorkFolder::write(const std::string& key, const FinishedLayer& layer) const {
+  check_claims();
+  for (const Claim& claim : claims_) {
+    if (std::filesystem::exists(file(claim.key))) continue;
+    format::write_tensors(file(claim.key), {{claim.key, claim.values}});
+  }
+  format::Tensors tensors = {{format::kHeaderName, format::header_tensor(layer.state)},
+                             {"damping", doubles({layer.damping})},
+                             {"tokens", doubles({static_cast<double>(layer.tokens)})}};
+  if (layer.error) tensors["error"] = doubles({*layer.error});
+  for (size_t entry = 0; entry < LayerState::kEntryCount; ++entry) {
+    tensors[LayerState::kNames.at(entry)] = layer.state.tensors[entry];
+  }
+  format::write_tensors(file(key), tensors);
+}
+
+}  // namespace quip::model

@@ -1,0 +1,267 @@
+// The operators on a real GPU.
+#include <ATen/ATen.h>
+#include <ATen/cuda/CUDAGraph.h>
+#include <c10/cuda/CUDACachingAllocator.h>
+#include <c10/cuda/CUDAFunctions.h>
+#include <c10/cuda/CUDAGuard.h>
+#include <c10/cuda/CUDAStream.h>
+#include <gtest/gtest.h>
+#include <quip/linear.h>
+#include <quip/ops.h>
+#include <quip/quantize.h>
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "kernels/cuda/cuda.h"
+#include "ops/cuda/linear.h"
+#include "rounding/round_columns.h"
+#include "tests/kernels/cuda/cuda_shapes.h"
+#include "tests/ops/cuda/states.h"
+
+namespace quip::kernels::testing {
+namespace {
+
+constexpr int kFew = cuda::kMaxPlanTokens;
+constexpr int kMany = kFew + 1;
+
+class Gpu : public ::testing::Test {
+ protected:
+  void SetUp() override {
+    int devices = 0;
+    const cudaError_t status = cudaGetDeviceCount(&devices);
+    if (status != cudaSuccess) GTEST_SKIP() << "no usable GPU: " << cudaGetErrorString(status);
+    at::manual_seed(0);
+  }
+
+  static at::Tensor run(const at::Tensor& input, const LayerState& state) {
+    return linear(input, state.tensors, state.header);
+  }
+
+  double error_of(const RandomLayer& layer, int64_t count, Scalar scalar) const {
+    const Batch batch(layer.view(), scalar, random_inputs(layer.view(), count, 1));
+    const at::Tensor input = input_of(batch, gpu_);
+    const at::Tensor output = run(input, state_of(layer, gpu_));
+    EXPECT_EQ(output.device(), input.device());
+    EXPECT_EQ(output.scalar_type(), input.scalar_type());
+    return worst_error(output, layer, batch);
+  }
+
+  at::Tensor random_input(int64_t count) const { return at::randn({count, 1000}).to(gpu_); }
+
+  const at::Device gpu_{at::kCUDA, 0};
+  const RandomLayer layer_{{1000, {2, 2, 16, 16}, 1500, {2, 3, 16, 16}, kAllParts}, 2, 1};
+};
+
+double relative_error(const at::Tensor& actual, const at::Tensor& expected) {
+  return ((actual.cpu() - expected.cpu()).norm() / expected.cpu().norm()).item<double>();
+}
+
+std::string message_of(const std::function<void()>& call) {
+  try {
+    call();
+  } catch (const c10::Error& error) {
+    return error.what_without_backtrace();
+  }
+  return "no error";
+}
+
+TEST_F(Gpu, LinearMatchesTheReference) {
+  for (const std::vector<Shape>& shapes : {small_shapes(), cuda_shapes(), model_shapes()}) {
+    for (const Shape& shape : shapes) {
+      for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
+        const RandomLayer layer(shape, bits, bits);
+        SCOPED_TRACE(shape_name(shape) + ", " + std::to_string(bits) + " bits");
+        for (const Scalar scalar : kScalars) EXPECT_LE(error_of(layer, 1, scalar), 1);
+        for (const int count : {2, 4, 5, kFew, kMany}) {
+          EXPECT_LE(error_of(layer, count, kScalars[(count + bits) % 4]), 1) << count << " tokens";
+        }
+      }
+    }
+  }
+}
+
+TEST_F(Gpu, LinearMatchesTheReferenceAtFullSize) {
+  const Shape shapes[] = {{4096, {16, 16, 16}, 11008, {43, 16, 16}, kAffineParts},
+                          {11008, {86, 128}, 4096, {64, 64}, kPermutations},
+                          {262'144, {64, 64, 64}, 64, {4, 16}, kPermutations},
+                          {64, {4, 16}, 262'144, {32, 32, 16, 16}, kAffineParts}};
+  for (const Shape& shape : shapes) {
+    const RandomLayer layer(shape, 2, 2);
+    for (const int count : {1, 4}) EXPECT_LE(error_of(layer, count, Scalar::kFloat16), 1) << shape;
+  }
+}
+
+TEST_F(Gpu, ThreeLaunchesGiveTheBitsOfOne) {
+  const LayerState state = state_of(layer_, gpu_);
+  const at::Tensor input = random_input(3);
+  ops::cuda::Device device{cuda::device_limits(0), c10::cuda::getCurrentCUDAStream().stream()};
+  device.limits.cooperative_launch = false;
+  const ops::LinearCall call(input, state.tensors, state.header);
+  ops::cuda::run_linear(call, input, state.tensors, device);
+  EXPECT_TRUE(at::equal(call.output(), run(input, state)));
+}
+
+TEST_F(Gpu, ViewsGiveTheResultOfCopies) {
+  const LayerState state = state_of(layer_, gpu_);
+  LayerState offset = state;
+  for (at::Tensor& tensor : offset.tensors) {
+    const at::Tensor room = at::empty({tensor.numel() + 1}, tensor.options());
+    tensor = room.slice(0, 1).view(tensor.sizes()).copy_(tensor);
+  }
+  for (const int count : {0, 1, 3, kMany}) {
+    const at::Tensor input = at::randn({1000, 2, count}).to(gpu_).transpose(0, 2);
+    EXPECT_TRUE(at::allclose(run(input, offset), run(input.contiguous(), state), 1e-3, 1e-3));
+  }
+}
+
+TEST_F(Gpu, TensorsOnDifferentDevicesAreRefused) {
+  const LayerState there = state_of(layer_, gpu_);
+  LayerState here = state_of(layer_, at::kCPU);
+  const at::Tensor input = random_input(1);
+  EXPECT_EQ(message_of([&] { run(input.cpu(), there); }),
+            "quip: input must be on the device of codes, cuda:0, got cpu");
+  EXPECT_EQ(message_of([&] { run(input, here); }),
+            "quip: input must be on the device of codes, cpu, got cuda:0");
+  here.tensors[LayerState::kBias] = at::empty({0}, input.options());
+  EXPECT_EQ(message_of([&] { run(input.cpu(), here); }),
+            "quip: out_bias must be on the device of input, cpu, got cuda:0");
+}
+
+TEST_F(Gpu, TheCurrentDeviceDoesNotMatter) {
+  if (c10::cuda::device_count() < 2) GTEST_SKIP() << "needs two GPUs";
+  const at::Device other(at::kCUDA, 1);
+  const Batch batch(layer_.view(), Scalar::kFloat32, random_inputs(layer_.view(), 1, 3));
+  EXPECT_LE(worst_error(run(input_of(batch, other), state_of(layer_, other)), layer_, batch), 1);
+  EXPECT_EQ(c10::cuda::current_device(), 0);
+}
+
+// Each input is made on its stream behind a slow product, so a launch on another would read junk.
+TEST_F(Gpu, TwoSideStreamsAtOnceGiveTheEagerResult) {
+  const LayerState state = state_of(layer_, gpu_);
+  const at::Tensor slow = at::ones({2048, 2048}, gpu_);
+  const at::Tensor inputs[] = {random_input(1), random_input(4)};
+  const at::Tensor expected[] = {run(inputs[0], state), run(inputs[1], state)};
+  const c10::cuda::CUDAStream streams[] = {c10::cuda::getStreamFromPool(),
+                                           c10::cuda::getStreamFromPool()};
+  c10::cuda::device_synchronize();
+  std::vector<at::Tensor> outputs;
+  for (int i = 0; i < 400; ++i) {
+    const c10::cuda::CUDAStreamGuard guard(streams[i % 2]);
+    if (i < 2) at::mm(slow, slow);
+    outputs.push_back(run(inputs[i % 2].clone(), state));
+  }
+  c10::cuda::device_synchronize();
+  for (size_t i = 0; i < outputs.size(); ++i) ASSERT_TRUE(at::equal(outputs[i], expected[i % 2]));
+}
+
+// Capture also fails if anything waits for the device.
+TEST_F(Gpu, AReplayedGraphGivesTheEagerResult) {
+  const c10::cuda::CUDAStreamGuard guard(c10::cuda::getStreamFromPool());
+  const LayerState state = state_of(layer_, gpu_);
+  for (const int count : {1, kMany}) {
+    const at::Tensor input = random_input(count);
+    run(input, state);  // cuBLAS sets itself up outside the capture
+    at::cuda::CUDAGraph graph;
+    graph.capture_begin();
+    const at::Tensor output = run(input, state);
+    graph.capture_end();
+    for (int replay = 0; replay < 3; ++replay) {
+      input.copy_(random_input(count));
+      graph.replay();
+      EXPECT_TRUE(at::allclose(output, run(input, state), 1e-3, 1e-3)) << count << " tokens";
+    }
+  }
+}
+
+TEST_F(Gpu, NoMemoryIsHeldBetweenCalls) {
+  const auto allocated = [] {
+    return c10::cuda::CUDACachingAllocator::getDeviceStats(0).allocated_bytes[0].current;
+  };
+  run(random_input(kMany), state_of(layer_, gpu_));  // cuBLAS keeps a workspace
+  const LayerState state = state_of(layer_, gpu_);
+  const int64_t before = allocated();
+  for (const int count : {1, kMany}) run(random_input(count), state);
+  EXPECT_EQ(allocated(), before);
+}
+
+TEST_F(Gpu, PackingMatchesTheCpus) {
+  for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
+    const at::Tensor codes = at::randint(1 << bits, {515, 251}, at::kByte).t();
+    const at::Tensor packed = quip::pack(codes.to(gpu_), bits);
+    EXPECT_TRUE(at::equal(packed.cpu(), quip::pack(codes, bits)));
+    EXPECT_TRUE(at::equal(quip::unpack(packed, 251, 515).cpu(), codes));
+  }
+}
+
+TEST_F(Gpu, TheOperatorsMadeOfATenMatchTheCpus) {
+  const at::Tensor x = at::randn({5, 60});
+  const at::Tensor order = at::randperm(60, at::kLong);
+  const at::Tensor a = at::randn({6, 6});
+  const at::Tensor b = at::randn({10, 10});
+  EXPECT_LT(relative_error(quip::kronecker(x.to(gpu_), {a.to(gpu_), b.to(gpu_)}, order.to(gpu_)),
+                           quip::kronecker(x, {a, b}, order)),
+            1e-5);
+
+  const at::Tensor indices = at::randint(131, {2, 9}, at::kLong);
+  for (const RandomLayer& layer : {layer_, RandomLayer({96, {3, 32}, 131, {}, kCentre}, 4, 4)}) {
+    const LayerState there = state_of(layer, gpu_);
+    const LayerState here = state_of(layer, at::kCPU);
+    EXPECT_LT(relative_error(dequantize(there.tensors, there.header),
+                             dequantize(here.tensors, here.header)),
+              1e-5);
+    EXPECT_LT(relative_error(quip::embedding(indices.to(gpu_), there.tensors, there.header),
+                             quip::embedding(indices, here.tensors, here.header)),
+              1e-5);
+  }
+}
+
+TEST_F(Gpu, LdlqGivesTheCpusCodes) {
+  const at::Tensor samples = at::randn({600, 300}, at::kDouble);
+  const at::Tensor hessian = at::mm(samples.t(), samples);
+  for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
+    const at::Tensor weight = at::rand({70, 300}, at::kDouble) * ((1 << bits) - 1);
+    EXPECT_TRUE(at::equal(ldlq(weight.to(gpu_), hessian.to(gpu_), bits).cpu(),
+                          ldlq(weight, hessian, bits)));
+  }
+}
+
+TEST_F(Gpu, TooWideABlockOfColumnsIsRefused) {
+  const at::Tensor square = at::zeros({257, 257}, gpu_);
+  EXPECT_EQ(message_of([&] { rounding::round_columns(square, square, square, 2); }),
+            "quip: on CUDA, target must hold at most 256 columns, got 257");
+}
+
+struct Network : torch::nn::Module {
+  QuIPLinear first = register_module("first", QuIPLinear(200, 300));
+  QuIPLinear second = register_module("second", QuIPLinear(300, 60));
+
+  at::Tensor forward(const at::Tensor& input) { return second(first(input).relu()); }
+};
+
+TEST_F(Gpu, AModelIsQuantizedOnTheGpuAndMovesBothWays) {
+  const at::NoGradGuard no_grad;
+  for (const char* recipe : {"default", "paper"}) {
+    Network network;
+    network.to(gpu_);
+    const std::vector<at::Tensor> batches = {at::randn({512, 200}).to(gpu_),
+                                             at::randn({512, 200}).to(gpu_)};
+    const at::Tensor input = at::randn({3, 200}).to(gpu_);
+    const at::Tensor dense = network.forward(input);
+    quantize(
+        network, batches, [&](const at::Tensor& batch) { return network.forward(batch); },
+        Options().bits(4).recipe(recipe));
+    ASSERT_TRUE(network.first->is_quantized() && network.second->is_quantized());
+    const at::Tensor output = network.forward(input);
+    EXPECT_LT(relative_error(output, dense), 0.3) << recipe;
+
+    network.to(at::kCPU);
+    EXPECT_LT(relative_error(network.forward(input.cpu()), output), 0.05) << recipe;
+    network.to(gpu_);
+    EXPECT_TRUE(at::equal(network.forward(input), output)) << recipe;
+  }
+}
+
+}  // namespace
+}  // namespace quip::kernels::testing
