@@ -149,17 +149,31 @@ def test_a_head_that_only_the_fresh_model_ties_is_refused(tmp_path):
         quip_torch.load(type(model)(model.config), tmp_path / "model.safetensors")
 
 
-def test_a_checkpoint_that_does_not_fit_is_refused(tmp_path):
+def test_a_models_own_tensors_may_have_the_names_of_a_layers_entries(tmp_path):
+    class WithCodes(hf.LlamaForCausalLM):
+        def __init__(self, config):
+            super().__init__(config)
+            for name in ("codes", "header"):
+                self.model.norm.register_buffer(name, torch.randn(3))
+
+    model = WithCodes(tiny_model("llama").config).eval()
+    quip_torch.quantize(model, batch_for(model))
+    model.save_pretrained(tmp_path)
+    assert is_unchanged(reloaded(model, tmp_path), snapshot(model))
+
+
+@pytest.mark.parametrize("entry", ["row_scale", "codes"])
+def test_a_checkpoint_that_does_not_fit_is_refused(tmp_path, entry):
     model, _ = quantized("llama")
     model.save_pretrained(tmp_path)
     with pytest.raises(ValueError, match=r"gate_proj' has shape \[48, 32\], and the model's has"):
         hf.AutoModelForCausalLM.from_pretrained(tmp_path, intermediate_size=64)
 
     tensors = load_file(tmp_path / "model.safetensors")
-    del tensors["lm_head.row_scale"]
+    del tensors[f"lm_head.{entry}"]
     save_file(tensors, tmp_path / "cut.safetensors")
     (tmp_path / "cut.safetensors").replace(tmp_path / "model.safetensors")
-    with pytest.raises(ValueError, match="layer 'lm_head': a layer's state must have row_scale"):
+    with pytest.raises(ValueError, match=f"layer 'lm_head': a layer's state must have {entry}"):
         hf.AutoModelForCausalLM.from_pretrained(tmp_path)
 
 

@@ -1,6 +1,7 @@
 """The two halves of `from_pretrained`, around transformers' own reading of the tensors."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -77,8 +78,12 @@ def _map_files(model: Any, files: Sequence[str] | None) -> dict[str, Tensor]:
 
 def _take_states(stored: dict[str, Tensor]) -> dict[str, State]:
     """Removes the quantized layers from `stored`, and gives them by name."""
+    # A model may have its own tensor called `codes` or `header`, and a damaged layer may lack an
+    # entry and must be refused. So a layer is known by holding most of the entries.
+    parts = (name.rpartition(".") for name in stored)
+    counts = Counter(path for path, _, entry in parts if entry in ENTRIES)
     states = {}
-    for path in [name.removesuffix(".codes") for name in stored if name.endswith(".codes")]:
+    for path in [path for path, count in counts.items() if count > len(ENTRIES) // 2]:
         stored.pop(f"{path}.weight", None)
         names = [name for name in ENTRIES if f"{path}.{name}" in stored]
         states[path] = {name: stored.pop(f"{path}.{name}") for name in names}
