@@ -46,7 +46,16 @@ def test_each_step_of_best_helps_on_new_inputs_and_the_size_stays():
     assert tuned < 0.95 * two_sided
     assert len({report.quantized.bytes for _, report in results}) == 1
     assert len({tuple(model[2].header_values) for model, _ in results}) == 1
-    assert all(parameter.grad is None for parameter in dense.parameters())
+
+
+def test_tuning_leaves_no_gradients_on_the_model():
+    model = Language()
+    before = list(model.parameters())
+    report = quip_torch.quantize(model, tokens(4), recipe="best", tune_steps=2, skip=["body.0"])
+    assert report.tuning.steps == 2
+    # The norm and the skipped layer lie on the gradients' path, and are still trainable.
+    assert [parameter.requires_grad for parameter in model.parameters()] == [True] * 4
+    assert all(tensor.grad is None for tensor in (*before, *model.parameters(), *model.buffers()))
 
 
 def test_classes_that_the_batches_lack_are_rounded_as_well_as_by_default():
