@@ -1,10 +1,14 @@
 """Python opens the files that releases wrote. They lie in tests/format, and are never changed."""
 
+import copy
 import json
+import pkgutil
 from pathlib import Path
 
+import pytest
 import quip_torch
 import torch
+import transformers
 from torch import nn
 from transformers import AutoModelForCausalLM
 
@@ -45,3 +49,30 @@ def test_every_versions_transformers_folder_gives_its_recorded_output():
         model = AutoModelForCausalLM.from_pretrained(folder)
         logits = model(torch.tensor([recorded["input_ids"]])).logits
         assert_near(logits[0, -1], torch.tensor(recorded["last_logits"]))
+
+
+def test_a_pickled_model_gives_its_recorded_output():
+    """torch.save of nn.Sequential(embedding, linear, tanh, head), where the head is tied."""
+    model = torch.load(FILES / "v1-module.pickle", weights_only=False)
+    assert isinstance(model[0], quip_torch.QuIPEmbedding) and model[0].head is model[3]
+    assert [model[index].header_values[1] for index in (1, 3)] == [1, 0]  # Both codebooks.
+    assert_near(model(model.example), model.recorded)
+    # It is as usable as a new one.
+    model.load_state_dict(model.state_dict())
+    assert_near(copy.deepcopy(model).double()(model.example), model.recorded)
+    assert "bits=3" in repr(model)
+
+
+def test_a_pickled_transformers_model_gives_its_recorded_output(tmp_path):
+    """A Mixtral with a tied head. It holds the quantizer, and the split experts' forward."""
+    path = FILES / "v1-transformers.pickle"
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    assert len([pkgutil.resolve_name(name) for name in names if "quip_torch" in name]) == 5
+    if not transformers.__version__.startswith("5.27."):
+        pytest.skip("transformers 5.27 wrote it, and other versions need not read its pickles")
+    model = torch.load(path, weights_only=False)
+    assert_near(model(model.example).logits, model.recorded)
+    model.save_pretrained(tmp_path)
+    assert_near(
+        AutoModelForCausalLM.from_pretrained(tmp_path)(model.example).logits, model.recorded
+    )
