@@ -1,24 +1,14 @@
 """Each case works in an empty folder, and yields the lines of its result."""
 
 import multiprocessing
-import os
-import random
-import subprocess
-import sys
-import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 import torch
-from quip_torch import QuIPLinear
 from transformers import LlamaConfig, LlamaForCausalLM
 
 from . import job
 from .job import Job
-from .memory import resident_bytes
 
 MB = 10**6
 PROCESSES = multiprocessing.get_context("forkserver")
@@ -45,14 +35,10 @@ def llama(
     return path
 
 
-def start(work: Job) -> BaseProcess:
+def finish(work: Job) -> Job:
+    """Runs the job in a new process, so that its peak of memory is its own."""
     process = PROCESSES.Process(target=work.run)
     process.start()
-    return process
-
-
-def finish(work: Job) -> Job:
-    process = start(work)
     process.join()
     if process.exitcode != 0:
         raise ChildProcessError(f"{work} ended with status {process.exitcode}")
@@ -97,64 +83,6 @@ def scaling(folder: Path) -> Iterator[str]:
         yield f"{name}, {tokens} tokens: {cost(work)}"
 
 
-def kills(folder: Path) -> Iterator[str]:
-    unbroken = finish(Job(llama(folder, 256, 4, 512), folder / "unbroken", 2048))
-    moments = random.Random(0)
-    layers_done: list[int] = []
-    same = 0
-    for attempt in range(1000):
-        kept = folder / f"work-{attempt}"
-        work = replace(unbroken, output=folder / f"out-{attempt}", options={"work_folder": kept})
-        process = start(work)
-        process.join(moments.uniform(0, 1.5 * unbroken.figures()["seconds"]))
-        process.kill()
-        process.join()
-        if process.exitcode == 0:
-            continue
-        layers_done.append(len(list(kept.glob("[0-9]*"))))
-        same += weights(finish(work).output).read_bytes() == weights(unbroken.output).read_bytes()
-        if len(layers_done) == 20:
-            break
-    yield f"{same} of {len(layers_done)} resumed to the same file; layers done: {layers_done}"
-
-
-def ranks(folder: Path) -> Iterator[str]:
-    checkpoint = llama(folder, 512, 2, 512)
-    figures = []
-    for count in (1, 2):
-        work = Job(checkpoint, folder / f"out-{count}", 32768)
-        torchrun = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}"]
-        torchrun += ["--master-addr=127.0.0.1", "--master-port=29517", "-m", job.__name__]
-        subprocess.run(
-            [*torchrun, str(checkpoint), str(work.output), str(work.tokens)],
-            env=os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"},
-            check=True,
-        )
-        figures.append(work.figures())
-        yield f"{count} ranks: {cost(work)}"
-    one, two = figures
-    worst = max(abs(b / a - 1) for a, b in zip(one["errors"], two["errors"], strict=True))
-    yield f"{one['seconds'] / two['seconds']:.2f} times as fast; layer errors within {worst:.2%}"
-
-
-def threads(_: Path) -> Iterator[str]:
-    layer = QuIPLinear.from_linear(torch.nn.Linear(512, 640), torch.randn(2000, 512))
-    inputs = [torch.randn(count, 512) for count in (1, 2, 3, 1, 1, 1, 1, 17)]
-    cases = [(each, layer(each)) for each in inputs]
-
-    def count_wrong(calls: int) -> int:
-        return sum(not layer(x).equal(y) for _ in range(calls // len(cases)) for x, y in cases)
-
-    with ThreadPoolExecutor(8) as pool:
-        for calls in (64_000, 1_000_000):
-            begun = time.perf_counter()
-            wrong = sum(pool.map(count_wrong, [calls // 8] * 8))
-            yield (
-                f"{calls:,} calls in {time.perf_counter() - begun:.0f} s: {wrong} wrong, "
-                f"{resident_bytes() / MB:.1f} MB resident"
-            )
-
-
 CASES: dict[str, Callable[[Path], Iterator[str]]] = {
-    case.__name__: case for case in (billion, scaling, kills, ranks, threads)
+    case.__name__: case for case in (billion, scaling)
 }

@@ -1,7 +1,6 @@
-"""One quantization, from a checkpoint to a folder. Under torchrun, it is one rank's part."""
+"""One quantization, from a checkpoint to a folder."""
 
 import json
-import sys
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 
 import quip_torch
 import torch
-import torch.distributed as dist
 from transformers import LlamaForCausalLM
 
 from .memory import PeakMemory
@@ -38,7 +36,7 @@ class Job:
             rows = torch.randint(model.config.vocab_size, shape, generator=torch.manual_seed(0))
             batches = [{"input_ids": row, "use_cache": False} for row in rows]
             start = time.perf_counter()
-            report = quip_torch.quantize(model, batches, progress=listen, **self.options)
+            quip_torch.quantize(model, batches, progress=listen, **self.options)
             seconds = time.perf_counter() - start
             model.save_pretrained(self.output)
         figures = {
@@ -46,17 +44,8 @@ class Job:
             "peak_bytes": memory.peak,
             "added_bytes": memory.peak - memory.first,
             "estimate": estimates[0],
-            "errors": [layer.error for layer in report.layers if layer.bits],
         }
-        if not dist.is_initialized() or dist.get_rank() == 0:
-            (self.output / "figures.json").write_text(json.dumps(figures))
+        (self.output / "figures.json").write_text(json.dumps(figures))
 
     def figures(self) -> dict[str, Any]:
         return dict(json.loads((self.output / "figures.json").read_text()))
-
-
-if __name__ == "__main__":
-    dist.init_process_group("gloo")
-    checkpoint, output, tokens = sys.argv[1:]
-    Job(Path(checkpoint), Path(output), int(tokens), {"group": dist.group.WORLD}).run()
-    dist.destroy_process_group()

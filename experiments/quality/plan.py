@@ -40,9 +40,14 @@ SIZES = [
     Run("gpt2", "ggml", 4, ggml_type="q4_0"),
 ]
 
-CLASSIFIERS = [
+PREDICTORS = [
     Run("distilbert-sst2", "best", batches=34, options=best(32)),
     Run("vit-base", "best", batches=26, options=best(24)),
+    *(
+        Run(model, "default", bits)
+        for model in ("flan-t5-small", "whisper-tiny")
+        for bits in (2, 4)
+    ),
 ]
 
 # Each adds to the one before. Two batches of those that `best` gets are held out.
@@ -65,4 +70,4 @@ ABLATION = [
 ]
 
 DENSE = Run("gpt2", "dense", 32)
-RUNS = [DENSE, *SIZES, *CLASSIFIERS, *ABLATION]
+RUNS = [DENSE, *SIZES, *PREDICTORS, *ABLATION]

@@ -1,4 +1,4 @@
-"""Text, photos and speech for the table. No source serves both calibration and evaluation."""
+"""Text, photos and speech. No source serves both calibration and evaluation."""
 
 import re
 import subprocess
@@ -26,12 +26,10 @@ class Source:
     text_file: Path
     photo_names: tuple[str, ...]
 
-    def text(self) -> str:
-        return read_text(self.text_file)
-
     def sentences(self, count: int) -> list[str]:
         """Sentences of 12 to 30 plain words, spread evenly over the file."""
-        found = re.findall(r"(?<=\. )[A-Z][a-z]*(?:(?: ?,)? [A-Za-z]+){11,29} ?\.", self.text())
+        text = read_text(self.text_file)
+        found = re.findall(r"(?<=\. )[A-Z][a-z]*(?:(?: ?,)? [A-Za-z]+){11,29} ?\.", text)
         if len(found) < count:
             raise ValueError(
                 f"{self.text_file} must hold {count} sentences of plain words, got {len(found)}"

@@ -1,4 +1,0 @@
-from .table import main
-
-if __name__ == "__main__":
-    main()
