@@ -34,6 +34,7 @@ set_tests_properties(library command torchscript format package examples PROPERT
 
 if(QUIP_TORCH_VERSION VERSION_GREATER_EQUAL 2)
   quip_add_pytest(python python 200)
+  quip_add_pytest(released released 15)
   quip_add_pytest(wheel package/test_wheel.py 40)
   quip_add_pytest(benchmark bench 5)
   quip_add_pytest(demo examples/test_gpt2.py 45)
