@@ -4,8 +4,8 @@
 #include "base/checks.h"
 #include "format/state.h"
 #include "kernels/layout.h"
-#include "kernels/pack.h"
 #include "ops/registration.h"
+#include "rounding/packing.h"
 
 namespace quip {
 namespace ops {
@@ -16,32 +16,12 @@ void check_indices(const at::Tensor& indices) {
                    "quip: indices must be int64 or int32, got ", indices.scalar_type());
 }
 
-/// The codes of some rows, as (rows, columns), read in place.
-at::Tensor unpack_rows_cpu(const at::Tensor& packed, const at::Tensor& rows, int64_t columns) {
-  const auto bits = static_cast<int>(packed.size(2));
-  const uint8_t* source = packed.data_ptr<uint8_t>();
-  const auto indices = rows.accessor<int64_t, 1>();
-  at::Tensor codes = at::empty({rows.size(0), columns}, packed.options());
-  for (int64_t i = 0; i < rows.size(0); ++i) {
-    kernels::unpack(source + kernels::group_offset(columns, bits, indices[i], 0), /*rows=*/1,
-                    columns, bits, codes.data_ptr<uint8_t>() + i * columns);
-  }
-  return codes;
-}
-
-/// The same on any device, and for any strides. Each row's words are gathered into new tiles.
-at::Tensor unpack_rows(const at::Tensor& packed, const at::Tensor& rows, int64_t columns) {
-  if (packed.is_cpu() && packed.is_contiguous()) return unpack_rows_cpu(packed, rows, columns);
+/// The words of some rows, gathered into tiles of their own.
+at::Tensor gather_rows(const at::Tensor& packed, const at::Tensor& rows) {
   using kernels::kTileRows;
-  const int64_t count = rows.size(0);
-  const int64_t tiles = kernels::row_tiles(count);
-  const at::Tensor wanted =
-      at::constant_pad_nd(rows, {0, tiles * kTileRows - count}).view({tiles, kTileRows});
-  // (row tile, row in the tile, column tile, plane, byte of the word)
-  const at::Tensor words = packed.unflatten(3, {kTileRows, -1}).permute({0, 3, 1, 2, 4});
-  const at::Tensor gathered =
-      words.index({at::div(wanted, kTileRows, "trunc"), wanted.remainder(kTileRows)});
-  return unpack(gathered.permute({0, 2, 3, 1, 4}).flatten(3), count, columns);
+  const at::Tensor words = rounding::words_by_row(packed).index(
+      {at::div(rows, kTileRows, "trunc"), rows.remainder(kTileRows)});
+  return rounding::tiles_of(words, packed.size(2));
 }
 
 /// Without an output rotation a row of Ŵ is one row of codes, and the others need not be read.
@@ -52,10 +32,8 @@ at::Tensor dequantize_rows(at::TensorList state, kernels::Layer layer, const at:
   }
   part[LayerState::kCentre] = part[LayerState::kBias] = at::empty({0});
   layer.output.features = layer.output.width = rows.size(0);
-  return rounding::QuantizedMatrix{
-      .bits = layer.bits,
-      .codes = unpack_rows(state[LayerState::kCodes], rows, layer.input.width),
-      .transforms = format::read_transforms(part, layer)}
+  return rounding::QuantizedMatrix{layer.coding, gather_rows(state[LayerState::kCodes], rows),
+                                   format::read_transforms(part, layer)}
       .dequantize();
 }
 

@@ -9,7 +9,7 @@
 #include "base/exact_math.h"
 #include "ops/registration.h"
 #include "options/codings.h"
-#include "rounding/rounder.h"
+#include "rounding/codebooks/grid.h"
 
 namespace quip {
 namespace ops {
@@ -57,10 +57,10 @@ at::Tensor round_by(const at::Tensor& weight, const at::Tensor& hessian, const O
   TORCH_CHECK_VALUE(factorization.has_value(),
                     "quip: hessian must be positive definite, got one that is singular or "
                     "indefinite; add damping to its diagonal");
-  const rounding::Rounder rounder(precise, *factorization, recipe,
-                                  at::detail::createCPUGenerator(options.seed()));
+  const rounding::GridEncoder encoder(precise, *factorization, recipe,
+                                      at::detail::createCPUGenerator(options.seed()));
   const at::Tensor columns = weight.t().contiguous().to(at::kDouble);
-  return codes.copy_(rounder.round(columns).to(at::kByte).t());
+  return codes.copy_(encoder.levels(columns).to(at::kByte).t());
 }
 
 at::Tensor ldlq_anywhere(const at::Tensor& weight, const at::Tensor& hessian, int64_t bits) {

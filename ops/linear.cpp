@@ -5,7 +5,6 @@
 #include <torch/csrc/autograd/custom_function.h>
 
 #include "base/checks.h"
-#include "base/exact_math.h"
 #include "ops/kernel.h"
 #include "ops/registration.h"
 
@@ -40,7 +39,6 @@ at::Tensor linear_cpu(const at::Tensor& input, at::TensorList state, at::IntArra
   if (kernel == nullptr) return linear_unfused(input, state, header);
   const LinearCall call(input, state, header);
   if (input.numel() != 0) kernel->linear(call.layer(), call.tokens(), aten_threads());
-  call.add_zero_points(state);
   return call.output();
 }
 
@@ -95,21 +93,6 @@ kernels::Tokens LinearCall::tokens() const {
           .scalar = scalar_of(input_.scalar_type()),
           .input = input_.data_ptr(),
           .output = output_.data_ptr()};
-}
-
-void LinearCall::add_zero_points(at::TensorList state) const {
-  if (!format::has_zero_points(state)) return;
-  const ExactMath exact;
-  const rounding::Transforms transforms = format::read_transforms(state, layer());
-  at::Tensor rotated = transforms.before_codes(input_.detach().view({-1, layer().input.features}));
-  if (rotated.device().is_cpu()) {
-    // The term cancels much of the kernel's product, so it must see the same int8 values. Beside
-    // an outlier, small values all round to zero, and their exact sum would be left over as error.
-    const at::Tensor step = (rotated.abs().amax(0) / 127).clamp_min(1e-30);
-    rotated = (rotated / step).round() * step;
-  }
-  output_.view({-1, layer().output.features})
-      .add_(transforms.zero_point_term(rotated, layer().bits));
 }
 
 at::Tensor linear_unfused(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {

@@ -16,8 +16,6 @@ class LinearCall {
   const kernels::Layer& layer() const { return view_.layer(); }
   kernels::Tokens tokens() const;
   const at::Tensor& output() const { return output_; }
-  /// The kernels centre every row on mid. This mends their output where rows have zero points.
-  void add_zero_points(at::TensorList state) const;
 
  private:
   format::KernelView view_;

@@ -10,7 +10,7 @@
 #include "kernels/layout.h"
 #include "kernels/pack.h"
 #include "ops/registration.h"
-#include "options/codings.h"
+#include "rounding/packing.h"
 
 namespace quip {
 namespace ops {
@@ -29,11 +29,16 @@ at::Tensor pack_cpu(const at::Tensor& codes, int64_t bits) {
   return packed;
 }
 
-at::Tensor unpack_cpu(const at::Tensor& packed, int64_t rows, int64_t columns) {
-  at::Tensor codes = empty_unpacked(packed, rows, columns);
-  kernels::unpack(packed.contiguous().data_ptr<uint8_t>(), rows, columns,
-                  static_cast<int>(packed.size(2)), codes.data_ptr<uint8_t>());
-  return codes;
+at::Tensor decode_cpu(const at::Tensor& packed, int64_t codebook, int64_t rows, int64_t columns) {
+  at::Tensor levels = empty_unpacked(packed, rows, columns);
+  kernels::decode(find_coding(static_cast<Codebook>(codebook), packed.size(2)),
+                  packed.contiguous().data_ptr<uint8_t>(), rows, columns,
+                  levels.data_ptr<uint8_t>());
+  return levels;
+}
+
+at::Tensor unpack_anywhere(const at::Tensor& packed, int64_t rows, int64_t columns) {
+  return rounding::decode(packed, Codebook::kGrid, rows, columns);
 }
 
 }  // namespace
@@ -71,9 +76,13 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   register_without_gradient(m, "pack");
 
   m.def("unpack(Tensor packed, int rows, int columns) -> Tensor");
-  m.impl("unpack", c10::DispatchKey::CPU, TORCH_FN(unpack_cpu));
+  register_on_devices(m, "unpack", TORCH_FN(unpack_anywhere));
   m.impl("unpack", c10::DispatchKey::Meta, TORCH_FN(empty_unpacked));
   register_without_gradient(m, "unpack");
+
+  m.def("_decode(Tensor packed, int codebook, int rows, int columns) -> Tensor");
+  m.impl("_decode", c10::DispatchKey::CPU, TORCH_FN(decode_cpu));
+  register_without_gradient(m, "_decode");
 }
 
 }  // namespace ops

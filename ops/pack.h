@@ -1,4 +1,4 @@
-// What the devices' registrations of quip::pack and quip::unpack share.
+// What the devices' registrations of quip::pack and quip::_decode share.
 #pragma once
 
 #include <ATen/core/Tensor.h>

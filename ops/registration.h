@@ -1,15 +1,13 @@
 // What the operators' files have in common.
 #pragma once
 
-#include <ATen/core/dispatch/Dispatcher.h>
 #include <torch/library.h>
+
+#include "base/dispatch.h"
 
 namespace quip::ops {
 
-template <typename Signature>
-c10::TypedOperatorHandle<Signature> find_operator(const char* name) {
-  return c10::Dispatcher::singleton().findSchemaOrThrow(name, "").typed<Signature>();
-}
+using quip::find_operator;
 
 /// Registers a function that is made of other operators, and so serves every device.
 template <typename Function>

@@ -4,6 +4,7 @@
 #include <ATen/CPUGeneratorImpl.h>
 
 #include <cmath>
+#include <limits>
 
 #include "format/state.h"
 #include "options/recipe.h"
@@ -34,13 +35,14 @@ LayerState random_state(int64_t in_features, int64_t out_features, const Options
     transforms.row_zero = at::randint(1 << recipe.bits, {transforms.output.width()}, generator,
                                       at::dtype(at::kFloat));
   }
-  matrix.bits = recipe.bits;
-  // Eight codes a draw. Packing keeps the low bits of each.
-  const int64_t columns = transforms.input.width();
-  matrix.codes = at::empty({transforms.output.width(), (columns + 7) / 8}, at::kLong)
-                     .random_(generator)
-                     .view(at::kByte)
-                     .narrow(1, 0, columns);
+  // Any bytes are valid codes. Each draw gives eight.
+  matrix.coding = recipe.coding();
+  matrix.codes = at::empty({kernels::row_tiles(transforms.output.width()),
+                            kernels::column_tiles(transforms.input.width()), recipe.bits,
+                            kernels::kPlaneBytes / 8},
+                           at::kLong)
+                     .random_(std::numeric_limits<int64_t>::min(), {}, generator)
+                     .view(at::kByte);
   return store(matrix);
 }
 

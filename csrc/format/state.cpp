@@ -1,7 +1,6 @@
 #include "format/state.h"
 
 #include <ATen/ATen.h>
-#include <quip/ops.h>
 
 #include "base/checks.h"
 #include "kernels/layout.h"
@@ -21,7 +20,8 @@ enum HeaderField {
   kHeaderSize = kOutFactorSizes + kernels::kMaxFactors,
 };
 
-enum Codebook : int64_t { kUniformGrid, kGridWithZeroPoints };
+/// In a header, the grid has this id when its rows have zero points.
+constexpr int64_t kGridWithZeroPoints = 1;
 
 }  // namespace
 
@@ -95,6 +95,8 @@ void check_scales_and_zero_points(at::TensorList state, int64_t rows) {
   check_real(tensor, "row_scale");
 }
 
+bool has_zero_points(at::TensorList state) { return state[kRowScale].dim() == 2; }
+
 at::Tensor float_or_undefined(const at::Tensor& tensor) {
   return tensor.numel() == 0 ? at::Tensor() : tensor.detach().to(at::kFloat);
 }
@@ -143,7 +145,7 @@ LayerState store(const rounding::QuantizedMatrix& matrix) {
   const at::Tensor row_scale =
       zero_points ? at::stack({transforms.row_scale, transforms.row_zero}) : transforms.row_scale;
   LayerState state;
-  state.tensors = {pack(matrix.codes, matrix.bits),
+  state.tensors = {matrix.codes,
                    stored(row_scale, at::kBFloat16),
                    stored(transforms.in_scale, at::kBFloat16),
                    stored(transforms.centre, at::kBFloat16),
@@ -153,8 +155,9 @@ LayerState store(const rounding::QuantizedMatrix& matrix) {
                    stored(transforms.input.permutation, at::kInt),
                    stored(flat_factors(transforms.output), at::kBFloat16),
                    stored(transforms.output.permutation, at::kInt)};
-  state.header = {kFormatVersion, zero_points ? kGridWithZeroPoints : kUniformGrid, matrix.bits,
-                  transforms.input.features, transforms.output.features};
+  state.header = {kFormatVersion,
+                  zero_points ? kGridWithZeroPoints : static_cast<int64_t>(matrix.coding.codebook),
+                  matrix.coding.bits, transforms.input.features, transforms.output.features};
   append_sizes(state.header, transforms.input);
   append_sizes(state.header, transforms.output);
   return state;
@@ -162,9 +165,7 @@ LayerState store(const rounding::QuantizedMatrix& matrix) {
 
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header) {
   const kernels::Layer layer = check_state(state, header);
-  return {.bits = layer.bits,
-          .codes = unpack(state[kCodes], layer.output.width, layer.input.width),
-          .transforms = read_transforms(state, layer)};
+  return {layer.coding, state[kCodes], read_transforms(state, layer)};
 }
 
 kernels::Layer read_header(at::IntArrayRef header) {
@@ -174,14 +175,15 @@ kernels::Layer read_header(at::IntArrayRef header) {
                     "; a later version needs a newer quip");
   TORCH_CHECK_VALUE(header.size() == kHeaderSize, "quip: header must have ", int{kHeaderSize},
                     " integers, got ", header.size());
+  const int64_t id = header[kCodebook];
   TORCH_CHECK_VALUE(
-      header[kCodebook] == kUniformGrid || header[kCodebook] == kGridWithZeroPoints,
+      id >= 0 && id <= kGridWithZeroPoints,
       "quip: header's codebook must be 0, the uniform grid, or 1, that grid with zero points, got ",
-      header[kCodebook]);
-  check_bits(header[kBits], "header's bits");
-
+      id);
   kernels::Layer layer;
-  layer.bits = static_cast<int>(header[kBits]);
+  layer.coding =
+      find_coding(id == kGridWithZeroPoints ? Codebook::kGrid : static_cast<Codebook>(id),
+                  header[kBits], "header's bits");
   layer.input =
       read_sizes("in", header[kInFeatures], header.slice(kInFactorSizes, kernels::kMaxFactors));
   layer.output =
@@ -200,7 +202,7 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
 
   const at::Tensor& codes = state[kCodes];
   const std::array<int64_t, 4> tiles = {kernels::row_tiles(layer.output.width),
-                                        kernels::column_tiles(layer.input.width), layer.bits,
+                                        kernels::column_tiles(layer.input.width), layer.coding.bits,
                                         kernels::kPlaneBytes};
   TORCH_CHECK_TYPE(codes.scalar_type() == at::kByte, "quip: codes must be uint8, got ",
                    codes.scalar_type());
@@ -222,8 +224,6 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
   check_vector(state, kOutPermutation, layer.output.features, Presence::kOptional);
   return layer;
 }
-
-bool has_zero_points(at::TensorList state) { return state[kRowScale].dim() == 2; }
 
 rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer& layer) {
   const at::Tensor rows = float_or_undefined(state[kRowScale]);
@@ -256,6 +256,7 @@ KernelView::KernelView(at::TensorList state, at::IntArrayRef header)
   using kernels::BFloat16Bits;
   layer_.codes = pointer<uint8_t>(state, kCodes, at::kByte);
   layer_.row_scale = pointer<BFloat16Bits>(state, kRowScale, at::kBFloat16);
+  if (has_zero_points(state)) layer_.row_zero = layer_.row_scale + layer_.output.width;
   layer_.in_scale = pointer<BFloat16Bits>(state, kInScale, at::kBFloat16);
   layer_.centre = pointer<BFloat16Bits>(state, kCentre, at::kBFloat16);
   layer_.out_scale = pointer<BFloat16Bits>(state, kOutScale, at::kBFloat16);

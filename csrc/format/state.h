@@ -10,9 +10,9 @@
 
 namespace quip::format {
 
-/// Packs a quantized matrix.
+/// Converts everything but the codes to its stored type. The codes are shared, not copied.
 LayerState store(const rounding::QuantizedMatrix& matrix);
-/// Checks a state, and unpacks it.
+/// Checks a state, and converts it back.
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header);
 
 /// Checks a header, and gives the sizes in it. The pointers are null.
@@ -20,9 +20,6 @@ kernels::Layer read_header(at::IntArrayRef header);
 
 /// Also checks the size, type and device of each tensor. It reads no tensor's content.
 kernels::Layer check_state(at::TensorList state, at::IntArrayRef header);
-
-/// Whether a checked state is of codebook 1.
-bool has_zero_points(at::TensorList state);
 
 /// Everything but the codes, in float32. `layer` is check_state's result.
 rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer& layer);

@@ -4,6 +4,8 @@
 
 #include <cstdint>
 
+#include "kernels/codings.h"
+
 namespace quip::kernels {
 
 inline constexpr int kMaxFactors = 4;
@@ -26,15 +28,16 @@ struct Rotation {
   const int32_t* permutation = nullptr;
 };
 
-/// y = out_scale * Uᵀ(row_scale * (codes - mid) · V(in_scale * (x - centre))) + bias
+/// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + bias
 struct Layer {
-  int bits = 0;
+  Coding coding;
   const uint8_t* codes = nullptr;           // [output.width, input.width], packed as in layout.h
   Rotation input;                           // V
   Rotation output;                          // U
   const BFloat16Bits* centre = nullptr;     // [input.features], or null
   const BFloat16Bits* in_scale = nullptr;   // [input.features]
   const BFloat16Bits* row_scale = nullptr;  // [output.width]
+  const BFloat16Bits* row_zero = nullptr;   // [output.width] in place of mid, or null
   const BFloat16Bits* out_scale = nullptr;  // [output.features], or null
   const float* bias = nullptr;              // [output.features], or null
 };

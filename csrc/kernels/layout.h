@@ -1,18 +1,11 @@
-// The packed layout of the codes, shared by every instruction set and by CUDA.
+// The packed layout of the codes, shared by every codebook, every instruction set and CUDA.
 //
-// A matrix of codes is cut into tiles of 16 rows by 32 columns, stored row-major, with zero codes
-// past the matrix's edges. A tile is `bits` planes of 64 bytes, and row r owns bytes 4r to 4r + 3
-// of every plane. Byte b of that word, taken from each plane in turn, forms a little-endian
-// integer of 8 codes, of which code j belongs to column 4j + b:
+// A matrix is cut into tiles of 16 rows by 32 columns, stored row-major. A tile is `bits` planes of
+// 64 bytes, and row r owns one 32-bit word of each plane: bytes 4r to 4r + 3.
 //
-//             plane 0           plane 1           plane 2           plane 3
-//   bit       7 6 5 4 3 2 1 0   7 6 5 4 3 2 1 0   7 6 5 4 3 2 1 0   7 6 5 4 3 2 1 0
-//   2 bits    3 3 2 2 1 1 0 0   7 7 6 6 5 5 4 4
-//   3 bits    2 2 1 1 1 0 0 0   5 4 4 4 3 3 3 2   7 7 7 6 6 6 5 5
-//   4 bits    1 1 1 1 0 0 0 0   3 3 3 3 2 2 2 2   5 5 5 5 4 4 4 4   7 7 7 7 6 6 6 6
-//
-// Masking one code out of a word leaves four neighbouring columns of one row in its four bytes,
-// which is the operand of vpdpbusd, sdot and dp4a. Rows lie in lanes, so no sum crosses lanes.
+// A codebook decodes a row's words in eight steps. Step j gives the levels of columns 4j to 4j + 3
+// in the four bytes of a word, which is the operand of vpdpbusd, sdot and dp4a. Rows lie in the
+// lanes of a vector, so no sum crosses lanes.
 #pragma once
 
 #include <cstdint>
@@ -23,13 +16,24 @@
 #define QUIP_HOST_DEVICE
 #endif
 
+#ifdef __OPTIMIZE__
+#define QUIP_INLINE __attribute__((always_inline))
+#else
+#define QUIP_INLINE
+#endif
+
 namespace quip::kernels {
 
 inline constexpr int kMinBits = 2;
 inline constexpr int kMaxBits = 4;
+
 inline constexpr int kTileRows = 16;
 inline constexpr int kTileColumns = 32;
+inline constexpr int kTileSteps = kTileColumns / 4;
 inline constexpr int kPlaneBytes = 64;
+
+/// Multiplying a byte by this copies it into the four bytes of a word.
+inline constexpr uint32_t kEachByte = 0x01010101;
 
 QUIP_HOST_DEVICE constexpr int64_t ceil_div(int64_t value, int64_t step) {
   return (value + step - 1) / step;
@@ -39,9 +43,13 @@ QUIP_HOST_DEVICE constexpr int64_t column_tiles(int64_t columns) {
   return ceil_div(columns, kTileColumns);
 }
 
-/// The centre of the grid 0 .. 2^bits - 1: a code stands for `code - mid`.
-QUIP_HOST_DEVICE constexpr float grid_mid(int bits) {
-  return static_cast<float>((1 << bits) - 1) / 2;
+QUIP_HOST_DEVICE constexpr int64_t packed_bytes(int64_t rows, int64_t columns, int bits) {
+  return row_tiles(rows) * column_tiles(columns) * bits * kPlaneBytes;
+}
+
+/// The byte offset of a row's first word. Its other words follow, kPlaneBytes apart.
+QUIP_HOST_DEVICE constexpr int64_t row_offset(int64_t row, int64_t columns, int bits) {
+  return packed_bytes(row / kTileRows * kTileRows, columns, bits) + row % kTileRows * 4;
 }
 
 }  // namespace quip::kernels

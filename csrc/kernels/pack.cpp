@@ -1,7 +1,6 @@
 #include "kernels/pack.h"
 
 #include <algorithm>
-#include <array>
 #include <bit>
 #include <cstring>
 
@@ -10,70 +9,54 @@ namespace {
 
 static_assert(std::endian::native == std::endian::little);
 
-// One row of one tile. Word j holds columns 4j to 4j + 3, so four codes move at once.
-using RowCodes = std::array<uint32_t, kTileColumns / 4>;
-
-// The low `bits` bits of every byte.
-constexpr uint32_t low_bits(int bits) { return 0x01010101U * ((1U << bits) - 1); }
-
-template <int Bits>
-void pack_row(const RowCodes& codes, uint8_t* words) {
-  std::array<uint32_t, Bits> planes{};
+template <typename Decoder>
+void decode_row(const uint8_t* words, int64_t columns, uint8_t* levels) {
+  for (int64_t tile = 0; tile < column_tiles(columns); ++tile) {
+    const auto plane = [&](int index) {
+      uint32_t word = 0;
+      std::memcpy(&word, words + (tile * Decoder::kBits + index) * kPlaneBytes, sizeof(word));
+      return word;
+    };
+    uint32_t steps[kTileSteps];
 #pragma GCC unroll 8
-  for (int j = 0; j < 8; ++j) {
-    const int plane = j * Bits / 8;
-    const int shift = j * Bits % 8;
-    const int here = std::min(Bits, 8 - shift);
-    planes[plane] |= (codes[j] & low_bits(here)) << shift;
-    if (here < Bits) planes[plane + 1] |= (codes[j] >> here) & low_bits(Bits - here);
-  }
-  for (int plane = 0; plane < Bits; ++plane) {
-    std::memcpy(words + plane * kPlaneBytes, &planes[plane], 4);
+    for (int step = 0; step < kTileSteps; ++step) steps[step] = Decoder::levels(plane, step);
+    const int64_t first = tile * kTileColumns;
+    std::memcpy(levels + first, steps, std::min<int64_t>(kTileColumns, columns - first));
   }
 }
 
 template <int Bits>
-RowCodes unpack_row(const uint8_t* words) {
-  std::array<uint32_t, Bits> planes;
-  for (int plane = 0; plane < Bits; ++plane) {
-    std::memcpy(&planes[plane], words + plane * kPlaneBytes, 4);
+void pack_row(const uint8_t* codes, int64_t columns, uint8_t* words) {
+  for (int64_t first = 0; first < columns; first += kTileColumns) {
+    uint32_t steps[kTileSteps] = {};
+    std::memcpy(steps, codes + first, std::min<int64_t>(kTileColumns, columns - first));
+    for (int plane = 0; plane < Bits; ++plane, words += kPlaneBytes) {
+      const uint32_t word = grid_plane(Bits, plane, [&](int step) { return steps[step]; });
+      std::memcpy(words, &word, sizeof(word));
+    }
   }
-  RowCodes codes;
-#pragma GCC unroll 8
-  for (int j = 0; j < 8; ++j) {
-    const int plane = j * Bits / 8;
-    const int shift = j * Bits % 8;
-    const int here = std::min(Bits, 8 - shift);
-    codes[j] = (planes[plane] >> shift) & low_bits(here);
-    if (here < Bits) codes[j] |= (planes[plane + 1] & low_bits(Bits - here)) << here;
-  }
-  return codes;
 }
 
 }  // namespace
 
 void pack(const uint8_t* codes, int64_t rows, int64_t columns, int bits, uint8_t* packed) {
-  const auto write = bits == 2 ? pack_row<2> : bits == 3 ? pack_row<3> : pack_row<4>;
   std::fill_n(packed, packed_bytes(rows, columns, bits), uint8_t{0});
-  for (int64_t row = 0; row < rows; ++row) {
-    for (int64_t column = 0; column < columns; column += kTileColumns) {
-      RowCodes row_codes{};
-      std::memcpy(row_codes.data(), codes + row * columns + column,
-                  std::min<int64_t>(kTileColumns, columns - column));
-      write(row_codes, packed + group_offset(columns, bits, row, column));
+  with_decoder({Codebook::kGrid, bits}, [&]<typename Decoder>(Decoder) {
+    for (int64_t row = 0; row < rows; ++row) {
+      pack_row<Decoder::kBits>(codes + row * columns, columns,
+                               packed + row_offset(row, columns, bits));
     }
-  }
+  });
 }
 
-void unpack(const uint8_t* packed, int64_t rows, int64_t columns, int bits, uint8_t* codes) {
-  const auto read = bits == 2 ? unpack_row<2> : bits == 3 ? unpack_row<3> : unpack_row<4>;
-  for (int64_t row = 0; row < rows; ++row) {
-    for (int64_t column = 0; column < columns; column += kTileColumns) {
-      const RowCodes row_codes = read(packed + group_offset(columns, bits, row, column));
-      std::memcpy(codes + row * columns + column, row_codes.data(),
-                  std::min<int64_t>(kTileColumns, columns - column));
+void decode(const Coding& coding, const uint8_t* packed, int64_t rows, int64_t columns,
+            uint8_t* levels) {
+  with_decoder(coding, [&]<typename Decoder>(Decoder) {
+    for (int64_t row = 0; row < rows; ++row) {
+      decode_row<Decoder>(packed + row_offset(row, columns, coding.bits), columns,
+                          levels + row * columns);
     }
-  }
+  });
 }
 
 }  // namespace quip::kernels

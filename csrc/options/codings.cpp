@@ -2,13 +2,21 @@
 
 #include <c10/util/Exception.h>
 
-#include "kernels/layout.h"
+#include <string>
 
 namespace quip {
 
-void check_bits(int64_t bits, const char* name) {
-  TORCH_CHECK_VALUE(bits >= kernels::kMinBits && bits <= kernels::kMaxBits, "quip: ", name,
-                    " must be 2, 3 or 4, got ", bits);
+const Coding& find_coding(Codebook codebook, int64_t bits, const char* name) {
+  for (const Coding& coding : kernels::kCodings) {
+    if (coding.codebook == codebook && coding.bits == bits) return coding;
+  }
+  std::string widths;
+  for (const Coding& coding : kernels::kCodings) {
+    if (coding.codebook == codebook) widths += c10::str(widths.empty() ? "" : ", ", coding.bits);
+  }
+  TORCH_CHECK_VALUE(!widths.empty(), "quip: there is no codebook ", static_cast<int>(codebook));
+  TORCH_CHECK_VALUE(false, "quip: ", name, " must be ", widths.replace(widths.rfind(','), 1, " or"),
+                    ", got ", bits);
 }
 
 }  // namespace quip

@@ -1,11 +1,20 @@
-// Checks of a codebook and a width against the kernels' list.
+// Checks of a codebook and a width against the kernels' list. In each, `name` is what the message
+// calls the width.
 #pragma once
 
 #include <cstdint>
 
+#include "kernels/codings.h"
+
 namespace quip {
 
-/// Throws unless `bits` is a supported width. `name` is the argument's name in the message.
-void check_bits(int64_t bits, const char* name);
+using kernels::Codebook;
+using kernels::Coding;
+
+/// Throws unless the codebook has that width.
+const Coding& find_coding(Codebook codebook, int64_t bits, const char* name = "bits");
+
+/// Throws unless `bits` is a width. The grid has them all.
+inline void check_bits(int64_t bits, const char* name) { find_coding(Codebook::kGrid, bits, name); }
 
 }  // namespace quip

@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "base/ranks.h"
+#include "options/codings.h"
 
 namespace quip {
 
@@ -71,6 +72,7 @@ struct Recipe {
   /// Who shares the rows.
   Ranks ranks;
 
+  const Coding& coding() const { return find_coding(Codebook::kGrid, bits); }
   Factors input_factors() const { return rotate ? factors : Factors::kNone; }
   Factors output_factors() const { return rotate_outputs ? factors : Factors::kNone; }
 };

@@ -2,13 +2,20 @@
 
 #include <ATen/ATen.h>
 
+#include "base/dispatch.h"
 #include "base/exact_math.h"
 #include "kernels/layout.h"
-#include "rounding/round_columns.h"
 #include "rounding/triangular.h"
 
 namespace quip::rounding {
 namespace {
+
+/// Runs one kernels::ColumnBlock in place, with the kernel of the tensors' device.
+void round_columns(const at::Tensor& target, const at::Tensor& error, const at::Tensor& feedback,
+                   int64_t bits) {
+  static const auto op = find_operator<decltype(round_columns)>("quip::_round_columns");
+  op.call(target, error, feedback, bits);
+}
 
 /// Halves the columns until a block is left, so that nearly all feedback flows through large
 /// matrix products.

@@ -11,7 +11,7 @@
 #include "base/exact_math.h"
 #include "kernels/layer.h"
 #include "rounding/diagnostics.h"
-#include "rounding/grid.h"
+#include "rounding/fit.h"
 #include "rounding/incoherence.h"
 #include "rounding/triangular.h"
 
@@ -157,17 +157,17 @@ Result quantize(const at::Tensor& dense_weight, const at::Tensor& dense_bias, co
   const Factorization& factorization = rotated.factorization;
   std::optional<Diagnostics> diagnostics;
   if (recipe.diagnostics) diagnostics = diagnose(weight, hessian, transforms, rotated);
-  const Rounder rounder(std::exchange(rotated.matrix, {}), factorization, recipe, generator);
+  const auto encoder =
+      make_encoder(std::exchange(rotated.matrix, {}), factorization, recipe, generator);
 
-  GridFit fit =
-      fit_grid(rotated_target(weight, inputs, transforms, factorization, recipe), factorization,
-               rounder, recipe,
-               output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
-                                        : output_hessian);
+  Fit fit = fit_codes(rotated_target(weight, inputs, transforms, factorization, recipe),
+                      factorization, *encoder, recipe,
+                      output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
+                                               : output_hessian);
   transforms.row_scale = std::move(fit.row_scale);
   transforms.row_zero = std::move(fit.row_zero);
   transforms.bias = bias;
-  QuantizedMatrix matrix{recipe.bits, std::move(fit.codes), std::move(transforms)};
+  QuantizedMatrix matrix{recipe.coding(), std::move(fit.codes), std::move(transforms)};
   at::Tensor rounded = matrix.dequantize();
   TORCH_CHECK_VALUE(
       all_finite(rounded),

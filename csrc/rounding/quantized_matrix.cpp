@@ -4,7 +4,7 @@
 
 #include "base/bands.h"
 #include "base/exact_math.h"
-#include "kernels/layout.h"
+#include "rounding/packing.h"
 
 namespace quip::rounding {
 namespace {
@@ -27,16 +27,11 @@ at::Tensor Transforms::after_codes(const at::Tensor& product) const {
   return bias.defined() ? outputs + bias : outputs;
 }
 
-at::Tensor Transforms::zero_point_term(const at::Tensor& rotated, int64_t bits) const {
-  const ExactMath exact;
-  const at::Tensor shift = kernels::grid_mid(static_cast<int>(bits)) - row_zero.unsqueeze(1);
-  return rotated.sum(0).unsqueeze(1) * leave_rotated_rows(*this, shift).t();
-}
-
 at::Tensor QuantizedMatrix::levels(at::ScalarType type) const {
+  at::Tensor decoded =
+      decode(codes, coding.codebook, transforms.output.width(), transforms.input.width()).to(type);
   const at::Tensor& zero = transforms.row_zero;
-  return zero.defined() ? codes.to(type).sub_(zero.unsqueeze(1))
-                        : codes.to(type).sub_(kernels::grid_mid(static_cast<int>(bits)));
+  return zero.defined() ? decoded.sub_(zero.unsqueeze(1)) : decoded.sub_(coding.mid());
 }
 
 at::Tensor QuantizedMatrix::dequantize() const {

@@ -1,16 +1,17 @@
-// A quantized matrix before it is packed.
+// A quantized matrix as tensors to compute with. format/state.h converts it to the stored form.
 #pragma once
 
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
 
+#include "options/codings.h"
 #include "rounding/rotation.h"
 
 namespace quip::rounding {
 
 /// Everything around the codes in
-/// y = out_scale * Uᵀ(row_scale * (codes - mid) · V(in_scale * (x - centre))) + bias.
+/// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + bias.
 /// Where `row_zero` is defined, it takes the place of mid.
 struct Transforms {
   Rotation input;        // V
@@ -26,19 +27,17 @@ struct Transforms {
   at::Tensor before_codes(const at::Tensor& tokens) const;
   /// The rest of the layer: (output.width(), tokens) to (tokens, out_features).
   at::Tensor after_codes(const at::Tensor& product) const;
-  /// What `row_zero` adds to the result of a layer that was computed with mid: a term of rank one.
-  /// `rotated` is what the codes were multiplied by, (input.width(), tokens).
-  at::Tensor zero_point_term(const at::Tensor& rotated, int64_t bits) const;
 };
 
 struct QuantizedMatrix {
-  int64_t bits = 0;
-  /// uint8, (output.width(), input.width()).
+  Coding coding;
+  /// Packed, for a matrix of output.width() by input.width().
   at::Tensor codes;
   Transforms transforms;
 
-  /// codes - mid.
+  /// The decoded levels, less mid or the rows' zero points.
   at::Tensor levels(at::ScalarType type) const;
+
   /// The float32 weight Ŵ, (out_features, in_features).
   at::Tensor dequantize() const;
   /// The layer step by step, with no int8 conversion, for float32 or float64 (tokens, in_features).

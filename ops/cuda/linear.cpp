@@ -7,7 +7,6 @@
 #include <limits>
 
 #include "base/exact_math.h"
-#include "kernels/pack.h"
 
 namespace quip::ops::cuda {
 namespace {
@@ -15,7 +14,8 @@ namespace {
 using kernels::kTileColumns;
 using kernels::kTileRows;
 
-/// (codes - mid) · columns in float16, a band of rows at a time. Both are padded to whole tiles.
+/// The centred levels times `columns`, in float16, a band of rows at a time. Both are padded to
+/// whole tiles.
 at::Tensor multiply_unpacked(const kernels::Layer& layer, const at::Tensor& columns,
                              const Device& device) {
   const int64_t width = columns.size(0);
@@ -26,8 +26,7 @@ at::Tensor multiply_unpacked(const kernels::Layer& layer, const at::Tensor& colu
   at::Tensor product = at::empty({rows, columns.size(1)}, columns.options());
   for (int64_t first = 0; first < rows; first += band) {
     const int64_t count = std::min(band, rows - first);
-    kernels::cuda::unpack_centred(layer.codes + kernels::packed_bytes(first, width, layer.bits),
-                                  count, width, layer.bits, dense.data_ptr(), device.stream);
+    kernels::cuda::decode_centred(layer, first, count, dense.data_ptr(), device.stream);
     at::Tensor part = product.narrow(0, first, count);
     at::mm_out(part, dense.narrow(0, 0, count), columns);
   }
@@ -43,9 +42,10 @@ at::Tensor linear_of_many(const kernels::Layer& layer, const at::Tensor& tokens,
   const int64_t width = rotated.size(0);
   const int64_t count = rotated.size(1);
 
-  // With values of at most 8 / √width, no sum exceeds 7.5 * 8 * √kMaxWidth, which float16 holds.
+  // Each token is scaled so that no sum can exceed what float16 holds.
+  constexpr double kLargestSum = 60'000;
   const at::Tensor scale = at::linalg_vector_norm(rotated, INFINITY, 0)
-                               .mul_(std::sqrt(width) / 8)
+                               .mul_(static_cast<double>(layer.coding.top * width) / kLargestSum)
                                .clamp_min_(std::numeric_limits<float>::min());
   // Tensor cores want rows of a multiple of 16 bytes.
   const at::Tensor padded =
@@ -77,7 +77,6 @@ void run_linear(const LinearCall& call, const at::Tensor& input, at::TensorList 
         .view({tokens.count, -1})
         .copy_(linear_of_many(layer, input.reshape({tokens.count, -1}), state, device));
   }
-  call.add_zero_points(state);
 }
 
 }  // namespace quip::ops::cuda

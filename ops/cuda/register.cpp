@@ -12,7 +12,8 @@
 #include "kernels/cuda/cuda.h"
 #include "ops/cuda/linear.h"
 #include "ops/pack.h"
-#include "rounding/round_columns.h"
+#include "ops/round_columns.h"
+#include "options/codings.h"
 
 namespace quip::ops::cuda {
 namespace {
@@ -56,19 +57,23 @@ at::Tensor pack_cuda(const at::Tensor& codes, int64_t bits) {
   return packed;
 }
 
-at::Tensor unpack_cuda(const at::Tensor& packed, int64_t rows, int64_t columns) {
-  at::Tensor codes = empty_unpacked(packed, rows, columns);
+at::Tensor decode_cuda(const at::Tensor& packed, int64_t codebook, int64_t rows, int64_t columns) {
+  at::Tensor levels = empty_unpacked(packed, rows, columns);
   const OnDeviceOf device(packed);
-  kernels::cuda::unpack(packed.contiguous().data_ptr<uint8_t>(), rows, columns,
-                        static_cast<int>(packed.size(2)), codes.data_ptr<uint8_t>(),
+  // The kernel reads whole words, and a view may begin inside one.
+  const at::Tensor aligned = packed.storage_offset() % 4 == 0
+                                 ? packed.contiguous()
+                                 : packed.clone(at::MemoryFormat::Contiguous);
+  kernels::cuda::decode(find_coding(static_cast<Codebook>(codebook), packed.size(2)),
+                        aligned.data_ptr<uint8_t>(), rows, columns, levels.data_ptr<uint8_t>(),
                         device.stream());
-  return codes;
+  return levels;
 }
 
 template <typename T>
 void round_columns_as(const at::Tensor& target, const at::Tensor& error, const at::Tensor& feedback,
                       int64_t bits) {
-  const auto block = rounding::column_block<T>(target, error, feedback, bits);
+  const auto block = column_block<T>(target, error, feedback, bits);
   TORCH_CHECK_VALUE(block.columns <= kernels::cuda::kMaxBlockColumns,
                     "quip: on CUDA, target must hold at most ", kernels::cuda::kMaxBlockColumns,
                     " columns, got ", block.columns);
@@ -88,7 +93,7 @@ void round_columns_cuda(const at::Tensor& target, const at::Tensor& error,
 TORCH_LIBRARY_IMPL(quip, CUDA, m) {
   m.impl("linear", TORCH_FN(linear_cuda));
   m.impl("pack", TORCH_FN(pack_cuda));
-  m.impl("unpack", TORCH_FN(unpack_cuda));
+  m.impl("_decode", TORCH_FN(decode_cuda));
   m.impl("_round_columns", TORCH_FN(round_columns_cuda));
 }
 

@@ -1,6 +1,6 @@
 // Seeded random layers and their float64 reference, for the CPU and CUDA kernel tests alike.
 //
-//   const RandomLayer layer(shape, bits, seed);
+//   const RandomLayer layer(shape, coding, seed);
 //   Batch batch(layer.view(), Scalar::kFloat16, random_inputs(layer.view(), count, seed));
 //   run(layer.view(), batch.tokens());
 //   EXPECT_LE(worst_error(batch.outputs(), reference(layer.view(), batch)), 1);
@@ -20,6 +20,7 @@
 
 #include "kernels/layer.h"
 #include "kernels/pack.h"
+#include "tests/kernels/levels.h"
 
 namespace quip::kernels::testing {
 
@@ -102,6 +103,7 @@ enum Part : unsigned {
   kDefaultParts = kCentre | kBias,  // the default recipe's, which does not rotate the outputs
   kAffineParts = kDefaultParts | kOutScale,
   kAllParts = kPermutations | kAffineParts,
+  kZeroPoints = 16,  // only the grid has them
 };
 
 struct Shape {
@@ -137,11 +139,11 @@ inline std::vector<Shape> small_shapes() {
       {1, {1}, 3, {3}, kAllParts},
       {60, {6, 10}, 17, {3, 6}, kAllParts},
       {17, {17}, 60, {2, 2, 16}, kAffineParts},
-      {33, {}, 47, {}, kAllParts},
+      {33, {}, 47, {}, kAllParts | kZeroPoints},
       {64, {4, 16}, 32, {2, 16}, 0},
-      {96, {3, 32}, 131, {}, kCentre},
+      {96, {3, 32}, 131, {}, kCentre | kZeroPoints},
       {45, {}, 90, {2, 3, 3, 5}, kPermutations | kBias},
-      {200, {2, 3, 5, 7}, 70, {5, 1, 16}, kOutScale},
+      {200, {2, 3, 5, 7}, 70, {5, 1, 16}, kOutScale | kZeroPoints},
       {250, {256}, 40, {2, 24}, kPermutations},
       {500, {2, 16, 16}, 260, {17, 16}, kAffineParts},
   };
@@ -166,14 +168,18 @@ struct RandomLayer {
   };
 
   Shape shape;
-  int bits;
+  Coding coding;
   std::vector<uint8_t> codes;
   Side input, output;
-  std::vector<BFloat16Bits> centre, in_scale, row_scale, out_scale;
+  std::vector<BFloat16Bits> centre, in_scale, row_scale, row_zero, out_scale;
   std::vector<float> bias;
 
-  RandomLayer(const Shape& layer_shape, int layer_bits, uint32_t seed)
-      : shape(layer_shape), bits(layer_bits) {
+  /// On the grid.
+  RandomLayer(const Shape& layer_shape, int bits, uint32_t seed)
+      : RandomLayer(layer_shape, coding_of(bits), seed) {}
+
+  RandomLayer(const Shape& layer_shape, const Coding& layer_coding, uint32_t seed)
+      : shape(layer_shape), coding(layer_coding) {
     std::mt19937 random(seed);
     const auto uniform = [&](int64_t count, double low, double high) {
       std::vector<BFloat16Bits> values(count);
@@ -185,17 +191,17 @@ struct RandomLayer {
     const int64_t rows = view().output.width;
     const int64_t columns = view().input.width;
 
-    std::vector<uint8_t> plain(rows * columns);
-    for (size_t i = 0; i < plain.size(); i += 4) {
+    codes.resize(packed_bytes(rows, columns, coding.bits));
+    for (size_t i = 0; i < codes.size(); i += 4) {
       const auto word = static_cast<uint32_t>(random());
-      std::memcpy(&plain[i], &word, std::min<size_t>(4, plain.size() - i));
+      std::memcpy(&codes[i], &word, 4);
     }
-    codes.resize(packed_bytes(rows, columns, bits));
-    pack(plain.data(), rows, columns, bits, codes.data());
 
-    const double unit_gain = 1 / (grid_mid(bits) * std::sqrt(static_cast<double>(columns)));
+    const double unit_gain = 1 / (coding.mid() * std::sqrt(static_cast<double>(columns)));
     in_scale = uniform(shape.in_features, 0.5, 2);
     row_scale = uniform(rows, 0.5 * unit_gain, 2 * unit_gain);
+    if (has(kZeroPoints) && coding.codebook == Codebook::kGrid) row_zero.resize(rows);
+    for (auto& zero : row_zero) zero = kBFloat.encode(std::floor((coding.top + 1) * unit(random)));
     if (has(kCentre)) centre = uniform(shape.in_features, -1, 1);
     if (has(kOutScale)) out_scale = uniform(shape.out_features, 0.5, 2);
     if (has(kBias)) bias.resize(shape.out_features);
@@ -204,13 +210,14 @@ struct RandomLayer {
 
   Layer view() const {
     Layer layer;
-    layer.bits = bits;
+    layer.coding = coding;
     layer.codes = codes.data();
     layer.input = rotation(shape.in_features, shape.in_factors, input);
     layer.output = rotation(shape.out_features, shape.out_factors, output);
     layer.centre = data_or_null(centre);
     layer.in_scale = in_scale.data();
     layer.row_scale = row_scale.data();
+    layer.row_zero = data_or_null(row_zero);
     layer.out_scale = data_or_null(out_scale);
     layer.bias = data_or_null(bias);
     return layer;
@@ -353,9 +360,7 @@ inline Expected reference(const Layer& layer, const Batch& batch,
   constexpr double kNearTie = 5e-4;  // in steps; float32 may round these either way
   const int64_t columns = layer.input.width;
   const int64_t rows = layer.output.width;
-  const double mid = grid_mid(layer.bits);
-  std::vector<uint8_t> codes(rows * columns);
-  unpack(layer.codes, rows, columns, layer.bits, codes.data());
+  const std::vector<uint8_t> levels = levels_of(layer.coding, layer.codes, rows, columns);
   const std::vector<double> inputs = batch.inputs();
 
   Expected expected;
@@ -385,10 +390,11 @@ inline Expected reference(const Layer& layer, const Batch& batch,
     std::vector<double> z(rows);
     std::vector<double> variance(rows);
     for (int64_t r = 0; r < rows; ++r) {
+      const double mid = layer.row_zero ? kBFloat.decode(layer.row_zero[r]) : layer.coding.mid();
       double sum = 0;
       double spread = 0;
       for (int64_t c = 0; c < columns; ++c) {
-        const double weight = codes[r * columns + c] - mid;
+        const double weight = levels[r * columns + c] - mid;
         sum += weight * v[c];
         spread += weight * weight * noise[c];
       }

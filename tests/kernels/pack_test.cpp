@@ -8,6 +8,8 @@
 #include <utility>
 #include <vector>
 
+#include "tests/kernels/levels.h"
+
 namespace quip::kernels {
 namespace {
 
@@ -31,12 +33,7 @@ TEST_P(Pack, RoundTripsTheLowBits) {
     const std::vector<uint8_t> bytes = packed(codes, columns, bits);
     for (uint8_t& code : codes) code &= (1 << bits) - 1;
 
-    std::vector<uint8_t> unpacked(codes.size());
-    unpack(bytes.data(), rows, columns, bits, unpacked.data());
-    EXPECT_EQ(unpacked, codes);
-    for (int i = 0; i < rows * columns; ++i) {
-      ASSERT_EQ(read_code(bytes.data(), columns, bits, i / columns, i % columns), codes[i]) << i;
-    }
+    EXPECT_EQ(testing::levels_of(testing::coding_of(bits), bytes.data(), rows, columns), codes);
   }
 }
 
@@ -49,7 +46,21 @@ TEST_P(Pack, PadsWithZeros) {
   EXPECT_EQ(ones, 17 * 60 * bits);
 }
 
-// Files depend on the layout, so one code is followed by hand through the diagram of layout.h.
+TEST(PackLayout, AnyBytesDecodeAsTheFormatDefines) {
+  std::mt19937 random(2);
+  for (const Coding& coding : kCodings) {
+    for (const auto& [rows, columns] : {std::pair{1, 1}, {17, 48}, {16, 32}, {33, 129}}) {
+      std::vector<uint8_t> bytes(packed_bytes(rows, columns, coding.bits));
+      for (uint8_t& byte : bytes) byte = static_cast<uint8_t>(random());
+      std::vector<uint8_t> levels(size_t{1} * rows * columns);
+      decode(coding, bytes.data(), rows, columns, levels.data());
+      EXPECT_EQ(levels, testing::levels_of(coding, bytes.data(), rows, columns)) << coding;
+      EXPECT_LE(std::ranges::max(levels), coding.top) << coding;
+    }
+  }
+}
+
+// Files depend on the layout, so one code is followed by hand through the diagram of grid.h.
 TEST(PackLayout, SplitsAThreeBitCodeBetweenTwoPlanes) {
   // Row 2 of the second row of tiles, and column 4 * 2 + 1 of the second column of tiles.
   std::vector<uint8_t> codes(32 * 64);

@@ -1,6 +1,8 @@
 // A stored layer in float64, read as docs/format.md describes it and with explicit matrices.
 #pragma once
 
+#include "options/codings.h"
+#include "tests/kernels/levels.h"
 #include "tests/support.h"
 
 namespace quip::testing {
@@ -18,16 +20,17 @@ class Reference {
                                   state.tensors[kInFactors], state.tensors[kInPermutation]);
     const at::Tensor u = rotation(state.out_features(), header.slice(9, 4),
                                   state.tensors[kOutFactors], state.tensors[kOutPermutation]);
-    const double mid = ((1 << state.bits()) - 1) / 2.0;
+    const Coding& coding =
+        find_coding(header[1] == 1 ? Codebook::kGrid : static_cast<Codebook>(header[1]), header[2]);
     const at::Tensor rows = entry(kRowScale, 1).view({-1, u.size(0), 1});
-    const at::Tensor zero = header[1] == 1 ? rows[1] : at::full({1}, mid, at::kDouble);
-    const at::Tensor codes = unpack(state.tensors[kCodes], u.size(0), v.size(0)).to(at::kDouble);
-    const auto around = [&](const at::Tensor& levels) {
-      return entry(kOutScale, 1).unsqueeze(1) * at::mm(u.t(), rows[0] * levels);
-    };
+    const at::Tensor zero = header[1] == 1 ? rows[1] : at::full({1}, coding.top / 2.0, at::kDouble);
+    const at::Tensor packed = state.tensors[kCodes].contiguous();
+    const at::Tensor levels =
+        at::tensor(
+            kernels::testing::levels_of(coding, packed.data_ptr<uint8_t>(), u.size(0), v.size(0)))
+            .view({u.size(0), v.size(0)});
     before_ = v * entry(kInScale, 1);
-    after_ = around(codes - zero);
-    after_mid_ = around(codes - mid);
+    after_ = entry(kOutScale, 1).unsqueeze(1) * at::mm(u.t(), rows[0] * (levels - zero));
     centre_ = entry(kCentre, 0);
     bias_ = entry(kBias, 0);
   }
@@ -42,10 +45,8 @@ class Reference {
     // Each activation is off by up to half a step, evenly. Six deviations of their sum are allowed.
     const at::Tensor step = rotated.abs().amax(-1, /*keepdim=*/true) / 127;
     const at::Tensor deviation = step * after_.norm(2, 1) / std::sqrt(12);
-    const at::Tensor zero_term = at::matmul(rotated, (after_ - after_mid_).t());
     const double epsilon = output.element_size() == 2 ? 0x1p-8 : 0x1p-20;
-    const at::Tensor allowed =
-        6 * deviation + epsilon * (expected.abs() + bias_.abs() + zero_term.abs());
+    const at::Tensor allowed = 6 * deviation + epsilon * (expected.abs() + bias_.abs());
     return ((output.to(at::kDouble) - expected).abs() / allowed).max().item<double>();
   }
 
@@ -66,8 +67,6 @@ class Reference {
 
   at::Tensor before_;
   at::Tensor after_;
-  /// The part of it that the kernel computes: all but the zero points.
-  at::Tensor after_mid_;
   at::Tensor centre_;
   at::Tensor bias_;
 };

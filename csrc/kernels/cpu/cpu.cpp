@@ -1,6 +1,8 @@
 // The table of kernels, and the test of the CPU for each.
 #include "kernels/cpu/cpu.h"
 
+#include <algorithm>
+
 #include "kernels/cpu/linear.h"
 
 #if defined(__x86_64__)
@@ -67,6 +69,12 @@ std::span<const Kernel> all_kernels() {
       make_kernel<kPortableStages>("portable", [] { return true; }),
   };
   return kernels;
+}
+
+const Kernel& fastest_kernel() {
+  static const Kernel& fastest =
+      *std::ranges::find_if(all_kernels(), [](const Kernel& kernel) { return kernel.supported(); });
+  return fastest;
 }
 
 }  // namespace quip::kernels::cpu

@@ -34,4 +34,7 @@ struct Kernel {
 /// Every kernel in this build, fastest first. The last, "portable", runs anywhere.
 std::span<const Kernel> all_kernels();
 
+/// The first of them that this CPU supports.
+const Kernel& fastest_kernel();
+
 }  // namespace quip::kernels::cpu

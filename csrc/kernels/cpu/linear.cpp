@@ -90,7 +90,8 @@ class Workspaces {
   float* memory_;
 };
 
-// An odd number of lines a token keeps the tokens of a block out of each other's cache sets.
+// An odd number of cache lines per token keeps the tokens of a block out of each other's cache
+// sets.
 int64_t activation_stride(int64_t width) { return (ceil_div(width, kCacheLine) | 1) * kCacheLine; }
 int64_t sum_stride(int64_t rows) { return round_up(rows, kGroupRows) + kTileRows; }
 
@@ -102,6 +103,7 @@ int64_t scalar_bytes(Scalar scalar) {
 Layer output_range(Layer layer, int64_t first, int64_t last) {
   layer.output.features = layer.output.width = last - first;
   layer.row_scale += first;
+  if (layer.row_zero) layer.row_zero += first;
   if (layer.out_scale) layer.out_scale += first;
   if (layer.bias) layer.bias += first;
   return layer;
@@ -126,11 +128,11 @@ class Call {
     scales_ = scratch_.scales.reserve(chunk);
     for (first_ = 0; first_ < tokens_.count; first_ += chunk) {
       count_ = std::min(chunk, tokens_.count - first_);
-      encode();
+      prepare_inputs();
       if (mixes_outputs()) {
-        multiply_then_decode();
+        multiply_then_finish();
       } else {
-        multiply_and_decode();
+        multiply_and_finish();
       }
     }
   }
@@ -160,16 +162,16 @@ class Call {
     });
   }
 
-  void encode() {
+  void prepare_inputs() {
     const int64_t width = layer_.input.width;
     for_each_token(width, input_factors_, [&](int64_t token, const Workspace& memory) {
       int8_t* activations = activations_ + token * activation_stride(width);
-      scales_[token] = stages_.encode(layer_, tokens_, first_ + token, memory, activations);
+      scales_[token] = stages_.prepare_input(layer_, tokens_, first_ + token, memory, activations);
     });
   }
 
   int64_t tile_row_bytes() const {
-    return column_tiles(layer_.input.width) * layer_.bits * kPlaneBytes;
+    return column_tiles(layer_.input.width) * layer_.coding.bits * kPlaneBytes;
   }
 
   // The product, in groups of rows.
@@ -184,7 +186,7 @@ class Call {
   // Writes the sums of groups first .. last - 1.
   void multiply(int64_t first, int64_t last, uint32_t* sums, int64_t stride) const {
     const int64_t end = std::min(last * kGroupTiles, row_tiles(layer_.output.width));
-    stages_.multiply({.bits = layer_.bits,
+    stages_.multiply({.coding = layer_.coding,
                       .codes = layer_.codes + first * kGroupTiles * tile_row_bytes(),
                       .row_tiles = end - first * kGroupTiles,
                       .column_tiles = column_tiles(layer_.input.width),
@@ -201,7 +203,7 @@ class Call {
   }
 
   // A rotation of the outputs needs all of a token's sums.
-  void multiply_then_decode() {
+  void multiply_then_finish() {
     const int64_t stride = sum_stride(layer_.output.width);
     uint32_t* sums = scratch_.sums.reserve(count_ * stride);
     groups().share([&](int64_t /*task*/, int64_t first, int64_t last) {
@@ -209,13 +211,13 @@ class Call {
     });
     for_each_token(layer_.output.width, output_factors_,
                    [&](int64_t token, const Workspace& memory) {
-                     stages_.decode(layer_, sums + token * stride, scales_[token], memory,
-                                    tokens_.scalar, output(token, 0));
+                     stages_.finish_output(layer_, sums + token * stride, scales_[token], memory,
+                                           tokens_.scalar, output(token, 0));
                    });
   }
 
   // Without one, a thread finishes its rows while their sums are in its cache.
-  void multiply_and_decode() {
+  void multiply_and_finish() {
     const Work work = groups();
     const int64_t stride = sum_stride(work.most() * kGroupRows);
     uint32_t* all_sums = scratch_.sums.reserve(work.tasks() * count_ * stride);
@@ -227,8 +229,8 @@ class Call {
       const Layer rows =
           output_range(layer_, row, std::min(last * kGroupRows, layer_.output.width));
       for (int64_t token = 0; token < count_; ++token) {
-        stages_.decode(rows, sums + token * stride, scales_[token], workspaces[task],
-                       tokens_.scalar, output(token, row));
+        stages_.finish_output(rows, sums + token * stride, scales_[token], workspaces[task],
+                              tokens_.scalar, output(token, row));
       }
     });
   }

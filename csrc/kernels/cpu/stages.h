@@ -32,9 +32,9 @@ struct Workspace {
   float* back;           // [width + kSlack]
 };
 
-/// sums[token][row] = sum over columns of codes[row][column] * activations[token][column]
+/// sums[token][row] = sum over columns of levels[row][column] * activations[token][column]
 struct Product {
-  int bits;
+  Coding coding;
   const uint8_t* codes;
   int64_t row_tiles;
   int64_t column_tiles;
@@ -49,12 +49,12 @@ struct Stages {
   /// Writes the factors as floats, arranged for the rotation or for its transpose.
   void (*expand_factors)(const Rotation& rotation, bool transposed, float* factors);
   /// Centres, scales and rotates one token, and rounds it to int8.
-  TokenScale (*encode)(const Layer& layer, const Tokens& tokens, int64_t token,
-                       const Workspace& workspace, int8_t* activations);
+  TokenScale (*prepare_input)(const Layer& layer, const Tokens& tokens, int64_t token,
+                              const Workspace& workspace, int8_t* activations);
   void (*multiply)(const Product& product);
   /// Turns one token's sums into its output.
-  void (*decode)(const Layer& layer, const uint32_t* sums, const TokenScale& scale,
-                 const Workspace& workspace, Scalar scalar, void* output);
+  void (*finish_output)(const Layer& layer, const uint32_t* sums, const TokenScale& scale,
+                        const Workspace& workspace, Scalar scalar, void* output);
   void (*round_float)(const ColumnBlock<float>& block, int64_t first, int64_t last);
   void (*round_double)(const ColumnBlock<double>& block, int64_t first, int64_t last);
 };

@@ -56,16 +56,9 @@ __device__ inline float load_bfloat16(const BFloat16Bits* value) {
   return __uint_as_float(static_cast<uint32_t>(__ldg(value)) << 16);
 }
 
-/// The codes of columns 4j to 4j + 3 of a tile's row, a byte each. word(p) is its word of plane p.
-template <typename Word>
-__device__ __forceinline__ uint32_t four_codes(int bits, int j, const Word& word) {
-  const auto low_bits = [](int count) { return 0x01010101U * ((1U << count) - 1); };
-  const int plane = j * bits / 8;
-  const int shift = j * bits % 8;
-  if (shift + bits <= 8) return (word(plane) >> shift) & low_bits(bits);
-  const int first = 8 - shift;  // at 3 bits, two of the codes straddle planes
-  return ((word(plane) >> shift) & low_bits(first)) |
-         ((word(plane + 1) & low_bits(bits - first)) << first);
+/// A row's zero point, or the levels' centre if the layer has no zero points.
+__device__ inline float centre_of_row(const Layer& layer, int64_t row) {
+  return layer.row_zero ? load_bfloat16(layer.row_zero + row) : layer.coding.mid();
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,6 +1,6 @@
 // The CUDA kernels' entry points. Each queues work on `stream`, on the current device, without
 // allocating or waiting, and throws std::runtime_error if the runtime refuses a launch.
-// A layer's codes, and both arrays of unpack_centred(), must be aligned to 16 bytes.
+// A layer's codes, and the result of decode_centred(), must be aligned to 16 bytes.
 #pragma once
 
 #include <cstdint>
@@ -27,12 +27,12 @@ void linear(const Layer& layer, const Tokens& tokens, const Plan& plan, float* w
 /// As in kernels/pack.h.
 void pack(const uint8_t* codes, int64_t rows, int64_t columns, int bits, uint8_t* packed,
           Stream stream);
-void unpack(const uint8_t* packed, int64_t rows, int64_t columns, int bits, uint8_t* codes,
-            Stream stream);
+void decode(const Coding& coding, const uint8_t* packed, int64_t rows, int64_t columns,
+            uint8_t* levels, Stream stream);
 
-/// Writes code - mid, which float16 holds exactly, to a row-major matrix of whole tiles.
-void unpack_centred(const uint8_t* packed, int64_t rows, int64_t columns, int bits, void* halves,
-                    Stream stream);
+/// Writes the centred levels of rows first .. first + count - 1 as a row-major float16 matrix. Both
+/// its sides are whole tiles, and so is `first`.
+void decode_centred(const Layer& layer, int64_t first, int64_t count, void* halves, Stream stream);
 
 /// Rounds all rows of a block of at most kMaxBlockColumns columns.
 void round_columns(const ColumnBlock<float>& block, Stream stream);

@@ -104,28 +104,28 @@ __device__ void prefetch_array(const T* array, int64_t count) {
   for_each_in_grid(ceil_div(count, kStep), [&](int64_t i) { prefetch_to_l2(array + i * kStep); });
 }
 
-template <int kBits>
+template <typename Decoder>
 __device__ void prefetch_patch(const Call& call, int index) {
   if (index >= call.plan.patches) return;
-  prefetch_codes(Patch<kBits>(call.layer, call.plan, call.token_count(), index),
+  prefetch_codes(Patch<Decoder>(call.layer, call.plan, call.token_count(), index),
                  call.plan.prefetch_bytes);
 }
 
 /// Starts memory on what the later stages read, so that it works through the barrier and the
 /// input's tail, and no later step begins with a miss.
-template <int kBits>
+template <typename Decoder>
 __device__ void prefetch_later_stages(const Call& call) {
   const Layer& layer = call.layer;
   prefetch_array(layer.row_scale, layer.output.width);
   prefetch_array(layer.out_scale, layer.output.features);
   prefetch_array(layer.bias, layer.output.features);
-  prefetch_patch<kBits>(call, block_index());
+  prefetch_patch<Decoder>(call, block_index());
 }
 
-template <int kBits>
+template <typename Decoder>
 __device__ void multiply_patch(const Call& call, int index) {
   const Layer& layer = call.layer;
-  const Patch<kBits> patch(layer, call.plan, call.token_count(), index);
+  const Patch<Decoder> patch(layer, call.plan, call.token_count(), index);
   Buffers buffers = call.buffers();
   Summary& summary = *shared_at<Summary>(call.plan.summary_offset);
   auto* activations = shared_at<int8_t>(call.plan.activations_offset);
@@ -142,14 +142,15 @@ __device__ void multiply_patch(const Call& call, int index) {
   convert_to_int8(patch, buffers.front, summary, activations);
   __syncthreads();
   accumulate(patch, activations, sums);
-  prefetch_patch<kBits>(call, index + block_count());
+  prefetch_patch<Decoder>(call, index + block_count());
   __syncthreads();
 
   // Uᵀ is linear, so its tail can act on this patch's share of the sums.
   const int rows = patch.rows.size;
   apply_tail(call.output(), patch.tokens, rows, buffers, [&](int token, int row) {
-    return load_bfloat16(layer.row_scale + patch.rows.first + row) *
-           row_product(patch, sums, summary, token, row);
+    const int layer_row = patch.rows.first + row;
+    return load_bfloat16(layer.row_scale + layer_row) *
+           row_product(patch, sums, summary, token, row, centre_of_row(layer, layer_row));
   });
   float* outputs = call.partial_sums + patch.rows.first +
                    (patch.column_slab * call.tokens.count + patch.first_token) * layer.output.width;
@@ -180,18 +181,18 @@ __device__ void rotate_output(const Call& call) {
   apply_head(call.output(), call.token_count(), call.buffers(), load, store);
 }
 
-template <int kBits>
+template <typename Decoder>
 __global__ void __launch_bounds__(kMaxThreads, 1) linear_kernel(const __grid_constant__ Call call) {
   copy_resident_factors(call.input(), call.output());
   if ((call.stages & kInput) != 0) {
     rotate_input(call);
-    prefetch_later_stages<kBits>(call);
+    prefetch_later_stages<Decoder>(call);
     if (call.layer.output.permutation) preset_output(call);
   }
   if (call.stages == kAllStages) sync_grid();
   if ((call.stages & kProduct) != 0) {
     for (int index = block_index(); index < call.plan.patches; index += block_count()) {
-      multiply_patch<kBits>(call, index);
+      multiply_patch<Decoder>(call, index);
     }
   }
   if (call.stages == kAllStages) sync_grid();
@@ -202,9 +203,8 @@ __global__ void __launch_bounds__(kMaxThreads, 1) linear_kernel(const __grid_con
 
 void linear(const Layer& layer, const Tokens& tokens, const Plan& plan, float* workspace,
             Stream stream) {
-  const auto kernel = layer.bits == 2   ? linear_kernel<2>
-                      : layer.bits == 3 ? linear_kernel<3>
-                                        : linear_kernel<4>;
+  const auto kernel =
+      with_decoder(layer.coding, [](auto decoder) { return &linear_kernel<decltype(decoder)>; });
   Call call{layer, tokens, plan, workspace, workspace + plan.partial_sums_offset, kAllStages};
   if (plan.cooperative && try_launch_cooperative(kernel, plan.grid, call, stream)) return;
   for (const Stage stage : {kInput, kProduct, kOutput}) {

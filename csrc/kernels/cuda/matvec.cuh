@@ -11,8 +11,8 @@ inline constexpr int kTileQuads = kTileRows / kQuadRows;
 inline constexpr float kInt8Top = 127;
 
 /// So that a thread has 96 or 128 bytes of codes in flight, and a multiprocessor 48 or 64 KB.
-template <int kBits>
-inline constexpr int kTilesInFlight = kBits == 2 ? kMaxTilesInFlight : 2;
+template <typename Decoder>
+inline constexpr int kTilesInFlight = Decoder::kBits == 2 ? kMaxTilesInFlight : 2;
 
 /// A run of rows or columns, and the tiles that it touches.
 struct Slab {
@@ -30,7 +30,7 @@ struct Slab {
         lead(first % tile_size) {}
 };
 
-template <int kBits>
+template <typename Decoder>
 struct Patch {
   int column_slab;
   Slab columns;
@@ -40,7 +40,7 @@ struct Patch {
   int tile_row_vectors;  // 16-byte vectors from a tile to the one below it
   const uint4* codes;    // the patch's first tile
 
-  static constexpr int kTileVectors = kBits * kTileQuads;
+  static constexpr int kTileVectors = Decoder::kBits * kTileQuads;
 
   __device__ Patch(const Layer& layer, const Plan& plan, int token_count, int index)
       : column_slab(index % plan.input.slabs),
@@ -56,10 +56,10 @@ struct Patch {
   __device__ int quads() const { return rows.tiles * kTileQuads; }
   /// Runs of kTilesInFlight column tiles.
   __device__ int runs() const {
-    return (columns.tiles + kTilesInFlight<kBits> - 1) / kTilesInFlight<kBits>;
+    return (columns.tiles + kTilesInFlight<Decoder> - 1) / kTilesInFlight<Decoder>;
   }
-  /// Activations a token, with the zeros that fill the first and last runs.
-  __device__ int padded_columns() const { return runs() * kTilesInFlight<kBits> * kTileColumns; }
+  /// Activations per token, with the zeros that fill the first and last runs.
+  __device__ int padded_columns() const { return runs() * kTilesInFlight<Decoder> * kTileColumns; }
   /// Sums are stored as [token, row of the quad, quad], so that a warp's additions share no bank.
   __device__ int sum_index(int token, int quad, int row) const {
     return (token * kQuadRows + row) * quads() + quad;
@@ -67,9 +67,10 @@ struct Patch {
 };
 
 /// Asks L2 for up to `bytes` of the codes that accumulate() reads first.
-template <int kBits>
-__device__ void prefetch_codes(const Patch<kBits>& patch, int bytes) {
-  const int planes = min(patch.columns.tiles * kBits, bytes / kPlaneBytes / patch.rows.tiles);
+template <typename Decoder>
+__device__ void prefetch_codes(const Patch<Decoder>& patch, int bytes) {
+  const int planes =
+      min(patch.columns.tiles * Decoder::kBits, bytes / kPlaneBytes / patch.rows.tiles);
   for_each_in_block(planes * patch.rows.tiles, [&](int i) {
     const auto [tile_row, plane] = locate(i, planes);
     prefetch_to_l2(patch.codes + int64_t{tile_row} * patch.tile_row_vectors + plane * kTileQuads);
@@ -88,8 +89,8 @@ __device__ T reduce_warp(T value, const Combine& combine) {
 
 /// Raises each token's peak to the largest magnitude in values[token]. Magnitudes order as their
 /// bits do, with NaN on top, so a NaN reaches the scale and from there the outputs.
-template <int kBits>
-__device__ void find_peaks(const Patch<kBits>& patch, const float* values, Summary& summary) {
+template <typename Decoder>
+__device__ void find_peaks(const Patch<Decoder>& patch, const float* values, Summary& summary) {
 #pragma unroll 1
   for (int token = 0; token < patch.tokens; ++token) {
     uint32_t peak = 0;
@@ -102,8 +103,8 @@ __device__ void find_peaks(const Patch<kBits>& patch, const float* values, Summa
 }
 
 /// Rounds the values to int8, with zeros for the columns of other slabs, and adds up the totals.
-template <int kBits>
-__device__ void convert_to_int8(const Patch<kBits>& patch, const float* values, Summary& summary,
+template <typename Decoder>
+__device__ void convert_to_int8(const Patch<Decoder>& patch, const float* values, Summary& summary,
                                 int8_t* activations) {
 #pragma unroll 1
   for (int token = 0; token < patch.tokens; ++token) {
@@ -125,18 +126,17 @@ __device__ void convert_to_int8(const Patch<kBits>& patch, const float* values, 
 }
 
 /// Adds a quad's products with one tile's columns to dots[token][row].
-template <int kBits>
-__device__ __forceinline__ void multiply_tile(const uint4 (&planes)[kBits],
-                                              const int8_t* activations, int token_stride,
-                                              int tokens, int (&dots)[kMaxGroupTokens][kQuadRows]) {
-  constexpr int kWords = kTileColumns / 4;
-  uint32_t codes[kQuadRows][kWords];
+template <typename Decoder>
+__device__ __forceinline__ void multiply_tile(const uint4* planes, const int8_t* activations,
+                                              int token_stride, int tokens,
+                                              int (&dots)[kMaxGroupTokens][kQuadRows]) {
+  uint32_t levels[kQuadRows][kTileSteps];
 #pragma unroll
-  for (int j = 0; j < kWords; ++j) {
-    codes[0][j] = four_codes(kBits, j, [&](int plane) { return planes[plane].x; });
-    codes[1][j] = four_codes(kBits, j, [&](int plane) { return planes[plane].y; });
-    codes[2][j] = four_codes(kBits, j, [&](int plane) { return planes[plane].z; });
-    codes[3][j] = four_codes(kBits, j, [&](int plane) { return planes[plane].w; });
+  for (int j = 0; j < kTileSteps; ++j) {
+    levels[0][j] = Decoder::levels([&](int plane) { return planes[plane].x; }, j);
+    levels[1][j] = Decoder::levels([&](int plane) { return planes[plane].y; }, j);
+    levels[2][j] = Decoder::levels([&](int plane) { return planes[plane].z; }, j);
+    levels[3][j] = Decoder::levels([&](int plane) { return planes[plane].w; }, j);
   }
 #pragma unroll
   for (int token = 0; token < kMaxGroupTokens; ++token) {
@@ -144,12 +144,12 @@ __device__ __forceinline__ void multiply_tile(const uint4 (&planes)[kBits],
     const auto* vectors = reinterpret_cast<const int4*>(activations + token * token_stride);
     const int4 low = vectors[0];
     const int4 high = vectors[1];
-    const int words[kWords] = {low.x, low.y, low.z, low.w, high.x, high.y, high.z, high.w};
+    const int words[kTileSteps] = {low.x, low.y, low.z, low.w, high.x, high.y, high.z, high.w};
 #pragma unroll
-    for (int j = 0; j < kWords; ++j) {
+    for (int j = 0; j < kTileSteps; ++j) {
 #pragma unroll
       for (int row = 0; row < kQuadRows; ++row) {
-        dots[token][row] = __dp4a(static_cast<int>(codes[row][j]), words[j], dots[token][row]);
+        dots[token][row] = __dp4a(static_cast<int>(levels[row][j]), words[j], dots[token][row]);
       }
     }
   }
@@ -158,22 +158,22 @@ __device__ __forceinline__ void multiply_tile(const uint4 (&planes)[kBits],
 /// Adds codes · activations to the sums. A thread takes one quad over one run of tiles, so four
 /// lanes read whole planes and a warp's activations are a broadcast. The sums are integers, so the
 /// order of the atomic additions does not show in the result.
-template <int kBits>
-__device__ void accumulate(const Patch<kBits>& patch, const int8_t* activations, int32_t* sums) {
-  constexpr int kTiles = kTilesInFlight<kBits>;
+template <typename Decoder>
+__device__ void accumulate(const Patch<Decoder>& patch, const int8_t* activations, int32_t* sums) {
+  constexpr int kTiles = kTilesInFlight<Decoder>;
   for_each_in_block(patch.quads() * patch.runs(), [&](int item) {
     const auto [run, quad] = locate(item, patch.quads());
     const int first_tile = run * kTiles;
     const uint4* row =
         patch.codes + int64_t{quad / kTileQuads} * patch.tile_row_vectors + quad % kTileQuads;
 
-    uint4 planes[kTiles][kBits];
+    uint4 planes[kTiles][Decoder::kBits];
 #pragma unroll
     for (int t = 0; t < kTiles; ++t) {
       // Past the slab, the last tile is read again and meets zeros.
       const uint4* tile = row + min(first_tile + t, patch.columns.tiles - 1) * patch.kTileVectors;
 #pragma unroll
-      for (int plane = 0; plane < kBits; ++plane) {
+      for (int plane = 0; plane < Decoder::kBits; ++plane) {
         planes[t][plane] = __ldcs(tile + plane * kTileQuads);
       }
     }
@@ -181,8 +181,8 @@ __device__ void accumulate(const Patch<kBits>& patch, const int8_t* activations,
     int dots[kMaxGroupTokens][kQuadRows] = {};
 #pragma unroll
     for (int t = 0; t < kTiles; ++t) {
-      multiply_tile(planes[t], activations + (first_tile + t) * kTileColumns,
-                    patch.padded_columns(), patch.tokens, dots);
+      multiply_tile<Decoder>(planes[t], activations + (first_tile + t) * kTileColumns,
+                             patch.padded_columns(), patch.tokens, dots);
     }
 #pragma unroll
     for (int token = 0; token < kMaxGroupTokens; ++token) {
@@ -195,15 +195,17 @@ __device__ void accumulate(const Patch<kBits>& patch, const int8_t* activations,
   });
 }
 
-/// (codes - mid) · values for one row of the slab, from what accumulate() left.
-template <int kBits>
-__device__ float row_product(const Patch<kBits>& patch, const int32_t* sums, const Summary& summary,
-                             int token, int row) {
+/// (levels - centre) · values for one row of the slab, from what accumulate() left.
+template <typename Decoder>
+__device__ float row_product(const Patch<Decoder>& patch, const int32_t* sums,
+                             const Summary& summary, int token, int row, float centre) {
   const int padded = row + patch.rows.lead;
   const int32_t sum = sums[patch.sum_index(token, padded / kQuadRows, padded % kQuadRows)];
-  // Doubled, so that the half in `mid` cancels exactly.
-  const int32_t doubled = 2 * sum - ((1 << kBits) - 1) * summary.totals[token];
-  return static_cast<float>(doubled) * (0.5F / kInt8Top) * __uint_as_float(summary.peaks[token]);
+  const int32_t total = summary.totals[token];
+  // Doubled, so that mid comes off exactly. A zero point then takes its place.
+  const float doubled = static_cast<float>(2 * sum - Decoder::kTop * total) +
+                        (Decoder::kTop - 2 * centre) * static_cast<float>(total);
+  return doubled * (0.5F / kInt8Top) * __uint_as_float(summary.peaks[token]);
 }
 
 }  // namespace quip::kernels::cuda

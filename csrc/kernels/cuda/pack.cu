@@ -1,7 +1,6 @@
-// Conversions to and from the packed layout. In each, a thread makes a few neighbouring bytes.
+// Conversions to and from the packed layout. In each, a thread takes one row of one tile.
 #include "kernels/cuda/common.cuh"
 #include "kernels/cuda/cuda.h"
-#include "kernels/pack.h"
 
 namespace quip::kernels::cuda {
 namespace {
@@ -9,9 +8,6 @@ namespace {
 constexpr int kPackThreads = 256;
 /// Enough to fill any device many times over. Larger jobs loop.
 constexpr int64_t kMaxBlocks = 1 << 14;
-/// The codes that one byte of each plane holds, and the halves that one store does.
-constexpr int kGroup = 8;
-constexpr int kTileGroups = kTileRows * kTileColumns / kGroup;
 
 struct Conversion {
   const uint8_t* source;
@@ -19,102 +15,135 @@ struct Conversion {
   int64_t rows;
   int64_t columns;
   int bits;
-  int64_t items;
+  /// For decode_centred: the layer, and the row of it that is the conversion's first.
+  Layer layer;
+  int64_t first_row;
+
+  QUIP_HOST_DEVICE int64_t items() const {
+    return row_tiles(rows) * column_tiles(columns) * kTileRows;
+  }
 };
 
-/// The first row and column of one of the four groups in each row of each tile.
-struct GroupPlace {
+/// A thread's share. Neighbouring threads take neighbouring words of a plane.
+struct TileRow {
   int64_t row;
-  int64_t tile_column;
-  int part;
+  int64_t tile;  // counted along the row
 
-  __device__ GroupPlace(const Conversion& job, int64_t group) {
+  __device__ TileRow(const Conversion& job, int64_t item) {
     // Widths of at most kMaxWidth have under 2^32 tiles, and 32-bit division is much the faster.
-    const auto tile = static_cast<uint32_t>(group / kTileGroups);
+    const auto index = static_cast<uint32_t>(item / kTileRows);
     const auto across = static_cast<uint32_t>(column_tiles(job.columns));
-    row = int64_t{tile / across} * kTileRows + group % kTileGroups / 4;
-    tile_column = int64_t{tile % across} * kTileColumns;
-    part = static_cast<int>(group % 4);
+    row = int64_t{index / across} * kTileRows + item % kTileRows;
+    tile = index % across;
+  }
+
+  /// Where the tile's column lies in the plain matrix, or -1 if that is past an edge.
+  __device__ int64_t plain_index(const Conversion& job, int column) const {
+    const int64_t along = tile * kTileColumns + column;
+    return row < job.rows && along < job.columns ? row * job.columns + along : -1;
+  }
+
+  template <typename Decoder>
+  __device__ uint32_t levels(const Conversion& job, int step) const {
+    const auto* words =
+        reinterpret_cast<const uint32_t*>(job.source + row_offset(row, job.columns, job.bits));
+    const auto plane = [&](int index) {
+      return __ldg(words + (tile * Decoder::kBits + index) * kTileRows);
+    };
+    return Decoder::levels(plane, step);
   }
 };
 
 __global__ void __launch_bounds__(kPackThreads) pack_kernel(const Conversion job) {
-  for_each_in_grid(job.items, [&](int64_t group) {
-    const GroupPlace place(job, group);
-    uint32_t word = 0;
-    for (int j = 0; j < kGroup; ++j) {
-      const int64_t column = place.tile_column + 4 * j + place.part;
-      if (place.row >= job.rows || column >= job.columns) break;
-      const uint32_t code = job.source[place.row * job.columns + column] & ((1U << job.bits) - 1);
-      word |= code << (j * job.bits);
-    }
-    uint8_t* bytes = static_cast<uint8_t*>(job.target) +
-                     group / kTileGroups * job.bits * kPlaneBytes + group % kTileGroups;
+  for_each_in_grid(job.items(), [&](int64_t item) {
+    const TileRow place(job, item);
+    const auto four_codes = [&](int step) {
+      uint32_t word = 0;
+      for (int byte = 0; byte < 4; ++byte) {
+        const int64_t index = place.plain_index(job, 4 * step + byte);
+        if (index >= 0) word |= uint32_t{job.source[index]} << (8 * byte);
+      }
+      return word;
+    };
+    auto* words =
+        static_cast<uint32_t*>(job.target) + row_offset(place.row, job.columns, job.bits) / 4;
     for (int plane = 0; plane < job.bits; ++plane) {
-      bytes[plane * kPlaneBytes] = static_cast<uint8_t>(word >> (8 * plane));
+      words[(place.tile * job.bits + plane) * kTileRows] = grid_plane(job.bits, plane, four_codes);
     }
   });
 }
 
-__global__ void __launch_bounds__(kPackThreads) unpack_kernel(const Conversion job) {
-  for_each_in_grid(job.items, [&](int64_t i) {
-    static_cast<uint8_t*>(job.target)[i] =
-        read_code(job.source, job.columns, job.bits, i / job.columns, i % job.columns);
+template <typename Decoder>
+__global__ void __launch_bounds__(kPackThreads) decode_kernel(const Conversion job) {
+  for_each_in_grid(job.items(), [&](int64_t item) {
+    const TileRow place(job, item);
+#pragma unroll
+    for (int step = 0; step < kTileSteps; ++step) {
+      const uint32_t levels = place.levels<Decoder>(job, step);
+      for (int byte = 0; byte < 4; ++byte) {
+        const int64_t index = place.plain_index(job, 4 * step + byte);
+        if (index >= 0) static_cast<uint8_t*>(job.target)[index] = levels >> (8 * byte);
+      }
+    }
   });
 }
 
-/// Bytes `first` and `first + 1` of `codes`, less `mid`, as two halves.
-__device__ uint32_t centred_pair(uint32_t codes, int first, float mid) {
+/// Bytes `first` and `first + 1` of `levels`, less `centre`, as two halves.
+__device__ uint32_t centred_pair(uint32_t levels, int first, float centre) {
   const auto half = [&](int byte) -> uint32_t {
     return __half_as_ushort(
-        __float2half_rn(static_cast<float>((codes >> (8 * byte)) & 0xff) - mid));
+        __float2half_rn(static_cast<float>((levels >> (8 * byte)) & 0xff) - centre));
   };
   return half(first) | (half(first + 1) << 16);
 }
 
-__global__ void __launch_bounds__(kPackThreads) unpack_centred_kernel(const Conversion job) {
-  const float mid = grid_mid(job.bits);
-  const int64_t pitch = column_tiles(job.columns) * kTileColumns;
-  for_each_in_grid(job.items, [&](int64_t group) {
-    const GroupPlace place(job, group);
-    const uint32_t* words = reinterpret_cast<const uint32_t*>(job.source) +
-                            group / kTileGroups * job.bits * kTileRows + place.row % kTileRows;
-    const auto word = [&](int plane) { return __ldg(words + plane * kTileRows); };
-    const uint32_t low = four_codes(job.bits, 2 * place.part, word);
-    const uint32_t high = four_codes(job.bits, 2 * place.part + 1, word);
-    static_cast<uint4*>(
-        job.target)[(place.row * pitch + place.tile_column) / kGroup + place.part] = {
-        centred_pair(low, 0, mid), centred_pair(low, 2, mid), centred_pair(high, 0, mid),
-        centred_pair(high, 2, mid)};
+template <typename Decoder>
+__global__ void __launch_bounds__(kPackThreads) decode_centred_kernel(const Conversion job) {
+  constexpr int kStores = kTileSteps / 2;
+  for_each_in_grid(job.items(), [&](int64_t item) {
+    const TileRow place(job, item);
+    const float centre =
+        centre_of_row(job.layer, min(job.first_row + place.row, job.layer.output.width - 1));
+    uint4* halves = static_cast<uint4*>(job.target) +
+                    (place.row * column_tiles(job.columns) + place.tile) * kStores;
+#pragma unroll
+    for (int store = 0; store < kStores; ++store) {
+      const uint32_t low = place.levels<Decoder>(job, 2 * store);
+      const uint32_t high = place.levels<Decoder>(job, 2 * store + 1);
+      halves[store] = {centred_pair(low, 0, centre), centred_pair(low, 2, centre),
+                       centred_pair(high, 0, centre), centred_pair(high, 2, centre)};
+    }
   });
 }
 
 void convert(void (*kernel)(Conversion), const Conversion& job, Stream stream) {
-  if (job.items == 0) return;
-  const auto blocks = static_cast<int>(min(ceil_div(job.items, kPackThreads), kMaxBlocks));
+  if (job.items() == 0) return;
+  const auto blocks = static_cast<int>(min(ceil_div(job.items(), kPackThreads), kMaxBlocks));
   launch(kernel, {.blocks = blocks, .threads = kPackThreads}, job, stream);
-}
-
-int64_t groups(int64_t rows, int64_t columns) {
-  return row_tiles(rows) * column_tiles(columns) * kTileGroups;
 }
 
 }  // namespace
 
 void pack(const uint8_t* codes, int64_t rows, int64_t columns, int bits, uint8_t* packed,
           Stream stream) {
-  convert(pack_kernel, {codes, packed, rows, columns, bits, groups(rows, columns)}, stream);
+  convert(pack_kernel, {codes, packed, rows, columns, bits}, stream);
 }
 
-void unpack(const uint8_t* packed, int64_t rows, int64_t columns, int bits, uint8_t* codes,
-            Stream stream) {
-  convert(unpack_kernel, {packed, codes, rows, columns, bits, rows * columns}, stream);
+void decode(const Coding& coding, const uint8_t* packed, int64_t rows, int64_t columns,
+            uint8_t* levels, Stream stream) {
+  with_decoder(coding, [&](auto decoder) {
+    convert(decode_kernel<decltype(decoder)>, {packed, levels, rows, columns, coding.bits}, stream);
+  });
 }
 
-void unpack_centred(const uint8_t* packed, int64_t rows, int64_t columns, int bits, void* halves,
-                    Stream stream) {
-  convert(unpack_centred_kernel, {packed, halves, rows, columns, bits, groups(rows, columns)},
-          stream);
+void decode_centred(const Layer& layer, int64_t first, int64_t count, void* halves, Stream stream) {
+  const int64_t columns = layer.input.width;
+  const int bits = layer.coding.bits;
+  const uint8_t* packed = layer.codes + row_offset(first, columns, bits);
+  with_decoder(layer.coding, [&](auto decoder) {
+    convert(decode_centred_kernel<decltype(decoder)>,
+            {packed, halves, count, columns, bits, layer, first}, stream);
+  });
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,17 +1,21 @@
-// Spends a size budget where it buys most.
+// Chooses the layers' widths so that a size budget lowers the loss most.
 #pragma once
 
 #include <cstdint>
 #include <vector>
 
+#include "options/codings.h"
+
 namespace quip::model::tuning {
 
-/// A layer as a trial at some width found it.
+/// A layer, as measured in a trial quantization.
 struct Candidate {
+  Codebook codebook = Codebook::kGrid;
   int64_t bits = 0;
   int64_t bytes = 0;
-  /// What each further bit a weight adds.
+  /// The bytes that one more bit per weight adds.
   int64_t bytes_per_bit = 0;
+  /// What the layer's error added to the loss.
   double cost = 0;
   /// Whether the user chose its width.
   bool fixed = false;

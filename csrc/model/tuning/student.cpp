@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 #include <c10/core/impl/LocalDispatchKeySet.h>
+#include <quip/ops.h>
 
 #include <cmath>
 
@@ -56,11 +57,12 @@ at::Tensor StudentLayer::embedding(const at::Tensor& indices) const {
 }
 
 void StudentLayer::step_codes(const at::Tensor& gradient) {
-  // A move that chance caused undoes what the rounding balanced, so the bar is high.
+  // A move caused by noise undoes the balance that LDLQ found, so the threshold is high.
   constexpr double kSigmas = 5;
   constexpr double kMemory = 0.97;
   const ExactMath exact;
   if (!evidence_.defined()) {
+    grid_codes_ = unpack(matrix_.codes, levels_.size(0), levels_.size(1));
     evidence_ = at::zeros_like(gradient);
     noise_ = at::zeros({levels_.size(0), 1}, levels_.options());
   }
@@ -71,16 +73,18 @@ void StudentLayer::step_codes(const at::Tensor& gradient) {
   const at::Tensor column = evidence_.abs().argmax(1, true);
   const at::Tensor strongest = evidence_.gather(1, column);
   const at::Tensor is_clear = strongest.abs() > kSigmas * noise_;
-  const at::Tensor code = matrix_.codes.gather(1, column).to(at::kFloat);
-  const at::Tensor moved = (code - strongest.sign() * is_clear).clamp_(0, (1 << matrix_.bits) - 1);
-  matrix_.codes.scatter_(1, column, moved.to(at::kByte));
+  const at::Tensor code = grid_codes_.gather(1, column).to(at::kFloat);
+  const at::Tensor moved = (code - strongest.sign() * is_clear).clamp_(0, matrix_.coding.top);
+  grid_codes_.scatter_(1, column, moved.to(at::kByte));
   levels_.detach().scatter_add_(1, column, moved - code);
   evidence_.scatter_(1, column, strongest.masked_fill(is_clear, 0));
 }
 
 LayerState StudentLayer::state() const {
   const ExactMath exact;
-  return format::store({matrix_.bits, matrix_.codes, adjusted()});
+  const at::Tensor codes =
+      grid_codes_.defined() ? pack(grid_codes_, matrix_.coding.bits) : matrix_.codes;
+  return format::store({matrix_.coding, codes, adjusted()});
 }
 
 }  // namespace quip::model::tuning

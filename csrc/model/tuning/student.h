@@ -1,4 +1,4 @@
-// A quantized layer that can learn.
+// A quantized layer whose scales, bias and codes can be trained.
 #pragma once
 
 #include <quip/layer_state.h>
@@ -9,7 +9,8 @@
 
 namespace quip::model::tuning {
 
-/// It computes in float32, step by step. Its state keeps its size, and so its speed.
+/// It computes in float32, unfused, so that autograd can follow it. Training changes neither the
+/// state's size nor its speed.
 class StudentLayer {
  public:
   explicit StudentLayer(const LayerState& state);
@@ -22,9 +23,9 @@ class StudentLayer {
   /// Changes to in_scale, row_scale and the bias, each relative to its size. They start at zero.
   std::vector<at::Tensor> adjustments() const { return {in_gain_, row_gain_, shift_}; }
 
-  /// codes - mid.
+  /// The centred levels, (rows, columns).
   const at::Tensor& levels() const { return levels_; }
-  /// Moves a code by one level once its gradient has been clearly of one sign.
+  /// For the grid only. Moves a code by one level once its gradient has been clearly of one sign.
   void step_codes(const at::Tensor& gradient);
 
  private:
@@ -32,6 +33,8 @@ class StudentLayer {
 
   rounding::QuantizedMatrix matrix_;
   at::Tensor levels_;
+  /// Unpacked, once step_codes has been called.
+  at::Tensor grid_codes_;
   /// A fading sum of the gradients at levels_, and for each row the spread that chance gives it.
   at::Tensor evidence_;
   at::Tensor noise_;

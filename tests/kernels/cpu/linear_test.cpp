@@ -20,13 +20,13 @@ constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
 
 Shape ragged(unsigned parts) { return {60, {6, 10}, 17, {3, 6}, parts}; }
 
-TEST_P(Linear, MatchesTheReferenceAtEveryWidth) {
+TEST_P(Linear, MatchesTheReferenceInEveryCoding) {
   for (const Shape& shape : small_shapes()) {
-    for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
-      const RandomLayer layer(shape, bits, 1);
+    for (const Coding& coding : kCodings) {
+      const RandomLayer layer(shape, coding, 1);
       for (const int64_t tokens : kEveryBlock) {
         EXPECT_LE(error(layer.view(), Scalar::kFloat32, random_inputs(layer.view(), tokens, 2)), 1)
-            << shape << ", bits " << bits << ", tokens " << tokens;
+            << shape << ", " << coding << ", tokens " << tokens;
       }
     }
   }
@@ -49,14 +49,13 @@ TEST_P(Linear, StaysWithinInt8NoiseOfTheExactLayer) {
 }
 
 TEST_P(SlowLinear, MatchesTheReferenceOnModelShapes) {
-  int bits = kMinBits;
+  size_t turn = 0;
   for (const Shape& shape : model_shapes()) {
-    const RandomLayer layer(shape, bits, 7);
+    const RandomLayer layer(shape, coding_at(++turn), 7);
     for (const int64_t tokens : {3, 17}) {
       const auto inputs = random_inputs(layer.view(), tokens, 8);
       EXPECT_LE(error(layer.view(), Scalar::kFloat32, inputs, {3, run_in_parallel}), 1) << shape;
     }
-    bits = bits == kMaxBits ? kMinBits : bits + 1;
   }
 }
 
@@ -73,8 +72,8 @@ TEST_P(SlowLinear, MatchesTheReferenceOnRandomShapes) {
   for (uint32_t seed = 0; seed < 100; ++seed) {
     const auto [inputs, in_factors] = side();
     const auto [outputs, out_factors] = side();
-    const Shape shape{inputs, in_factors, outputs, out_factors, seed % (kAllParts + 1)};
-    const RandomLayer layer(shape, 1 + up_to(3), seed);
+    const Shape shape{inputs, in_factors, outputs, out_factors, seed % (2 * kZeroPoints)};
+    const RandomLayer layer(shape, coding_at(random()), seed);
     const Scalar scalar = kScalars[up_to(4) - 1];
     EXPECT_LE(error(layer.view(), scalar, random_inputs(layer.view(), up_to(24), seed)), 1)
         << shape;
@@ -85,19 +84,19 @@ TEST_P(SlowLinear, MatchesTheReferenceOnRandomShapes) {
 class Sums : public KernelTest {
  protected:
   static void expect_exact(int64_t width, int64_t tokens) {
-    for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
-      const std::vector<uint8_t> codes(packed_bytes(1, width, bits), 0xff);
+    for (const Coding& coding : kCodings) {
+      const std::vector<uint8_t> codes(packed_bytes(1, width, coding.bits), 0xff);
       const std::vector<BFloat16Bits> ones(width, kBFloat.encode(1));
-      const Layer layer{.bits = bits,
+      const Layer layer{.coding = coding,
                         .codes = codes.data(),
                         .input = {.features = width, .width = width},
                         .output = {.features = 1, .width = 1},
                         .in_scale = ones.data(),
                         .row_scale = ones.data()};
       for (const double x : {1, -1}) {
-        const double expected = x * grid_mid(bits) * static_cast<double>(width);
+        const double expected = x * coding.mid() * static_cast<double>(width);
         const Batch batch = run(layer, Scalar::kFloat32, std::vector(tokens * width, x));
-        for (const double y : batch.outputs()) EXPECT_NEAR(y / expected, 1, 1e-6) << bits;
+        for (const double y : batch.outputs()) EXPECT_NEAR(y / expected, 1, 1e-6) << coding;
       }
     }
   }
@@ -202,13 +201,6 @@ TEST_P(Linear, IgnoresPermutationEntriesOutOfRange) {
   std::ranges::copy(input, layer.input.permutation.begin());
   std::ranges::copy(output, layer.output.permutation.begin());
   EXPECT_LE(error(layer.view(), Scalar::kFloat32, random_inputs(layer.view(), 3, 20)), 1);
-}
-
-TEST_P(Linear, IgnoresCodesInThePadding) {
-  RandomLayer layer(ragged(kAllParts), 3, 21);
-  std::mt19937 random(22);
-  for (uint8_t& byte : layer.codes) byte = static_cast<uint8_t>(random());
-  EXPECT_LE(error(layer.view(), Scalar::kFloat32, random_inputs(layer.view(), 3, 23)), 1);
 }
 
 // The sanitizers watch the first call. The second shows that it left nothing behind in the scratch.

@@ -30,7 +30,7 @@ QUIP_FOR_EACH_KERNEL(SlowThreading);
 Shape medium() { return {380, {3, 8, 16}, 390, {5, 5, 16}, kAllParts}; }
 constexpr int64_t kTokens = 23;
 // Outputs that are not rotated are finished by the thread that multiplies their rows.
-Shape unrotated() { return {380, {3, 8, 16}, 390, {}, kAffineParts}; }
+Shape unrotated() { return {380, {3, 8, 16}, 390, {}, kAffineParts | kZeroPoints}; }
 
 // Runs tasks last to first on the calling thread, after a hook.
 std::function<void()> before_tasks;

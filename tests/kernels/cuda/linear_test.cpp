@@ -36,14 +36,14 @@ class ShimLinearShape : public ShimLinear, public ::testing::WithParamInterface<
 // Input types and block orders rotate through the cases, from a start that differs by shape.
 TEST_P(ShimLinearShape, MatchesTheReferenceInOneLaunch) {
   auto turn = static_cast<size_t>(GetParam().in_features);
-  for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
-    const RandomLayer layer(GetParam(), bits, bits);
-    for (const int tokens : {1, 2 * bits - 1}) {
+  for (const Coding& coding : kCodings) {
+    const RandomLayer layer(GetParam(), coding, coding.bits);
+    for (const int tokens : {1, 2 * coding.bits - 1}) {
       const Scalar scalar = kScalars[++turn % 4];
       shim::device() = {};
       shim::device().order = shim::kOrders[turn / 2 % 4];
       EXPECT_LE(run_and_compare(layer.view(), random_batch(layer.view(), tokens, scalar)), 1)
-          << bits << " bits, " << tokens << " tokens, scalar " << static_cast<int>(scalar);
+          << coding << ", " << tokens << " tokens, scalar " << static_cast<int>(scalar);
       EXPECT_EQ(shim::device().launches, 1);
     }
   }
@@ -54,31 +54,30 @@ INSTANTIATE_TEST_SUITE_P(Shared, ShimLinearShape, ::testing::ValuesIn(small_shap
 INSTANTIATE_TEST_SUITE_P(Cuda, ShimLinearShape, ::testing::ValuesIn(cuda_shapes()),
                          ::testing::PrintToStringParamName());
 
-TEST_F(ShimLinear, EveryWidthOfCodeWithEveryInputType) {
-  for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
-    const RandomLayer layer({60, {6, 10}, 17, {3, 6}, kAllParts}, bits, 1);
+TEST_F(ShimLinear, EveryCodingWithEveryInputType) {
+  for (const Coding& coding : kCodings) {
+    const RandomLayer layer({60, {6, 10}, 17, {3, 6}, kAllParts}, coding, 1);
     for (const Scalar scalar : kScalars) {
       EXPECT_LE(run_and_compare(layer.view(), random_batch(layer.view(), 1, scalar)), 1)
-          << bits << " bits, scalar " << static_cast<int>(scalar);
+          << coding << ", scalar " << static_cast<int>(scalar);
     }
   }
 }
 
 TEST_F(ShimLinear, ModelShapes) {
-  int bits = kMinBits;
+  size_t turn = 0;
   for (const Shape& shape : model_shapes()) {
-    const RandomLayer layer(shape, bits, 2);
+    const RandomLayer layer(shape, coding_at(++turn), 2);
     EXPECT_LE(run_and_compare(layer.view(), random_batch(layer.view(), 1, Scalar::kFloat16)), 1)
         << shape;
-    bits = bits == kMaxBits ? kMinBits : bits + 1;
   }
 }
 
 // Inputs of ±1 through identity factors convert to int8 exactly under any slab's scale, so the
 // tight reference holds across slabs, and a single column lost or counted twice would show.
 TEST_F(ShimLinear, SlabsCountEveryColumnOnce) {
-  for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
-    RandomLayer layer({1110, {37, 30}, 90, {3, 30}, 0}, bits, 3);
+  for (const Coding& coding : kCodings) {
+    RandomLayer layer({1110, {37, 30}, 90, {3, 30}, 0}, coding, 3);
     layer.input.factors.clear();
     for (const int size : layer.shape.in_factors) {
       for (int i = 0; i < size * size; ++i) {

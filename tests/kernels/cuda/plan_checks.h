@@ -55,7 +55,7 @@ Rotation rotation_of(int64_t features, const std::vector<Size>& sizes) {
 }
 
 inline Layer layer_of(const Rotation& input, const Rotation& output) {
-  return {.bits = 2, .input = input, .output = output};
+  return {.input = input, .output = output};
 }
 
 inline std::string_view grid_problem(const cuda::Grid& grid, const Architecture& device) {

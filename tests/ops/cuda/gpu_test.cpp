@@ -14,9 +14,9 @@
 #include <string>
 #include <vector>
 
+#include "base/dispatch.h"
 #include "kernels/cuda/cuda.h"
 #include "ops/cuda/linear.h"
-#include "rounding/round_columns.h"
 #include "tests/kernels/cuda/cuda_shapes.h"
 #include "tests/ops/cuda/states.h"
 
@@ -70,12 +70,13 @@ std::string message_of(const std::function<void()>& call) {
 TEST_F(Gpu, LinearMatchesTheReference) {
   for (const std::vector<Shape>& shapes : {small_shapes(), cuda_shapes(), model_shapes()}) {
     for (const Shape& shape : shapes) {
-      for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
-        const RandomLayer layer(shape, bits, bits);
-        SCOPED_TRACE(shape_name(shape) + ", " + std::to_string(bits) + " bits");
+      for (const Coding& coding : kCodings) {
+        const RandomLayer layer(shape, coding, coding.bits);
+        SCOPED_TRACE(::testing::Message() << shape << ", " << coding);
         for (const Scalar scalar : kScalars) EXPECT_LE(error_of(layer, 1, scalar), 1);
         for (const int count : {2, 4, 5, kFew, kMany}) {
-          EXPECT_LE(error_of(layer, count, kScalars[(count + bits) % 4]), 1) << count << " tokens";
+          EXPECT_LE(error_of(layer, count, kScalars[(count + coding.bits) % 4]), 1)
+              << count << " tokens";
         }
       }
     }
@@ -187,7 +188,7 @@ TEST_F(Gpu, NoMemoryIsHeldBetweenCalls) {
 }
 
 TEST_F(Gpu, PackingMatchesTheCpus) {
-  for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
+  for (const int bits : {2, 3, 4}) {
     const at::Tensor codes = at::randint(1 << bits, {515, 251}, at::kByte).t();
     const at::Tensor packed = quip::pack(codes.to(gpu_), bits);
     EXPECT_TRUE(at::equal(packed.cpu(), quip::pack(codes, bits)));
@@ -220,7 +221,7 @@ TEST_F(Gpu, TheOperatorsMadeOfATenMatchTheCpus) {
 TEST_F(Gpu, LdlqGivesTheCpusCodes) {
   const at::Tensor samples = at::randn({600, 300}, at::kDouble);
   const at::Tensor hessian = at::mm(samples.t(), samples);
-  for (int bits = kMinBits; bits <= kMaxBits; ++bits) {
+  for (const int bits : {2, 3, 4}) {
     const at::Tensor weight = at::rand({70, 300}, at::kDouble) * ((1 << bits) - 1);
     EXPECT_TRUE(at::equal(ldlq(weight.to(gpu_), hessian.to(gpu_), bits).cpu(),
                           ldlq(weight, hessian, bits)));
@@ -229,7 +230,10 @@ TEST_F(Gpu, LdlqGivesTheCpusCodes) {
 
 TEST_F(Gpu, TooWideABlockOfColumnsIsRefused) {
   const at::Tensor square = at::zeros({257, 257}, gpu_);
-  EXPECT_EQ(message_of([&] { rounding::round_columns(square, square, square, 2); }),
+  const auto round_columns =
+      find_operator<void(const at::Tensor&, const at::Tensor&, const at::Tensor&, int64_t)>(
+          "quip::_round_columns");
+  EXPECT_EQ(message_of([&] { round_columns.call(square, square, square, 2); }),
             "quip: on CUDA, target must hold at most 256 columns, got 257");
 }
 

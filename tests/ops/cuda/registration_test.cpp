@@ -24,7 +24,7 @@ TEST(CudaRegistration, EveryOperatorWithACpuKernelHasOneForCuda) {
     on_cuda.insert(name.name);
   }
   for (const std::string name : {"linear", "ldlq", "kronecker", "dequantize", "embedding", "pack",
-                                 "unpack", "quantize_linear", "_round_columns"}) {
+                                 "unpack", "quantize_linear", "_decode", "_round_columns"}) {
     EXPECT_TRUE(on_cuda.contains("quip::" + name)) << name;
   }
 }

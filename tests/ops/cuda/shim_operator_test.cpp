@@ -32,7 +32,7 @@ class ShimOperator : public ::testing::Test {
 TEST_F(ShimOperator, FewAndManyTokensMatchTheReference) {
   size_t turn = 0;
   for (const Shape& shape : small_shapes()) {
-    const RandomLayer layer(shape, static_cast<int>(kMinBits + ++turn % 3), 1);
+    const RandomLayer layer(shape, coding_at(++turn), 1);
     for (const int count : {2, kMany}) {
       const Batch batch(layer.view(), kScalars[turn % 4], random_inputs(layer.view(), count, 2));
       EXPECT_LE(error_of(layer, batch), 1) << shape << ", " << count << " tokens";
@@ -86,16 +86,13 @@ TEST_F(ShimOperator, ViewsGiveTheResultOfCopies) {
   }
 }
 
-TEST_F(ShimOperator, ZeroPointsAreAddedForFewAndManyTokens) {
-  LayerState state = state_of(RandomLayer(shape_, 3, 7), at::kCPU);
-  at::Tensor& scales = state.tensors[LayerState::kRowScale];
-  scales = at::stack({scales, at::arange(scales.size(0)).remainder(8).to(at::kBFloat16)});
-  state.header[1] = 1;
+// Beside an outlier, small inputs round to zero. A zero point's term must see them that way too.
+TEST_F(ShimOperator, ZeroPointsKeepTheAccuracyOfTheGrid) {
+  const RandomLayer layer({60, {}, 70, {5, 16}, kAllParts | kZeroPoints}, 3, 7);
   for (const int count : {2, kMany}) {
-    const at::Tensor input = at::arange(60 * count, at::kFloat).cos().view({count, 60});
-    const at::Tensor expected = ops::linear_unfused(input, state.tensors, state.header);
-    EXPECT_LT((linear(input, state) - expected).abs().max().item<double>(),
-              0.02 * expected.abs().max().item<double>());
+    std::vector<double> inputs = random_inputs(layer.view(), count, 8);
+    for (size_t i = 0; i < inputs.size(); ++i) inputs[i] += i % 60 == 0 ? 8000 : 20;
+    EXPECT_LE(error_of(layer, {layer.view(), Scalar::kFloat16, inputs}), 1) << count;
   }
 }
 

@@ -24,7 +24,7 @@ inline LayerState state_of(const RandomLayer& layer, at::Device device) {
   LayerState state;
   state.tensors = {copy_as(layer.codes, at::kByte, device)
                        .view({row_tiles(view.output.width), column_tiles(view.input.width),
-                              layer.bits, kPlaneBytes}),
+                              layer.coding.bits, kPlaneBytes}),
                    bfloat16(layer.row_scale),
                    bfloat16(layer.in_scale),
                    bfloat16(layer.centre),
@@ -34,7 +34,14 @@ inline LayerState state_of(const RandomLayer& layer, at::Device device) {
                    copy_as(layer.input.permutation, at::kInt, device),
                    bfloat16(layer.output.factors),
                    copy_as(layer.output.permutation, at::kInt, device)};
-  state.header = {kFormatVersion, 0, layer.bits, view.input.features, view.output.features};
+  auto codebook = static_cast<int64_t>(layer.coding.codebook);
+  if (!layer.row_zero.empty()) {
+    codebook = 1;
+    at::Tensor& rows = state.tensors[LayerState::kRowScale];
+    rows = at::stack({rows, bfloat16(layer.row_zero)});
+  }
+  state.header = {kFormatVersion, codebook, layer.coding.bits, view.input.features,
+                  view.output.features};
   for (const Rotation& side : {view.input, view.output}) {
     state.header.insert(state.header.end(), side.factor_sizes, side.factor_sizes + kMaxFactors);
   }

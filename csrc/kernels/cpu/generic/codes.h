@@ -12,34 +12,26 @@
 
 namespace quip::kernels::cpu {
 
-inline constexpr int kTileSteps = kTileColumns / 4;
+/// Whether the instruction set adds products in 16 bits. Such sums gain two products per step, and
+/// must be widened before they overflow.
+template <typename Isa>
+inline constexpr bool kNarrow = std::is_same_v<typename Isa::Partial, typename Isa::Pairs>;
 
-template <typename Isa, int Bits>
+template <typename Isa, typename Decoder>
 struct Codes {
   using Words = typename Isa::Words;
 
-  static constexpr int kTop = (1 << Bits) - 1;
-  static constexpr int kTileBytes = Bits * kPlaneBytes;
+  static constexpr int kTileBytes = Decoder::kBits * kPlaneBytes;
 
-  /// 16-bit sums gain two products a step, and are widened after a span of so many tiles.
-  static constexpr bool kNarrow = std::is_same_v<typename Isa::Partial, typename Isa::Pairs>;
-  static constexpr int64_t kSpan =
-      kNarrow ? INT16_MAX / (kTileSteps * 2 * kTop * 127) : kMaxWidth / kTileColumns;
+  /// The steps that a 16-bit sum lasts, whatever the activations.
+  static constexpr int kSafeSteps = INT16_MAX / (2 * Decoder::kTop * 127);
+  static_assert(kSafeSteps >= kTileSteps);
 
-  /// The codes of one step of one slice, one in each byte, times 2^lift.
-  QUIP_INLINE static Words unpack(const uint8_t* slice, int step, int lift = 0) {
-    constexpr uint32_t kEachByte = 0x01010101;
-    const auto plane = [&](int index) QUIP_INLINE {
+  /// The planes of one slice of a tile, as Decoder::levels takes them.
+  QUIP_INLINE static auto planes(const uint8_t* slice) {
+    return [=](int index) QUIP_INLINE {
       return Words(load<Isa, uint8_t, sizeof(Words)>(slice + index * kPlaneBytes));
     };
-    const int index = step * Bits / 8;
-    const int shift = step * Bits % 8;
-    Words codes = plane(index) >> (shift - lift);
-    if (shift + Bits > 8) {
-      const uint32_t low = kEachByte * (0xffU >> shift);
-      codes = (codes & low) | ((plane(index + 1) << (8 - shift)) & ~low);
-    }
-    return codes & (kEachByte * (kTop << lift));
   }
 };
 

@@ -1,9 +1,9 @@
 // The generic source, instantiated for one instruction set.
 #pragma once
 
-#include "kernels/cpu/generic/decode.h"
-#include "kernels/cpu/generic/encode.h"
+#include "kernels/cpu/generic/input.h"
 #include "kernels/cpu/generic/kronecker.h"
+#include "kernels/cpu/generic/output.h"
 #include "kernels/cpu/generic/round.h"
 #include "kernels/cpu/generic/slab_product.h"
 #include "kernels/cpu/generic/stream_product.h"
@@ -11,22 +11,21 @@
 
 namespace quip::kernels::cpu {
 
-/// All of a product is exact, so no way of cutting it changes a sum.
-template <typename Isa, int Bits = kMinBits>
+/// Both products are exact, so the choice between them changes no sum.
+template <typename Isa>
 void multiply(const Product& product) {
-  if constexpr (Bits < kMaxBits) {
-    if (product.bits != Bits) return multiply<Isa, Bits + 1>(product);
-  }
-  if (product.tokens < kMinSlabTokens) return StreamProduct<Isa, Bits>::run(product);
-  SlabProduct<Isa>::template run<Bits>(product);
+  with_decoder(product.coding, [&]<typename Decoder>(Decoder) {
+    if (product.tokens < kMinSlabTokens) return StreamProduct<Isa, Decoder>::run(product);
+    SlabProduct<Isa>::template run<Decoder>(product);
+  });
 }
 
 template <typename Isa>
 constexpr Stages make_stages() {
   return {.expand_factors = Kronecker<Isa>::expand_factors,
-          .encode = Encoder<Isa>::encode,
+          .prepare_input = InputStage<Isa>::run,
           .multiply = multiply<Isa>,
-          .decode = Decoder<Isa>::decode,
+          .finish_output = OutputStage<Isa>::run,
           .round_float = round_rows<Isa, float>,
           .round_double = round_rows<Isa, double>};
 }

@@ -14,13 +14,13 @@ namespace quip::kernels::cpu {
 template <typename Isa>
 class SlabProduct {
  public:
-  template <int Bits>
+  template <typename Decoder>
   static void run(const Product& product) {
     for (int64_t row = 0; row < product.row_tiles * kTileRows; row += kRows) {
       for (int64_t token = 0; token < product.tokens; ++token) {
         store<Isa>(product.sums + token * product.sum_stride + row, Vector<uint32_t, kRows>{});
       }
-      add_strip<Bits>(product, row);
+      add_strip<Decoder>(product, row);
     }
   }
 
@@ -46,10 +46,10 @@ class SlabProduct {
     int64_t ahead_block_bytes;
   };
 
-  template <int Bits>
+  template <typename Decoder>
   static void add_strip(const Product& product, int64_t row) {
-    using Packed = Codes<Isa, Bits>;
-    constexpr int64_t kDepth = Packed::kSpan < kMaxDepth ? Packed::kSpan : kMaxDepth;
+    using Packed = Codes<Isa, Decoder>;
+    constexpr int64_t kDepth = kNarrow<Isa> ? Packed::kSafeSteps / kTileSteps : kMaxDepth;
     constexpr int64_t kColumnBytes = kRows * Packed::kTileBytes / kTileRows;  // a tile wide
     const int64_t columns = product.column_tiles;
     const int64_t blocks = (product.tokens + kTokenBlock - 1) / kTokenBlock;
@@ -69,7 +69,7 @@ class SlabProduct {
     for (int64_t column = 0; column < columns; column += kDepth) {
       const int64_t depth = column + kDepth < columns ? kDepth : columns - column;
       for (int64_t i = 0; i < depth; ++i) {
-        unpack<Bits>(slices, (column + i) * Packed::kTileBytes, codes + i * kTileSteps);
+        unpack<Decoder>(slices, (column + i) * Packed::kTileBytes, codes + i * kTileSteps);
       }
       add_slab<kTokenBlock>(product, {.codes = codes,
                                       .steps = depth * kTileSteps,
@@ -80,14 +80,14 @@ class SlabProduct {
     }
   }
 
-  template <int Bits>
+  template <typename Decoder>
   QUIP_INLINE static void unpack(const uint8_t* const (&slices)[kSlices], int64_t offset,
                                  Step* __restrict steps) {
     QUIP_UNROLL
     for (int r = 0; r < kSlices; ++r) {
       QUIP_UNROLL
       for (int step = 0; step < kTileSteps; ++step) {
-        steps[step][r] = Codes<Isa, Bits>::unpack(slices[r] + offset, step);
+        steps[step][r] = Decoder::levels(Codes<Isa, Decoder>::planes(slices[r] + offset), step);
       }
     }
   }

@@ -17,7 +17,8 @@ template <typename Isa>
 inline constexpr int kFittingTokens = Isa::kRegisters / 2 * Isa::kLanes / kTileRows;
 
 /// Runs blocks of `Block` tokens, whose sums stay in registers.
-template <typename Isa, int Bits, int Block = (kFittingTokens<Isa> < 8 ? kFittingTokens<Isa> : 8)>
+template <typename Isa, typename Decoder,
+          int Block = (kFittingTokens<Isa> < 8 ? kFittingTokens<Isa> : 8)>
 class StreamProduct {
  public:
   /// Runs the tokens from `token` on, in blocks of this size and then in smaller ones.
@@ -35,13 +36,13 @@ class StreamProduct {
         multiply_rows(product, tiles, token);
       }
     }
-    if constexpr (Block > 1) StreamProduct<Isa, Bits, Block / 2>::run(product, token);
+    if constexpr (Block > 1) StreamProduct<Isa, Decoder, Block / 2>::run(product, token);
   }
 
  private:
   using Words = typename Isa::Words;
   using Partial = typename Isa::Partial;
-  using Packed = Codes<Isa, Bits>;
+  using Packed = Codes<Isa, Decoder>;
 
   static constexpr int kTileSlices = kTileRows / Isa::kLanes;
 
@@ -55,7 +56,7 @@ class StreamProduct {
 
   // For one token, unpacking is half of the work. Odd 2-bit codes then skip their shift: they stay
   // "lifted" by two bits, in sums of their own that are shifted instead.
-  static constexpr bool kLift = Bits == 2 && Block == 1;
+  static constexpr bool kLift = Decoder::kTop == 3 && Block == 1;
 
   using Sums = Partial[kSlices][Block];
 
@@ -64,9 +65,9 @@ class StreamProduct {
                                     const int8_t* activations, int64_t stride, Sums& sums,
                                     Sums& lifted) {
     QUIP_UNROLL
-    for (int line = 0; line < kStreams * Bits; ++line) {
-      __builtin_prefetch(streams[line / Bits] + offset + kPrefetchBytes +
-                         line % Bits * kPlaneBytes);
+    for (int line = 0; line < kStreams * Decoder::kBits; ++line) {
+      __builtin_prefetch(streams[line / Decoder::kBits] + offset + kPrefetchBytes +
+                         line % Decoder::kBits * kPlaneBytes);
     }
     QUIP_UNROLL
     for (int step = 0; step < kTileSteps; ++step) {
@@ -75,7 +76,7 @@ class StreamProduct {
       QUIP_UNROLL
       for (int r = 0; r < kSlices; ++r) {
         const uint8_t* slice = streams[r / kTileSlices] + offset + r % kTileSlices * sizeof(Words);
-        codes[r] = Packed::unpack(slice, step, lift ? 2 : 0);
+        codes[r] = Decoder::levels(Packed::planes(slice), step, lift ? 2 : 0);
       }
       QUIP_UNROLL
       for (int t = 0; t < Block; ++t) {
@@ -90,7 +91,7 @@ class StreamProduct {
   }
 
   QUIP_INLINE static void lower(Sums& lifted, Sums& sums) {
-    using Signed = std::conditional_t<Packed::kNarrow, typename Isa::SignedPairs, Partial>;
+    using Signed = std::conditional_t<kNarrow<Isa>, typename Isa::SignedPairs, Partial>;
     QUIP_UNROLL
     for (int r = 0; r < kSlices; ++r) {
       sums[r][0] += Partial(Signed(lifted[r][0]) >> 2);
@@ -116,13 +117,13 @@ class StreamProduct {
     for (int64_t column = 0; column < columns; ++column) {
       add_tiles(streams, column * Packed::kTileBytes, activations + column * kTileColumns, stride,
                 sums, lifted);
-      if constexpr (kLift && Packed::kNarrow) lower(lifted, sums);  // they would not last the span
-      if (Packed::kNarrow && ++span == Packed::kSpan) {
+      if constexpr (kLift && kNarrow<Isa>) lower(lifted, sums);  // they would not last the span
+      if (kNarrow<Isa> && ++span == Packed::kSafeSteps / kTileSteps) {
         widen(sums, totals);
         span = 0;
       }
     }
-    if constexpr (kLift && !Packed::kNarrow) lower(lifted, sums);
+    if constexpr (kLift && !kNarrow<Isa>) lower(lifted, sums);
     widen(sums, totals);
 
     QUIP_UNROLL

@@ -19,13 +19,9 @@
 #include <cstdint>
 #include <cstring>
 
-#define QUIP_UNROLL _Pragma("GCC unroll 16")
+#include "kernels/layout.h"
 
-#ifdef __OPTIMIZE__
-#define QUIP_INLINE __attribute__((always_inline))
-#else
-#define QUIP_INLINE
-#endif
+#define QUIP_UNROLL _Pragma("GCC unroll 16")
 
 namespace quip::kernels::cpu {
 

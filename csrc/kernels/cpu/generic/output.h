@@ -1,4 +1,5 @@
-// A token's way from the product: the grid's offset, row scales, rotation, permutation and bias.
+// The stage after the product, for one token: the levels' centre, row scales, rotation, permutation
+// and bias.
 #pragma once
 
 #include <cstdint>
@@ -13,10 +14,10 @@
 namespace quip::kernels::cpu {
 
 template <typename Isa>
-class Decoder {
+class OutputStage {
  public:
-  static void decode(const Layer& layer, const uint32_t* sums, const TokenScale& scale,
-                     const Workspace& memory, Scalar scalar, void* output) {
+  static void run(const Layer& layer, const uint32_t* sums, const TokenScale& scale,
+                  const Workspace& memory, Scalar scalar, void* output) {
     const Rotation& rotation = layer.output;
     Workspace workspace = memory;
     scale_rows(layer, sums, scale, workspace.front);
@@ -31,17 +32,20 @@ class Decoder {
  private:
   using Floats = typename Isa::Floats;
 
-  // Writes twice the sum of (code - mid) * activation, times the row's scale. Doubled, the sum is
-  // an integer, so the offset comes off exactly.
+  // Writes twice the sum of (level - mid) * activation, times the row's scale. Doubled, the sum is
+  // an integer, so mid comes off exactly. A row's zero point then takes mid's place.
   static void scale_rows(const Layer& layer, const uint32_t* sums, const TokenScale& scale,
                          float* rows) {
-    static_assert(kMaxWidth * ((1 << kMaxBits) - 1) * 127 <= INT32_MAX);
-    const uint32_t offset = ((1U << layer.bits) - 1) * scale.sum;
+    const uint32_t offset = layer.coding.top * scale.sum;
+    const auto top = static_cast<float>(layer.coding.top);
+    const auto total = static_cast<float>(static_cast<int32_t>(scale.sum));
     const BFloat16Bits* row_scale = layer.row_scale;
+    const BFloat16Bits* row_zero = layer.row_zero;
     for_each_vector<Isa>(layer.output.width, [&](int64_t i, int64_t count) QUIP_INLINE {
-      const auto doubled = typename Isa::Ints(2 * load<Isa>(sums + i) - offset);
-      store<Isa>(rows + i, __builtin_convertvector(doubled, Floats) *
-                               BFloatFormat<Isa>::read(row_scale + i, count));
+      Floats doubled =
+          __builtin_convertvector(typename Isa::Ints(2 * load<Isa>(sums + i) - offset), Floats);
+      if (row_zero) doubled += (top - 2 * BFloatFormat<Isa>::read(row_zero + i, count)) * total;
+      store<Isa>(rows + i, doubled * BFloatFormat<Isa>::read(row_scale + i, count));
     });
   }
 

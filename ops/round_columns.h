@@ -1,5 +1,5 @@
-// LDLQ's inner loop. It is the private operator quip::_round_columns, so that a device adds its
-// kernel by registering it.
+// LDLQ's inner loop on the grid is the private operator quip::_round_columns. Its kernels for the
+// CPU and CUDA share this.
 #pragma once
 
 #include <ATen/core/Tensor.h>
@@ -8,15 +8,11 @@
 
 #include "kernels/layer.h"
 
-namespace quip::rounding {
-
-/// Runs one kernels::ColumnBlock in place.
-void round_columns(const at::Tensor& target, const at::Tensor& error, const at::Tensor& feedback,
-                   int64_t bits);
+namespace quip::ops {
 
 /// Checks the operator's arguments, and views them. T is their type, float or double.
 template <typename T>
 kernels::ColumnBlock<T> column_block(const at::Tensor& target, const at::Tensor& error,
                                      const at::Tensor& feedback, int64_t bits);
 
-}  // namespace quip::rounding
+}  // namespace quip::ops

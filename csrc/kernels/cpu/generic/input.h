@@ -1,4 +1,5 @@
-// A token's way to the product: centre, scale, permutation, rotation and rounding to int8.
+// The stage before the product, for one token: centre, scale, permutation, rotation and rounding to
+// int8.
 #pragma once
 
 #include <cstdint>
@@ -13,10 +14,10 @@
 namespace quip::kernels::cpu {
 
 template <typename Isa>
-class Encoder {
+class InputStage {
  public:
-  static TokenScale encode(const Layer& layer, const Tokens& tokens, int64_t token,
-                           const Workspace& memory, int8_t* activations) {
+  static TokenScale run(const Layer& layer, const Tokens& tokens, int64_t token,
+                        const Workspace& memory, int8_t* activations) {
     const Rotation& rotation = layer.input;
     Workspace workspace = memory;
     float* scaled = rotation.permutation ? workspace.back : workspace.front;

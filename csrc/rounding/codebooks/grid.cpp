@@ -1,17 +1,19 @@
-#include "rounding/rounder.h"
+#include "rounding/codebooks/grid.h"
 
 #include <ATen/ATen.h>
+#include <quip/ops.h>
 
 #include <utility>
 
-#include "rounding/clamp_safe.h"
+#include "rounding/codebooks/clamp_safe.h"
+#include "rounding/packing.h"
 #include "rounding/triangular.h"
 
 namespace quip::rounding {
 
-Rounder::Rounder(const at::Tensor& hessian, const Factorization& factorization,
-                 const Recipe& recipe, at::Generator generator)
-    : bits_(recipe.bits), method_(recipe.rounding), generator_(std::move(generator)) {
+GridEncoder::GridEncoder(const at::Tensor& hessian, const Factorization& factorization,
+                         const Recipe& recipe, at::Generator generator)
+    : coding_(recipe.coding()), method_(recipe.rounding), generator_(std::move(generator)) {
   at::Tensor ordered = hessian;
   if (method_.feedback == Feedback::kLdl) {
     feedback_ = factorization.feedback();
@@ -34,14 +36,25 @@ Rounder::Rounder(const at::Tensor& hessian, const Factorization& factorization,
   }
 }
 
-at::Tensor Rounder::round(const at::Tensor& weight) const {
+Encoder::Rounded GridEncoder::round(const at::Tensor& weight) const {
+  const at::Tensor codes = levels(weight);
+  const at::Tensor packed = pack(codes.to(at::kByte).t(), coding_.bits);
+  return {codes, words_by_row(packed).flatten(0, 1).slice(0, 0, weight.size(1))};
+}
+
+Encoder::RangeSearch GridEncoder::range_search() const {
+  // Feedback widens the targets, so the search goes upwards from the range that suits none.
+  return {.lowest = coding_.range, .highest = coding_.range + 1.05, .candidates = 8, .rows = 64};
+}
+
+at::Tensor GridEncoder::levels(const at::Tensor& weight) const {
   const at::Tensor ordered = order_.defined() ? weight.index_select(0, order_) : weight;
   at::Tensor codes = first_pass(ordered);
   if (method_.greedy_passes > 0) codes = descend(ordered, codes);
   return order_.defined() ? at::empty_like(codes).index_copy_(0, order_, codes) : codes;
 }
 
-at::Tensor Rounder::first_pass(const at::Tensor& weight) const {
+at::Tensor GridEncoder::first_pass(const at::Tensor& weight) const {
   // Greedy passes that stand alone start from the weights themselves.
   if (!feedback_.defined() && method_.greedy_passes > 0) return weight;
   at::Tensor target = weight.clone(at::MemoryFormat::Contiguous);
@@ -50,12 +63,12 @@ at::Tensor Rounder::first_pass(const at::Tensor& weight) const {
     const at::Tensor noise = at::rand(target.sizes(), generator_, at::dtype(at::kFloat));
     target.add_(noise.to(target.device()).sub_(0.5));
   }
-  return round_with_feedback(std::move(target), weight, feedback_, bits_);
+  return round_with_feedback(std::move(target), weight, feedback_, coding_.bits);
 }
 
 /// Coordinate descent on the proxy loss: each code in turn moves to its best level, given the
 /// earlier codes of this pass and the later ones of the last.
-at::Tensor Rounder::descend(const at::Tensor& weight, const at::Tensor& start) const {
+at::Tensor GridEncoder::descend(const at::Tensor& weight, const at::Tensor& start) const {
   at::Tensor codes = start.clone(at::MemoryFormat::Contiguous);
   // A row that one pass leaves alone is at a local minimum, and drops out.
   at::Tensor moving = at::arange(weight.size(1), weight.options().dtype(at::kLong));
@@ -63,7 +76,7 @@ at::Tensor Rounder::descend(const at::Tensor& weight, const at::Tensor& start) c
     const at::Tensor rows = weight.index_select(1, moving);
     const at::Tensor before = codes.index_select(1, moving);
     const at::Tensor after = round_with_feedback(upper_mm(from_later_, rows - before).add_(rows),
-                                                 rows, from_earlier_, bits_);
+                                                 rows, from_earlier_, coding_.bits);
     codes.index_copy_(1, moving, after);
     moving = moving.masked_select((after - before).abs_().sum(0) > 0);
   }

@@ -1,4 +1,4 @@
-#include "rounding/clamp_safe.h"
+#include "rounding/codebooks/clamp_safe.h"
 
 #include <ATen/ATen.h>
 

@@ -1,15 +1,12 @@
-#include "rounding/round_columns.h"
+#include "ops/round_columns.h"
 
 #include <ATen/Parallel.h>
-#include <ATen/core/dispatch/Dispatcher.h>
 #include <torch/library.h>
-
-#include <algorithm>
 
 #include "kernels/cpu/cpu.h"
 #include "options/codings.h"
 
-namespace quip::rounding {
+namespace quip::ops {
 namespace {
 
 template <typename T, typename Kernel>
@@ -21,8 +18,7 @@ void round_rows_in_parallel(const kernels::ColumnBlock<T>& block, Kernel kernel)
 
 void round_columns_cpu(const at::Tensor& target, const at::Tensor& error,
                        const at::Tensor& feedback, int64_t bits) {
-  static const kernels::cpu::Kernel& fastest = *std::ranges::find_if(
-      kernels::cpu::all_kernels(), [](const auto& kernel) { return kernel.supported(); });
+  const kernels::cpu::Kernel& fastest = kernels::cpu::fastest_kernel();
   if (target.scalar_type() == at::kDouble) {
     round_rows_in_parallel(column_block<double>(target, error, feedback, bits),
                            fastest.round_double);
@@ -63,17 +59,9 @@ template kernels::ColumnBlock<float> column_block(const at::Tensor&, const at::T
 template kernels::ColumnBlock<double> column_block(const at::Tensor&, const at::Tensor&,
                                                    const at::Tensor&, int64_t);
 
-void round_columns(const at::Tensor& target, const at::Tensor& error, const at::Tensor& feedback,
-                   int64_t bits) {
-  static const auto op = c10::Dispatcher::singleton()
-                             .findSchemaOrThrow("quip::_round_columns", "")
-                             .typed<decltype(round_columns)>();
-  op.call(target, error, feedback, bits);
-}
-
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_round_columns(Tensor(a!) target, Tensor(b!) error, Tensor feedback, int bits) -> ()");
   m.impl("_round_columns", c10::DispatchKey::CPU, TORCH_FN(round_columns_cpu));
 }
 
-}  // namespace quip::rounding
+}  // namespace quip::ops

@@ -1,0 +1,23 @@
+// Fits a rotated matrix to a codebook: its range, its codes and a scale per row.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include "options/recipe.h"
+#include "rounding/codebooks/encoder.h"
+#include "rounding/ldlq.h"
+
+namespace quip::rounding {
+
+struct Fit {
+  at::Tensor codes;      // packed
+  at::Tensor row_scale;  // [rows]
+  at::Tensor row_zero;   // [rows], or undefined if the levels are centred on mid
+};
+
+/// `weight` is transposed, (columns, rows). With an `output_hessian` (rows, rows), the rounding is
+/// two-sided.
+Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
+              const Recipe& recipe, const at::Tensor& output_hessian = {});
+
+}  // namespace quip::rounding
