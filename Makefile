@@ -43,13 +43,16 @@ test-gpu: .venv/ready-test
 	@grep -q quip_cuda_tests $(BUILD)/build.ninja || { "$(BIN)/ctest" --test-dir $(BUILD) -R cuda.gpu -V | grep skipped:; exit 1; }
 	$(COMPILE) --target quip_cuda_tests quip_cuda_bench
 	$(BUILD)/quip_cuda_tests
-	$(BUILD)/quip_cuda_bench
+	for shape in $$($(BUILD)/quip_cuda_bench --benchmark_list_tests | cut -d/ -f1 | uniq); do \
+		$(BUILD)/quip_cuda_bench --benchmark_filter="^$$shape/.*threads:1/" --benchmark_min_time=0.02 \
+			--benchmark_repetitions=7 --benchmark_enable_random_interleaving \
+			--benchmark_display_aggregates_only --benchmark_out=$(BUILD)/cuda-$$shape.json || exit; \
+	done
 
-bench: .venv/ready-demo .venv/ready-bench
-	$(CONFIGURE) -DQUIP_BUILD_EXAMPLES=ON -DQUIP_BUILD_BENCHMARKS=ON
-	$(COMPILE) --target quip_cli quip_gpt2 quip_bench
-	test -f $(BUILD)/demo/gpt2/2-bit.pt || $(DEMO) --bits 2
-	"$(BIN)/python" bench/run.py --build $(BUILD)
+bench: .venv/ready-bench
+	$(CONFIGURE) -DQUIP_BUILD_BENCHMARKS=ON
+	$(COMPILE) --target quip_bench
+	"$(BIN)/python" -m bench --build $(BUILD) $(BENCH_ARGS)
 
 fuzz: override BUILD := $(BUILD)-fuzz
 fuzz: .venv/ready

@@ -1,13 +1,13 @@
-// A decoder with Llama-2 7B's widths and random weights. All but its linear layers is the same
-// float32 code for every contender.
 #include <ATen/ATen.h>
-#include <unistd.h>
 
-#include <algorithm>
 #include <cmath>
-#include <list>
+#include <cstdlib>
+#include <filesystem>
 
+#include "bench/harness.h"
 #include "bench/parts.h"
+#include "cli/layer_ring.h"
+#include "examples/gpt2/model.h"
 
 namespace quip::bench {
 namespace {
@@ -17,8 +17,8 @@ constexpr int64_t kHiddenWidth = 11008;
 constexpr int64_t kHeads = 32;
 constexpr int64_t kHeadWidth = kWidth / kHeads;
 constexpr int64_t kVocabulary = 32000;
-constexpr int64_t kMostBlocks = 32;
-// Steps go through these positions over and over.
+constexpr int64_t kBlocks = 4;
+// Generation cycles through the positions from kFirstPosition to kContext.
 constexpr int64_t kFirstPosition = 56;
 constexpr int64_t kContext = 72;
 
@@ -26,8 +26,6 @@ constexpr int64_t kContext = 72;
 struct Weights {
   cli::Layers square, up, down, head;
   at::ScalarType type;
-
-  int64_t block_bytes() const { return 4 * square.bytes + 2 * up.bytes + down.bytes; }
 };
 
 Weights dense_weights(at::ScalarType type) {
@@ -45,23 +43,24 @@ Weights quantized_weights(const Options& options) {
           at::kFloat};
 }
 
+/// A decoder with Llama-2 7B's widths and random weights. All but its linear layers is the same
+/// float32 code for every contender.
 class Llama {
  public:
-  Llama(const Weights& weights, int64_t blocks, at::Tensor embedding)
-      : type_(weights.type), embedding_(std::move(embedding)), head_(weights.head.make()) {
-    for (int64_t i = 0; i < blocks; ++i) {
+  explicit Llama(const Weights& weights) : type_(weights.type), head_(weights.head.make()) {
+    for (int64_t i = 0; i < kBlocks; ++i) {
       blocks_.push_back({weights.square.make(), weights.square.make(), weights.square.make(),
                          weights.square.make(), weights.up.make(), weights.up.make(),
                          weights.down.make()});
     }
     const at::Tensor speeds = at::pow(1e4, at::arange(0, kHeadWidth, 2, at::kFloat) / -kHeadWidth);
     const at::Tensor angles = at::outer(at::arange(kContext, at::kFloat), speeds);
-    turns_ = at::polar(at::ones_like(angles), angles);
+    rotations_ = at::polar(at::ones_like(angles), angles);
   }
 
   /// Appends the likeliest token.
   void step() {
-    at::Tensor x = embedding_.narrow(0, token_, 1);
+    at::Tensor x = embedding_.narrow(0, token_ % embedding_.size(0), 1);
     for (const Block& block : blocks_) {
       x = x + attend(block, normalize(x));
       const at::Tensor normal = normalize(x);
@@ -85,56 +84,59 @@ class Llama {
   }
 
   /// Rotary positions: (1, width) to (heads, 1, head width).
-  at::Tensor turn(const at::Tensor& x) const {
+  at::Tensor rotate(const at::Tensor& x) const {
     const at::Tensor pairs = at::view_as_complex(x.to(at::kFloat).view({kHeads, 1, -1, 2}));
-    return at::view_as_real(pairs * turns_[position_]).flatten(2);
+    return at::view_as_real(pairs * rotations_[position_]).flatten(2);
   }
 
   at::Tensor attend(const Block& block, const at::Tensor& x) const {
-    block.keys.narrow(1, position_, 1).copy_(turn(block.key(x)));
+    block.keys.narrow(1, position_, 1).copy_(rotate(block.key(x)));
     block.values.narrow(1, position_, 1).copy_(block.value(x).view({kHeads, 1, kHeadWidth}));
     const at::Tensor keys = block.keys.narrow(1, 0, position_ + 1);
-    const at::Tensor scores = at::bmm(turn(block.query(x)), keys.transpose(1, 2));
+    const at::Tensor scores = at::bmm(rotate(block.query(x)), keys.transpose(1, 2));
     const at::Tensor mixed = at::bmm(scores.div_(std::sqrt(kHeadWidth)).softmax(-1),
                                      block.values.narrow(1, 0, position_ + 1));
     return block.output(mixed.view({1, kWidth}).to(type_));
   }
 
   at::ScalarType type_;
-  at::Tensor embedding_;
+  at::Tensor embedding_ = at::randn({16, kWidth});
   at::Tensor gain_ = at::ones({kWidth});
-  at::Tensor turns_;
+  at::Tensor rotations_;
   std::vector<Block> blocks_;
   cli::Forward head_;
   int64_t token_ = 0;
   int64_t position_ = kFirstPosition;
 };
 
+void add_llama(const std::string& contender, const std::function<Weights()>& weights) {
+  add("llama", contender, [=](int64_t /*batch*/) {
+    return loop([model = std::make_shared<Llama>(weights())] { model->step(); });
+  });
+}
+
+/// The demo's GPT-2, if the folder that QUIP_BENCH_GPT2 names holds `file`.
+void add_gpt2(const std::string& contender, const std::string& file) {
+  add("gpt2", contender, [=](int64_t /*batch*/) -> Loop {
+    const char* folder = std::getenv("QUIP_BENCH_GPT2");
+    if (folder == nullptr || !std::filesystem::exists(c10::str(folder, '/', file))) return {};
+    const auto model = std::make_shared<gpt2::Model>(c10::str(folder, '/', file));
+    model->generate({0}, /*count=*/5, /*seed=*/0);  // TorchScript optimizes in its first calls.
+    return [model](benchmark::State& state) {
+      constexpr int64_t kTokens = 100;
+      while (state.KeepRunningBatch(kTokens)) model->generate({0}, kTokens, /*seed=*/0);
+    };
+  });
+}
+
 }  // namespace
 
-void time_generation() {
-  constexpr double kSeconds = 4;
-  const std::pair<const char*, Weights> contenders[] = {{"float32", dense_weights(at::kFloat)},
-                                                        {"bfloat16", dense_weights(at::kBFloat16)},
-                                                        {"quip2", quantized_weights({})}};
-  const at::Tensor embedding = cli::repeat_rows(at::randn({16, kWidth}), kVocabulary);
-
-  // All the models together get half of the memory.
-  int64_t room = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE) / 2;
-  int64_t block_bytes = 0;
-  for (const auto& [name, weights] : contenders) {
-    room -= weights.head.bytes;
-    block_bytes += weights.block_bytes();
-  }
-  const int64_t blocks = std::clamp<int64_t>(room / block_bytes, 1, kMostBlocks);
-
-  std::list<Llama> models;
-  Heat heat;
-  for (const auto& [name, weights] : contenders) {
-    Llama& model = models.emplace_back(weights, blocks, embedding);
-    heat.add(name, blocks, {[&model] { model.step(); }, kSeconds});
-  }
-  heat.run();
+void add_generation() {
+  add_gpt2("float32", "dense.pt");
+  add_gpt2("quip2", "2-bit.pt");
+  add_llama("float32", [] { return dense_weights(at::kFloat); });
+  add_llama("bfloat16", [] { return dense_weights(at::kBFloat16); });
+  add_llama("quip2", [] { return quantized_weights(Options().bits(2)); });
 }
 
 }  // namespace quip::bench

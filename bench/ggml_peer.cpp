@@ -1,6 +1,6 @@
 // ggml, driven as llama.cpp drives it: weights in the first special buffer type that takes them,
-// which repacks them, one thread pool for good, and float32 inputs that the product converts.
-#include "bench/peers.h"
+// which repacks them, one lasting thread pool, and float32 inputs that the product converts.
+#include "bench/parts.h"
 
 #ifdef QUIP_HAS_GGML
 
@@ -122,8 +122,7 @@ void check_outputs(const cli::Forward& forward, ggml_type type, const at::Tensor
 
 }  // namespace
 
-std::optional<cli::Layers> ggml_layers(const std::string& type_name, int64_t in_features,
-                                       int64_t out_features) {
+MaybeLayers ggml_layers(const std::string& type_name, int64_t in_features, int64_t out_features) {
   constexpr int64_t kDistinctRows = 16;
   ggml_log_set([](ggml_log_level /*level*/, const char* /*text*/, void* /*data*/) {}, nullptr);
   const ggml_type type = find_ggml_type(type_name);
@@ -152,13 +151,5 @@ std::optional<cli::Layers> ggml_layers(const std::string& type_name, int64_t in_
 }
 
 }  // namespace quip::bench
-
-#else
-
-std::optional<quip::cli::Layers> quip::bench::ggml_layers(const std::string& /*type_name*/,
-                                                          int64_t /*in_features*/,
-                                                          int64_t /*out_features*/) {
-  return std::nullopt;
-}
 
 #endif

@@ -1,4 +1,10 @@
-#include "bench/limits.h"
+// The two things that no kernel can beat: reading its codes, and issuing its dot instructions.
+#include <ATen/ATen.h>
+#include <quip/ops.h>
+
+#include "bench/parts.h"
+#include "kernels/cpu/work.h"
+#include "ops/kernel.h"
 
 namespace quip::bench {
 namespace {
@@ -26,9 +32,7 @@ QUIP_BARE_DOTS(avx2_dots, 32,
 
 #endif
 
-}  // namespace
-
-// One load a cache line brings in all of it. A single stream would not fill the bus.
+// One load per cache line brings in all of it. A single stream would not fill the bus.
 void bare_read(const uint8_t* data, int64_t bytes) {
   constexpr int64_t kLine = 64;
   constexpr int64_t kStreams = 4;
@@ -47,6 +51,9 @@ void bare_read(const uint8_t* data, int64_t bytes) {
   }
 }
 
+using BareDots = void (*)(int64_t products);
+
+/// Does so many int8 multiply-adds on registers alone, with the named kernel's instructions.
 BareDots bare_dots([[maybe_unused]] std::string_view kernel) {
 #if defined(__x86_64__)
   if (kernel == "avx512_vnni") return vnni_dots;
@@ -54,6 +61,43 @@ BareDots bare_dots([[maybe_unused]] std::string_view kernel) {
   if (kernel == "avx2") return avx2_dots;
 #endif
   return nullptr;
+}
+
+/// Calls body(first, last) on ranges of rows, which threads share as they do in the kernels.
+template <typename Body>
+void share_rows(int64_t rows, int64_t row_bytes, const Body& body) {
+  constexpr int64_t kTaskBytes = 32 << 10;
+  const kernels::cpu::Threads threads = ops::aten_threads();
+  kernels::cpu::Work(threads, rows, row_bytes, kTaskBytes, /*most=*/rows)
+      .share([&](int64_t /*task*/, int64_t first, int64_t last) { body(first, last); });
+}
+
+}  // namespace
+
+MaybeLayers read_limit(int64_t in_features, int64_t out_features) {
+  const int64_t row_bytes = kernels::ceil_div(in_features, 4);
+  const auto make = [=]() -> cli::Forward {
+    const at::Tensor codes = at::ones({out_features, row_bytes}, at::kByte);
+    return [=](const at::Tensor& /*input*/) {
+      share_rows(out_features, row_bytes, [&](int64_t first, int64_t last) {
+        bare_read(codes.data_ptr<uint8_t>() + first * row_bytes, (last - first) * row_bytes);
+      });
+      return at::Tensor();
+    };
+  };
+  return cli::Layers{out_features * row_bytes, make};
+}
+
+MaybeLayers dot_limit(int64_t in_features, int64_t out_features) {
+  const BareDots dots = bare_dots(kernel());
+  if (dots == nullptr) return std::nullopt;
+  cli::Forward forward = [=](const at::Tensor& input) {
+    const int64_t row_products = input.size(0) * in_features;
+    share_rows(out_features, kernels::ceil_div(row_products, 4),
+               [&](int64_t first, int64_t last) { dots((last - first) * row_products); });
+    return at::Tensor();
+  };
+  return cli::Layers{/*bytes=*/1, [=] { return forward; }};
 }
 
 }  // namespace quip::bench

@@ -1,45 +1,32 @@
-// The parts of the benchmark. Each prints its timings as lines of CSV, which run.py reads.
+// The parts of the CPU benchmark.
 #pragma once
 
-#include <cstdint>
+#include <optional>
 #include <string>
-#include <vector>
 
 #include "cli/layer_ring.h"
-#include "cli/turns.h"
 
 namespace quip::bench {
 
-struct LayerCases {
-  int64_t in_features;
-  int64_t out_features;
-  cli::Cache cache;
-  std::vector<int64_t> threads;
-  std::vector<int64_t> batches;
-  /// The time for each peer at each batch.
-  double seconds;
-  /// Names of contenders, or none for all.
-  std::vector<std::string> only;
-};
+/// Adds a group for each shape of layer, such as 4096x11008, and `warm` for a small layer in cache.
+void add_layers();
+/// Adds the groups `gpt2` and `llama`, which time the generation of one token.
+void add_generation();
 
-/// One shape of layer: the limits, QuIPLinear and its peers.
-void time_layers(const LayerCases& cases);
-/// A step of generation by a model of Llama-2 7B's widths.
-void time_generation();
-/// Rounding a 4096 x 4096 matrix, beside a product of that size.
-void time_rounding();
+/// Empty where the machine or the installed library lacks the contender, or refuses the shape.
+using MaybeLayers = std::optional<cli::Layers>;
 
-/// Contenders that are timed side by side.
-class Heat {
- public:
-  /// `size` is the batch, or what else tells cases of one name apart.
-  void add(const std::string& name, int64_t size, cli::Contender contender);
-  /// Prints a line for each: name, size, threads, seconds a call, calls.
-  void run() const;
+/// Reads as many bytes as 2-bit codes take, whatever the input.
+MaybeLayers read_limit(int64_t in_features, int64_t out_features);
+/// Issues as many of the chosen kernel's dot instructions as the layer needs.
+MaybeLayers dot_limit(int64_t in_features, int64_t out_features);
 
- private:
-  std::vector<std::string> labels_;
-  std::vector<cli::Contender> contenders_;
-};
+/// torch's weight-only kernels. They take bfloat16, the only input that they have vector code for.
+MaybeLayers torch_int8(int64_t in_features, int64_t out_features);
+MaybeLayers torch_int4(int64_t in_features, int64_t out_features);
+/// torch's dynamic quantization, which rounds its float32 input to int8 too.
+MaybeLayers torch_dynamic_int8(int64_t in_features, int64_t out_features);
+/// ggml's product with weights of a type such as "q4_0". Defined only if QUIP_HAS_GGML is.
+MaybeLayers ggml_layers(const std::string& type_name, int64_t in_features, int64_t out_features);
 
 }  // namespace quip::bench

@@ -2,7 +2,7 @@
 #include <ATen/ATen.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 
-#include "bench/peers.h"
+#include "bench/parts.h"
 
 namespace quip::bench {
 namespace {
@@ -17,7 +17,7 @@ at::Tensor random_bytes(int64_t rows, int64_t columns) {
 
 }  // namespace
 
-std::optional<cli::Layers> torch_int8(int64_t in_features, int64_t out_features) {
+MaybeLayers torch_int8(int64_t in_features, int64_t out_features) {
   const auto found = find_torch_operator("aten::_weight_int8pack_mm");
   if (!found) return std::nullopt;
   const auto op =
@@ -30,7 +30,7 @@ std::optional<cli::Layers> torch_int8(int64_t in_features, int64_t out_features)
   return cli::Layers{(in_features + 2) * out_features, make};
 }
 
-std::optional<cli::Layers> torch_int4(int64_t in_features, int64_t out_features) {
+MaybeLayers torch_int4(int64_t in_features, int64_t out_features) {
   constexpr int64_t kGroup = 128;
   const auto found = find_torch_operator("aten::_weight_int4pack_mm_for_cpu");
   if (!found || in_features % kGroup != 0 || out_features % 16 != 0) return std::nullopt;
@@ -45,7 +45,7 @@ std::optional<cli::Layers> torch_int4(int64_t in_features, int64_t out_features)
   return cli::Layers{(in_features / 2 + in_features / kGroup * 4) * out_features, make};
 }
 
-std::optional<cli::Layers> torch_dynamic_int8(int64_t in_features, int64_t out_features) {
+MaybeLayers torch_dynamic_int8(int64_t in_features, int64_t out_features) {
   const auto prepack = find_torch_operator("quantized::linear_prepack");
   const auto linear = find_torch_operator("quantized::linear_dynamic");
   if (!prepack || !linear || at::globalContext().qEngine() == at::QEngine::NoQEngine) {

@@ -2,6 +2,6 @@ if(NOT QUIP_WITH_CUDA)
   return()
 endif()
 
-add_executable(quip_cuda_bench cuda_bench.cpp)
+add_executable(quip_cuda_bench cuda_bench.cpp ../harness.cpp ${layer_ring})
 quip_uses_torch(quip_cuda_bench)
-target_link_libraries(quip_cuda_bench PRIVATE quip quip::torch_cuda)
+target_link_libraries(quip_cuda_bench PRIVATE quip quip::torch_cuda benchmark::benchmark)

@@ -3,7 +3,6 @@
 #include <ATen/ATen.h>
 #include <quip/linear.h>
 #include <torch/nn/modules/linear.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <cmath>
@@ -12,18 +11,6 @@
 #include "kernels/layout.h"
 
 namespace quip::cli {
-namespace {
-
-/// Several times the last-level cache.
-int64_t ring_bytes() {
-  int64_t cache = 0;
-#ifdef _SC_LEVEL3_CACHE_SIZE
-  cache = sysconf(_SC_LEVEL3_CACHE_SIZE);
-#endif
-  return std::max<int64_t>(4 * cache, int64_t{128} << 20);
-}
-
-}  // namespace
 
 at::Tensor repeat_rows(const at::Tensor& block, int64_t rows) {
   return block.repeat({kernels::ceil_div(rows, block.size(0)), 1}).narrow(0, 0, rows);
@@ -54,11 +41,10 @@ Layers quantized_layers(int64_t in_features, int64_t out_features, const Options
   return {state.bytes(), make};
 }
 
-LayerRing::LayerRing(const Layers& layers, Cache cache) : layer_bytes_(layers.bytes) {
+LayerRing::LayerRing(const Layers& layers, int64_t ring_bytes) {
   // Layers so small that this many stay in cache would do so in a model too.
   constexpr int64_t kMostLayers = 4096;
-  const int64_t cold = std::min(kernels::ceil_div(ring_bytes(), layers.bytes), kMostLayers);
-  layers_.resize(cache == Cache::kCold ? cold : 1);
+  layers_.resize(std::min(kernels::ceil_div(ring_bytes, layers.bytes), kMostLayers));
   std::ranges::generate(layers_, layers.make);
 }
 

@@ -28,20 +28,18 @@ Layers quantized_layers(int64_t in_features, int64_t out_features, const Options
 /// Copies of `block`'s rows, `rows` in all. That is far quicker than drawing every one.
 at::Tensor repeat_rows(const at::Tensor& block, int64_t rows);
 
-enum class Cache { kCold, kWarm };
-
-/// So many layers that each has left the caches by its next turn, or a single warm one.
+/// Layers that take turns. If `ring_bytes`, their total size, is several times that of the caches,
+/// then each has left the caches by its next turn.
 class LayerRing {
  public:
-  explicit LayerRing(const Layers& layers, Cache cache = Cache::kCold);
+  LayerRing(const Layers& layers, int64_t ring_bytes);
 
   /// Runs the next layer.
   at::Tensor forward(const at::Tensor& input) { return layers_[calls_++ % layers_.size()](input); }
-  int64_t layer_bytes() const { return layer_bytes_; }
+  int64_t size() const { return std::ssize(layers_); }
 
  private:
   std::vector<Forward> layers_;
-  int64_t layer_bytes_;
   size_t calls_ = 0;
 };
 

@@ -1,84 +1,121 @@
-"""How the benchmark judges timings, on made-up ones, and that its program runs."""
+"""How the benchmark judges timings, on made-up ones, and that its programs work together."""
 
+import json
 import os
+import re
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-import table
-from results import BATCHES, CONTENDERS, LARGE_SHAPES, SHAPES, Case, Results, shape_name
-from targets import targets
+
+from bench.report import Report, needed_cases
+from bench.targets import GGML, LARGE, Case, targets
 
 
-def verdicts(seconds, kernel="avx512"):
-    rows = (target.row() for target in targets(Results("a CPU", kernel, seconds)))
-    return {title: (measured, verdict) for title, _bound, measured, verdict in rows}
+def verdict(timings, words, kernel="avx512", below=0):
+    """The measured range and the verdict of the target `below` rows under that with `words`."""
+    rows = [target.row(timings) for target in targets(kernel, timings)]
+    (index,) = (i for i, row in enumerate(rows) if words in row[0])
+    return tuple(rows[index + below][2:])
 
 
-def find(rows, words):
-    (row,) = (row for title, row in rows.items() if words in title)
-    return row
+def large_layers(batch=1, **times):
+    return {Case(s, name, batch).name: time for s in LARGE for name, time in times.items()}
 
 
-def large_layers(**seconds):
-    return {
-        Case(shape_name(shape), name, 1, 2): value
-        for shape in LARGE_SHAPES
-        for name, value in seconds.items()
-    }
+@pytest.fixture
+def program():
+    path = Path(os.environ["QUIP_BUILD"], "quip_bench").absolute()
+    if not path.exists():
+        pytest.skip("needs -DQUIP_BUILD_BENCHMARKS=ON")
+    return path
+
+
+def run_bench(*words):
+    command = [sys.executable, "-m", "bench", *map(str, words)]
+    return subprocess.run(command, cwd=Path(__file__).parents[2], text=True, capture_output=True)
 
 
 def test_the_worst_case_decides():
-    seconds = large_layers(read=1.0, quip2=1.2)
-    assert find(verdicts(seconds), "bare read")[1] == "met"
-    seconds[Case("8192x8192", "quip2", 1, 2)] = 1.5
-    assert find(verdicts(seconds), "bare read") == (
+    timings = large_layers(read=1.0, grid2=1.2)
+    assert verdict(timings, "grid, batch 1, large")[1] == "met"
+    timings[Case("8192x8192", "grid2").name] = 1.5
+    assert verdict(timings, "grid, batch 1, large") == (
         "1.20 to 1.50 (8192x8192)",
-        f"**missed** in 1 of {len(LARGE_SHAPES)}",
+        "**missed** in 1 of 6",
     )
 
 
 def test_bounds_follow_the_kernel():
-    seconds = large_layers(read=1.0, quip2=1.5, Q2_K=9.0, TQ2_0=2.25, IQ2_XXS=9.0)
-    assert find(verdicts(seconds, "avx2"), "bare read")[1] == "met"
-    assert find(verdicts(seconds, "avx512"), "fastest 2-bit")[1] == "met"
-    assert "missed" in find(verdicts(seconds, "avx512_vnni"), "fastest 2-bit")[1]
+    timings = large_layers(read=1.0, grid2=1.5, q2_K=9.0, tq2_0=2.25, iq2_xxs=9.0)
+    assert verdict(timings, "grid, batch 1, large", "avx2")[1] == "met"
+    assert verdict(timings, "grid, batch 1, large", "avx512", below=1)[1] == "met"
+    assert verdict(timings, "grid, batch 1, large", "avx512_vnni", below=1) == (
+        "6.00 to 1.50 (11008x4096, tq2_0)",
+        "**missed** in 6 of 18",
+    )
 
 
-def test_a_rise_in_the_time_a_token_is_a_miss():
-    seconds = {
-        Case(shape_name(shape), "quip2", batch, 2): 1.0 + batch
-        for shape in SHAPES
-        for batch in BATCHES
-    }
-    assert find(verdicts(seconds), "time a token")[1] == "met"
-    seconds[Case("768x768", "quip2", 512, 2)] = 600.0
-    assert "missed** in 1 of" in find(verdicts(seconds), "time a token")[1]
+@pytest.mark.parametrize(
+    ("dots", "expected"),
+    [
+        (0.5, ["**missed** in 6 of 6", "met", "does not apply"]),
+        (1.1, ["does not apply", "does not apply", "met"]),
+    ],
+)
+def test_the_trellis_is_held_to_the_grid_where_the_dots_are_the_limit(dots, expected):
+    timings = large_layers(read=1, dots=dots, grid2=1.2, trellis2=1.6, q2_K=4, tq2_0=2, iq2_xxs=9)
+    assert [verdict(timings, "trellis, batch 1", below=i)[1] for i in range(3)] == expected
+
+
+def test_the_trellis_must_be_within_5_percent_of_the_grid_at_batch_512():
+    assert verdict(large_layers(512, grid2=100, trellis2=104), "trellis, batch 512")[1] == "met"
+    assert "missed" in verdict(large_layers(512, grid2=100, trellis2=106), "trellis, batch 512")[1]
 
 
 def test_nothing_is_met_without_its_timings():
-    assert {verdict for _, verdict in verdicts({}).values()} == {"not measured"}
-    without_ggml = verdicts(large_layers(read=1.0, quip2=1.2))
-    assert find(without_ggml, "fastest 2-bit")[1] == "not measured"
+    assert {target.row({})[3] for target in targets("avx2", {})} == {"not measured"}
+    without_ggml = large_layers(read=1.0, grid2=1.2)
+    assert verdict(without_ggml, "grid, batch 1, large", below=1)[1] == "not measured"
 
 
-def test_the_table_has_microseconds_in_the_contenders_order():
-    text = table.render(Results("a CPU", "avx2", large_layers(read=2.5e-5, quip2=1.2345e-3)))
-    assert "| 4096x4096 | 2 | 1 | 25.0 |  | 1,230 |" in text
+def test_the_table_has_a_column_for_each_contender_that_was_measured():
+    timings = large_layers(read=25.0, grid2=1234.5) | large_layers(512, float32=2e5)
+    text = Report("a CPU", "avx2", timings).markdown()
+    assert "| shape | read | grid2 | float32, batch 512 |" in text
+    assert "| 4096x4096 | 25.0 | 1,230 | 200,000 |" in text
 
 
-def test_the_program_times_a_small_layer():
-    program = Path(os.environ["QUIP_BUILD"], "quip_bench")
-    if not program.exists():
-        pytest.skip("needs -DQUIP_BUILD_BENCHMARKS=ON")
-    words = [program, "layer", "256", "64", "warm", "1", "1,3", "0.001"]
-    rows = [line.split(",") for line in subprocess.check_output(words, text=True).splitlines()]
-    assert (
-        {"read", "quip2", "quip3", "quip4", "float32"} <= {row[0] for row in rows} <= {*CONTENDERS}
+def test_results_of_two_kernels_are_not_mixed(tmp_path):
+    for kernel in ("avx2", "portable"):
+        output = {"context": {"cpu": "a CPU", "torch": "2", "kernel": kernel}, "benchmarks": []}
+        (tmp_path / f"{kernel}.json").write_text(json.dumps(output))
+    with pytest.raises(ValueError, match="must share one CPU, torch and kernel, got .*portable"):
+        Report.read(tmp_path.glob("*.json"))
+
+
+def test_the_program_has_every_case_that_the_report_needs(program):
+    listed = subprocess.check_output([program, "--benchmark_list_tests"], text=True).split()
+    missing = {case.contender for case in needed_cases() if case.name not in listed}
+    assert missing <= {*GGML, "trellis2", "trellis3", "trellis4"}
+
+
+def test_a_group_is_measured_and_reported(program, tmp_path):
+    done = run_bench("warm", "--build", program.parent, "--output", tmp_path)
+    assert done.returncode == 0, done.stderr
+    runs = json.loads((tmp_path / "warm.json").read_text())["benchmarks"]
+    dense, grid = (
+        sorted(run["real_time"] for run in runs if run["name"] == Case("warm", name).name)
+        for name in ("float32", "grid2")
     )
-    assert [row[1:3] for row in rows if row[0] == "quip2"] == [["1", "1"], ["3", "1"]]
+    assert len(dense) == len(grid) == 25
+    row = re.search(r"in cache.*", (tmp_path / "speed.md").read_text())[0]
+    assert f"| {dense[12] / grid[12]:.2f} |" in row
+    assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
 
-    words[2] = "0"
-    refused = subprocess.run(words, text=True, capture_output=True, check=False)
+
+def test_an_unknown_group_is_refused(tmp_path):
+    refused = run_bench("64x64", "--output", tmp_path)
     assert refused.returncode == 1
-    assert "a size must be from 1 to 1048576, got '0'" in refused.stderr
+    assert re.search("a group must be one of 768x768, .*, got '64x64'", refused.stderr)
