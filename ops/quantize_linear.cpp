@@ -51,6 +51,19 @@ Diagnostics diagnose(const at::Tensor& weight, const at::Tensor& inputs, const O
 namespace ops {
 namespace {
 
+/// Calls `visit(name, field)` for each option that the operators take by keyword, in their order.
+template <typename Visit>
+void for_each_keyword(Options& options, const Visit& visit) {
+  for_each_option(options, [&](const OptionRow& row, auto& field) {
+    if (row.scope != Scope::kLayer) return;
+    if constexpr (requires { field.has_value(); }) {
+      visit(row.name, field);
+    } else {
+      TORCH_INTERNAL_ASSERT(false, "the field of the option ", row.name, " must be optional");
+    }
+  });
+}
+
 template <typename T>
 const char* schema_type() {
   if (std::is_same_v<T, bool>) return "bool";
@@ -62,14 +75,13 @@ const char* schema_type() {
 std::string option_arguments() {
   std::string text = R"(int bits=2, str recipe="default", int seed=0, *)";
   Options options;
-  for_each_layer_override(options,
-                          [&]<typename T>(const char* name, const std::optional<T>&, const char*) {
-                            text += c10::str(", ", schema_type<T>(), "? ", name, "=None");
-                          });
+  for_each_keyword(options, [&]<typename T>(const char* name, const std::optional<T>&) {
+    text += c10::str(", ", schema_type<T>(), "? ", name, "=None");
+  });
   return text;
 }
 
-/// Takes an operator's arguments off the stack. They are so many that it reads them in a loop.
+/// The table decides how many arguments there are, so these operators read them from the stack.
 std::vector<c10::IValue> pop_arguments(const c10::OperatorHandle& op, torch::jit::Stack& stack) {
   return torch::jit::pop(stack, op.schema().arguments().size());
 }
@@ -80,11 +92,10 @@ Options read_options(c10::ArrayRef<c10::IValue> arguments) {
   options.bits(static_cast<double>(next++->toInt()));
   options.recipe(next++->toStringRef());
   options.seed(next++->toInt());
-  for_each_layer_override(options,
-                          [&]<typename T>(const char*, std::optional<T>& value, const char*) {
-                            if (!next->isNone()) value = next->to<T>();
-                            ++next;
-                          });
+  for_each_keyword(options, [&]<typename T>(const char*, std::optional<T>& field) {
+    if (!next->isNone()) field = next->to<T>();
+    ++next;
+  });
   return options;
 }
 

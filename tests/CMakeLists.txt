@@ -3,7 +3,7 @@ add_subdirectory(ops/cuda)
 
 add_executable(quip_tests)
 quip_uses_torch(quip_tests)
-quip_add_folders(quip_tests rounding ops)
+quip_add_folders(quip_tests options rounding ops)
 quip_add_folders(quip_tests nn model model/calibration model/tuning frontends/nn
   frontends/torchscript)
 quip_add_folders(quip_tests format fuzz)
@@ -27,10 +27,12 @@ endfunction()
 quip_add_pytest(command cli 50)
 quip_add_pytest(torchscript frontends/torchscript 60)
 quip_add_pytest(format format 10)
+quip_add_pytest(options options 5)
 quip_add_pytest(package package/test_install.py 40)
 quip_add_pytest(examples examples/test_short_examples.py 10)
 # These are worth running on each version of torch.
-set_tests_properties(library command torchscript format package examples PROPERTIES LABELS torch)
+set_tests_properties(library command torchscript format options package examples
+  PROPERTIES LABELS torch)
 
 if(QUIP_TORCH_VERSION VERSION_GREATER_EQUAL 2)
   quip_add_pytest(python python 200)

@@ -1,4 +1,4 @@
-// The quip command's arguments.
+// Parses the quip command's arguments, and runs a subcommand.
 #include <ATen/Parallel.h>
 #include <quip/version.h>
 #include <torch/version.h>
@@ -15,15 +15,6 @@
 namespace quip::cli {
 namespace {
 
-void add_overrides(CLI::App& command, Options& options) {
-  const auto add = [&]<typename T>(std::string name, std::optional<T>& value, const char* help) {
-    std::ranges::replace(name, '_', '-');
-    const auto set = [&value](const T& given) { value = given; };
-    command.add_option_function<T>("--" + name, set, help)->group("Overrides of the recipe");
-  };
-  for_each_override(options, add);
-}
-
 Options::LayerBits::value_type parse_layer_bits(const std::string& text) {
   const size_t equals = text.rfind('=');
   const char* end = text.data() + text.size();
@@ -35,9 +26,34 @@ Options::LayerBits::value_type parse_layer_bits(const std::string& text) {
   return {text.substr(0, equals), bits};
 }
 
+template <typename T>
+CLI::Option* add_flag(CLI::App& command, const std::string& flag, T& field) {
+  return command.add_option(flag, field)->capture_default_str();
+}
+
+template <typename T>
+CLI::Option* add_flag(CLI::App& command, const std::string& flag, std::optional<T>& field) {
+  return command.add_option_function<T>(flag, [&field](const T& given) { field = given; });
+}
+
+CLI::Option* add_flag(CLI::App& command, const std::string& flag, bool& field) {
+  return command.add_flag(flag, field);
+}
+
+CLI::Option* add_flag(CLI::App& command, const std::string& flag, std::vector<std::string>& field) {
+  return command.add_option(flag, field)->type_name("PATTERN")->allow_extra_args(false);
+}
+
+CLI::Option* add_flag(CLI::App& command, const std::string& flag, Options::LayerBits& field) {
+  const auto set = [&field](const std::vector<std::string>& entries) {
+    for (const std::string& entry : entries) field.push_back(parse_layer_bits(entry));
+  };
+  CLI::Option* option = command.add_option_function<std::vector<std::string>>(flag, set);
+  return option->type_name("PATTERN=BITS")->allow_extra_args(false);
+}
+
 CLI::App* add_quantize(CLI::App& app, QuantizeArguments& arguments) {
   CLI::App& command = *app.add_subcommand("quantize", "Quantize a model's linear layers");
-  Options& options = arguments.options;
   command.add_option("MODEL", arguments.model, "A TorchScript file")->required();
   command
       .add_option(
@@ -45,41 +61,15 @@ CLI::App* add_quantize(CLI::App& app, QuantizeArguments& arguments) {
           "Sample inputs: torch.save of a list of tensors, tuples or dicts, or of one tensor")
       ->required();
   command.add_option("-o,--output", arguments.output, "The TorchScript file to write")->required();
-  command
-      .add_option("-b,--bits", options.bits(), "Bits a weight: 2, 3 or 4, or a budget such as 2.5")
-      ->capture_default_str();
-  command.add_option_function<int64_t>(
-      "--size", [&options](int64_t bytes) { options.size(bytes); },
-      "A budget in bytes for the quantized layers");
-  command
-      .add_option("--head-bits", options.head_bits(), "Bits a weight of the output head: 2, 3 or 4")
-      ->capture_default_str();
-  command.add_option("--recipe", options.recipe(), "default, paper or best")->capture_default_str();
-  command.add_option("--skip", options.skip(), "Leave layers dense whose name matches; repeatable")
-      ->type_name("PATTERN")
-      ->allow_extra_args(false);
-  const auto set_layer_bits = [&options](const std::vector<std::string>& entries) {
-    for (const std::string& entry : entries)
-      options.layer_bits().push_back(parse_layer_bits(entry));
-  };
-  command
-      .add_option_function<std::vector<std::string>>("--layer-bits", set_layer_bits,
-                                                     "Give layers their own width; repeatable")
-      ->type_name("PATTERN=BITS")
-      ->allow_extra_args(false);
-  command.add_option("--seed", options.seed(), "Seeds the rotations and stochastic rounding")
-      ->capture_default_str();
-  command.add_option_function<std::string>(
-      "--work-folder", [&options](const std::string& path) { options.work_folder(path); },
-      "Keep finished layers here, and go on from them");
-  command.add_option_function<int64_t>(
-      "--activation-bytes", [&options](int64_t bytes) { options.activation_bytes(bytes); },
-      "Move activations past this size to disk");
   command.add_option("--report", arguments.report, "Also write the report to this file, as JSON");
   command.add_flag("-q,--quiet", arguments.quiet, "Print neither progress nor the report");
-  command.add_flag("--diagnostics", options.diagnostics(),
-                   "Add each layer's proxy loss, incoherence and spectrum to the report");
-  add_overrides(command, options);
+  for_each_option(arguments.options, [&](const OptionRow& row, auto& field) {
+    std::string flag = std::string("--") + row.name;
+    std::ranges::replace(flag, '_', '-');
+    if (row.short_flag != nullptr) flag += std::string(",") + row.short_flag;
+    CLI::Option* option = add_flag(command, flag, field)->description(row.help);
+    if (row.scope == Scope::kLayer) option->group("Overrides of the recipe");
+  });
   return &command;
 }
 

@@ -142,7 +142,7 @@ Outcome run_stages(Model& model, const Options& options) {
 
   const auto restore_random_state = keep_global_random_state();
   const bool best = options.recipe() == "best";
-  const bool budgeted = is_budget(options);
+  const bool budgeted = Job(options).has_budget;
   tuning::Objective objective(model, options.loss());
   if (best || budgeted) {
     objective.check(0);

@@ -55,6 +55,16 @@ void read(const std::string& name, const Json& value, std::optional<T>& field) {
   read(name, value, field.emplace());
 }
 
+template <typename T>
+void write(const T& field, Json& value) {
+  value = field;
+}
+
+template <typename T>
+void write(const std::optional<T>& field, Json& value) {
+  if (field) value = *field;
+}
+
 }  // namespace
 
 Options options_from_json(const std::string& text) {
@@ -62,27 +72,25 @@ Options options_from_json(const std::string& text) {
   TORCH_CHECK_VALUE(given.is_object(), "quip: options must be a JSON object, got ", text);
   Options options;
   std::string known;
-  const auto take = [&](const std::string& name, auto& field) {
-    if (!given[name].is_null()) read(name, given[name], field);
-    given.erase(name);
-    known += (known.empty() ? "" : ", ") + name;
-  };
-  take("bits", options.bits());
-  take("size", options.size());
-  take("head_bits", options.head_bits());
-  take("layer_bits", options.layer_bits());
-  take("skip", options.skip());
-  take("work_folder", options.work_folder());
-  take("activation_bytes", options.activation_bytes());
-  take("seed", options.seed());
-  take("recipe", options.recipe());
-  take("diagnostics", options.diagnostics());
-  for_each_override(options,
-                    [&](const char* name, auto& field, const char*) { take(name, field); });
+  for_each_option(options, [&](const OptionRow& row, auto& field) {
+    if (!given[row.name].is_null()) read(row.name, given[row.name], field);
+    given.erase(row.name);
+    known += c10::str(known.empty() ? "" : ", ", row.name);
+  });
   TORCH_CHECK_TYPE(given.empty(), "quip: an option must be one of ", known, ", got '",
                    given.begin().key(), "'");
   options.validate();
   return options;
+}
+
+std::string rounding_options_as_json(const Options& options) {
+  Json given;
+  for_each_option(options, [&](const OptionRow& row, const auto& field) {
+    Json value;
+    write(field, value);
+    if (row.scope != Scope::kRun && !value.is_null()) given[row.name] = value;
+  });
+  return given.dump(-1, ' ', /*ensure_ascii=*/false, Json::error_handler_t::replace);
 }
 
 }  // namespace quip

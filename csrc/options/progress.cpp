@@ -17,7 +17,7 @@ class ProgressBar {
   void operator()(const Progress& now) {
     const bool on_terminal = isatty(STDERR_FILENO) != 0;
     if (now.stage == "estimate" && (on_terminal || log_)) {
-      std::cerr << (on_terminal ? "\r\033[K" : "") << "This will take " << now.detail << ".\n";
+      std::cerr << (on_terminal ? "\r\033[K" : "") << "This will need " << now.detail << ".\n";
     }
     if (now.total <= 0) return;
     if (now.stage != last_.stage || now.done < last_.done) {
@@ -36,7 +36,7 @@ class ProgressBar {
  private:
   using Clock = std::chrono::steady_clock;
 
-  /// Under 80 columns, so that a terminal does not wrap it.
+  /// The bar's text stays under 80 columns, so that a terminal does not wrap it.
   std::string line(const Progress& now) const {
     constexpr int64_t kWidth = 20;
     constexpr size_t kNameWidth = 28;

@@ -2,11 +2,16 @@
 
 #include <c10/util/Exception.h>
 
+#include <algorithm>
 #include <cmath>
+#include <iomanip>
+#include <sstream>
+#include <type_traits>
 
-#include "kernels/layer.h"
 #include "kernels/layout.h"
 #include "options/codings.h"
+#include "options/json.h"
+#include "options/table.h"
 
 namespace quip {
 namespace {
@@ -27,12 +32,21 @@ constexpr Recipe kDefault = {
 // Outputs stay unrotated, or a lookup would have to undo a rotation over the whole vocabulary.
 constexpr Recipe kTied = {.centre = true, .tied = true};
 
-const Recipe& named_recipe(const std::string& name) {
-  TORCH_CHECK_VALUE(name == "default" || name == "paper" || name == "best",
-                    "quip: recipe must be 'default', 'paper' or 'best', got '", name, "'");
-  return name == "paper" ? kPaper : kDefault;
+/// What a value of the option `recipe` stands for.
+struct Preset {
+  Recipe recipe;
+  /// Whether gradients guide the rounding, and then tune its result.
+  bool tunes = false;
+};
+
+Preset named_preset(const std::string& name) {
+  if (name == "default") return {kDefault};
+  if (name == "paper") return {kPaper};
+  if (name == "best") return {kDefault, /*tunes=*/true};
+  TORCH_CHECK_VALUE(false, "quip: recipe must be 'default', 'paper' or 'best', got '", name, "'");
 }
 
+constexpr int64_t kTuningSteps = 100;
 constexpr int64_t kGreedyPasses = 10;
 constexpr double kClampSlack = 0.5;
 
@@ -59,10 +73,33 @@ Rounding named_rounding(const std::string& name) {
 }
 
 template <typename T>
-void check_between(const std::optional<T>& value, const char* name, double lowest, double highest) {
-  if (!value.has_value()) return;
-  TORCH_CHECK_VALUE(*value >= lowest && *value <= highest, "quip: ", name, " must be from ", lowest,
-                    " to ", highest, ", got ", *value);
+void check_range(const OptionRow& row, const T& value) {
+  if constexpr (std::is_arithmetic_v<T>) {
+    if (!row.range) return;
+    const auto [lowest, highest] = *row.range;
+    TORCH_CHECK_VALUE(value >= lowest && value <= highest, "quip: ", row.name, " must be from ",
+                      lowest, " to ", highest, ", got ", value);
+  }
+}
+
+template <typename T>
+void check_range(const OptionRow& row, const std::optional<T>& value) {
+  if (value) check_range(row, *value);
+}
+
+/// Checks each option on its own.
+void check_values(const Options& options) {
+  for_each_option(options,
+                  [](const OptionRow& row, const auto& field) { check_range(row, field); });
+  TORCH_CHECK_VALUE(options.bits() >= kernels::kMinBits && options.bits() <= kernels::kMaxBits,
+                    "quip: bits must be 2, 3 or 4, got ", options.bits(),
+                    "; a budget may also lie between those");
+  check_bits(options.head_bits(), "head_bits");
+  for (const auto& [pattern, width] : options.layer_bits()) {
+    check_bits(width, c10::str("layer_bits of '", pattern, "'").c_str());
+  }
+  TORCH_CHECK_VALUE(options.work_folder() != "",
+                    "quip: work_folder must be a path, got an empty one");
 }
 
 void refuse(bool conflict, const char* option, const std::string& other) {
@@ -81,9 +118,8 @@ Rounding resolve_rounding(const Options& options) {
   return method;
 }
 
-/// The named recipe, without the steps that the baseline lacks.
-Recipe recipe_under_processing(const Options& options) {
-  Recipe recipe = named_recipe(options.recipe());
+/// Under processing="baseline", takes incoherence processing out of the recipe.
+Recipe resolve_processing(Recipe recipe, const Options& options) {
   const std::string processing = options.processing().value_or("incoherence");
   if (processing == "incoherence") return recipe;
   TORCH_CHECK_VALUE(processing == "baseline",
@@ -102,9 +138,9 @@ Recipe recipe_under_processing(const Options& options) {
   return recipe;
 }
 
-/// Throws where options contradict each other.
-Recipe resolve_overrides(const Options& options) {
-  Recipe recipe = recipe_under_processing(options);
+/// The preset's recipe, with each option that is set in place of the preset's choice.
+Recipe resolve_recipe(const Preset& preset, const Options& options) {
+  Recipe recipe = resolve_processing(preset.recipe, options);
   recipe.rounding = resolve_rounding(options);
   if (options.damping()) recipe.damping = options.damping();
   recipe.range = options.range().value_or(recipe.range);
@@ -118,17 +154,7 @@ Recipe resolve_overrides(const Options& options) {
   recipe.factor_count = options.factors().value_or(recipe.factor_count);
   recipe.centre = options.centre().value_or(recipe.centre);
   recipe.permute = options.permute().value_or(recipe.permute);
-
-  const bool best = options.recipe() == "best";
-  const std::string untuned = c10::str("recipe='", options.recipe(), "'; it is for 'best'");
-  refuse(!best && options.two_sided() == true, "two_sided", untuned);
-  refuse(!best && options.tune_codes() == true, "tune_codes", untuned);
-  refuse(!best && options.tune_steps(), "tune_steps", untuned);
-  refuse(!best && options.tune_seconds(), "tune_seconds", untuned);
-  refuse(best && options.held_out() == 0, "held_out=0", "recipe='best', which needs some to judge");
-  const bool judges = best || is_budget(options) || options.held_out() > 0;
-  refuse(options.loss() && !judges, "loss", untuned + ", a budget or held_out");
-  recipe.two_sided = options.two_sided().value_or(best);
+  recipe.two_sided = options.two_sided().value_or(preset.tunes);
 
   refuse(recipe.min_max && options.range(), "range", "min_max=true, which sets each row's range");
   recipe.clamp_first = recipe.clamp_first && !recipe.min_max;
@@ -146,57 +172,94 @@ Recipe resolve_overrides(const Options& options) {
   return recipe;
 }
 
+std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
+                                         const Options& options) {
+  if (preset.tunes) {
+    refuse(options.held_out() == 0, "held_out=0", "recipe='best', which needs some to judge");
+    TuningPlan plan{options.tune_steps(), options.tune_seconds(),
+                    options.tune_codes().value_or(true)};
+    if (!plan.steps && !plan.seconds) plan.steps = kTuningSteps;
+    return plan;
+  }
+  const std::string untuned = c10::str("recipe='", options.recipe(), "'; it is for 'best'");
+  refuse(options.two_sided() == true, "two_sided", untuned);
+  refuse(options.tune_codes() == true, "tune_codes", untuned);
+  refuse(options.tune_steps().has_value(), "tune_steps", untuned);
+  refuse(options.tune_seconds().has_value(), "tune_seconds", untuned);
+  const bool judges = has_budget || options.held_out() > 0;
+  refuse(options.loss() && !judges, "loss", untuned + ", a budget or held_out");
+  return std::nullopt;
+}
+
+/// Prints the fields that bear on the codes. A new field fails to compile until it is bound here.
+void print_recipe(std::ostream& text, const Recipe& recipe) {
+  const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
+  const auto& [bits, rounding, damping, damp_first, range, min_max, clamp_first, drift, residual,
+               rescale, variance_power, rotate, rotate_outputs, balance, centre, permute, factors,
+               factor_count, tied, diagnostics, two_sided, ranks] = recipe;
+  const auto& [feedback, stochastic, greedy_passes, clamp_slack] = rounding;
+  print(feedback, stochastic, greedy_passes, clamp_slack, damping.value_or(-1), damp_first, range,
+        min_max, clamp_first, drift, residual, rescale, variance_power, rotate, rotate_outputs,
+        balance, centre, permute, factors, factor_count, tied, two_sided);
+}
+
 }  // namespace
 
-void Options::validate() const {
-  TORCH_CHECK_VALUE(bits() >= kernels::kMinBits && bits() <= kernels::kMaxBits,
-                    "quip: bits must be 2, 3 or 4, got ", bits(),
-                    "; a budget may also lie between those");
-  refuse(size() && bits() != Options().bits(), "size",
-         c10::str("bits=", bits(), "; each is a budget"));
-  check_between(size(), "size", 1, 1e15);
-  check_between(activation_bytes(), "activation_bytes", 0, 1e18);
-  TORCH_CHECK_VALUE(work_folder() != "", "quip: work_folder must be a path, got an empty one");
-  refuse(work_folder() && diagnostics(), "diagnostics", "work_folder, which does not keep them");
-  refuse(collective() && (recipe() == "best" || is_budget(*this)), "recipe='best' or a budget",
+Job::Job(Options given) : options(std::move(given)) {
+  check_values(options);
+  if (!options.progress()) options.progress([](const Progress&) {});
+  const Preset preset = named_preset(options.recipe());
+  recipe = resolve_recipe(preset, options);
+  tied_recipe = kTied;
+  has_budget = options.size() || options.bits() != std::floor(options.bits());
+  tuning = resolve_tuning(preset, has_budget, options);
+
+  refuse(options.size() && options.bits() != Options().bits(), "size",
+         c10::str("bits=", options.bits(), "; each is a budget"));
+  refuse(options.work_folder() && options.diagnostics(), "diagnostics",
+         "work_folder, which does not keep them");
+  refuse(options.collective() && needs_gradients(), "recipe='best' or a budget",
          "several processes, which share no gradients");
-  check_between(held_out(), "held_out", 0, 1e9);
-  check_between(tune_steps(), "tune_steps", 0, 1e9);
-  check_between(tune_seconds(), "tune_seconds", 0, 1e9);
-  check_bits(head_bits(), "head_bits");
-  for (const auto& [pattern, width] : layer_bits()) {
-    check_bits(width, c10::str("layer_bits of '", pattern, "'").c_str());
-  }
-  check_between(damping(), "damping", 0, 100);
-  check_between(range(), "range", 0, 100);
-  check_between(drift(), "drift", 0, 1);
-  check_between(greedy_passes(), "greedy_passes", 1, 1000);
-  check_between(clamp_slack(), "clamp_slack", 0.001, 1e6);
-  check_between(factors(), "factors", 2, kernels::kMaxFactors);
-  resolve_overrides(*this);
 }
 
-bool is_budget(const Options& options) {
-  return options.size() || options.bits() != std::floor(options.bits());
+Recipe Job::recipe_for(int64_t bits, bool tied) const {
+  Recipe result = tied ? tied_recipe : recipe;
+  result.bits = bits;
+  result.ranks = {options.collective().get()};
+  result.diagnostics = options.diagnostics();
+  return result;
 }
+
+size_t Job::held_out(size_t batch_count) const {
+  constexpr size_t kOneIn = 8;
+  return options.held_out().value_or(tuning ? std::max<size_t>(1, batch_count / kOneIn) : 0);
+}
+
+std::string Job::describe() const {
+  // The options alone would miss a default that changed between two versions.
+  std::ostringstream text;
+  text << std::setprecision(17) << rounding_options_as_json(options) << has_budget
+       << tuning.has_value();
+  print_recipe(text, recipe);
+  print_recipe(text, tied_recipe);
+  return text.str();
+}
+
+void Options::validate() const { const Job job(*this); }
 
 Recipe resolve(const Options& options, int64_t bits, bool tied) {
-  Recipe recipe = tied ? kTied : resolve_overrides(options);
-  recipe.bits = bits;
-  recipe.ranks = {options.collective().get()};
-  recipe.diagnostics = options.diagnostics();
-  return recipe;
+  return Job(options).recipe_for(bits, tied);
 }
 
 Recipe resolve_alone(const Options& options) {
-  options.validate();
+  const Job job(options);
   const std::string alone = "one layer alone; quantize a whole model";
-  refuse(options.recipe() == "best", "recipe='best'", alone);
-  refuse(is_budget(options), "a budget in bits or size", alone);
+  refuse(job.tuning.has_value(), "recipe='best'", alone);
+  refuse(job.has_budget, "a budget in bits or size", alone);
   refuse(options.held_out() > 0, "held_out", alone);
   refuse(options.work_folder().has_value(), "work_folder", alone);
   refuse(options.collective() != nullptr, "collective", alone);
-  return resolve(options, static_cast<int64_t>(options.bits()));
+  return job.recipe_for(static_cast<int64_t>(options.bits()), /*tied=*/false);
 }
 
 }  // namespace quip

@@ -1,10 +1,11 @@
-// The options, resolved for one matrix.
+// The options, resolved: into a Job for the whole model, and a Recipe for each matrix.
 #pragma once
 
 #include <quip/options.h>
 
 #include <cstdint>
 #include <optional>
+#include <string>
 
 #include "base/ranks.h"
 #include "options/codings.h"
@@ -16,8 +17,8 @@ enum class Factors {
   kNone,
   /// Two factors of nearly equal size, uniform over the orthogonal matrices, as in the paper.
   kRandom,
-  /// Hadamard and Hartley matrices in sizes that suit the kernels. Their entries are all about as
-  /// large, so they spread an outlier evenly. The randomness comes from signs in the scales.
+  /// Hadamard and Hartley matrices in sizes that suit the kernels. Their entries have similar
+  /// magnitudes, so they spread an outlier evenly. Random signs in the scales randomize them.
   kFlat,
 };
 
@@ -25,7 +26,7 @@ enum class Factors {
 enum class Feedback {
   kNone,
   kLdl,
-  /// The same, with the columns in the order of H's diagonal.
+  /// As kLdl, with the columns sorted by the Hessian's diagonal.
   kSortedLdl,
   /// The clamp-safe program.
   kBounded,
@@ -39,7 +40,7 @@ struct Rounding {
   double clamp_slack = 0;
 };
 
-/// Options describes the fields that it shares.
+/// How to quantize one matrix. A field without a comment means what the option of that name does.
 struct Recipe {
   int64_t bits = 0;
   Rounding rounding;
@@ -54,8 +55,8 @@ struct Recipe {
   double drift = 0;
   bool residual = false;
   bool rescale = false;
-  /// Of an input's variance, in the rescaling. 1 is best for nearest rounding, but LDLQ's feedback
-  /// already spares the loud inputs.
+  /// The power of an input's variance that the rescaling takes as its importance. 1 suits nearest
+  /// rounding; LDLQ wants less, because its feedback already protects the large inputs.
   double variance_power = 1;
   bool rotate = true;
   bool rotate_outputs = false;
@@ -63,13 +64,13 @@ struct Recipe {
   bool centre = false;
   bool permute = false;
   Factors factors = Factors::kFlat;
-  /// 0 leaves it to the kind of factors.
+  /// The option `factors`. 0 leaves the count to the kind of factors.
   int64_t factor_count = 0;
   /// An embedding reads the rows, so their plain error counts as well as the proxy loss.
   bool tied = false;
   bool diagnostics = false;
   bool two_sided = false;
-  /// Who shares the rows.
+  /// The processes among which the rows are divided.
   Ranks ranks;
 
   const Coding& coding() const { return find_coding(Codebook::kGrid, bits); }
@@ -77,13 +78,39 @@ struct Recipe {
   Factors output_factors() const { return rotate_outputs ? factors : Factors::kNone; }
 };
 
-/// Whether the options ask for a size, and leave the layers' widths open.
-bool is_budget(const Options& options);
+/// Tuning ends at whichever limit it reaches first. At least one is set.
+struct TuningPlan {
+  std::optional<int64_t> steps;
+  std::optional<double> seconds;
+  bool moves_codes = false;
+};
 
-/// A tied matrix has a recipe of its own, which the options do not change.
+/// Everything that follows from the options of one call.
+struct Job {
+  /// Throws if an option is out of range, or contradicts another.
+  explicit Job(Options given);
+
+  /// For the values that need no resolving, such as the seed. `progress` is never null.
+  Options options;
+  /// The recipe of an ordinary matrix, and of a head that an embedding shares. Neither has a width.
+  Recipe recipe;
+  Recipe tied_recipe;
+  /// Whether the options ask for a total size, and leave the layers' widths open.
+  bool has_budget = false;
+  std::optional<TuningPlan> tuning;
+
+  Recipe recipe_for(int64_t bits, bool tied) const;
+  bool needs_gradients() const { return has_budget || tuning; }
+  /// How many of `batch_count` batches only judge the result.
+  size_t held_out(size_t batch_count) const;
+  /// A text that differs between any two jobs that would round a model differently.
+  std::string describe() const;
+};
+
+/// One recipe of the options' job.
 Recipe resolve(const Options& options, int64_t bits, bool tied = false);
 
-/// For one matrix alone. Refuses the options that need a whole model.
+/// The recipe for a matrix quantized on its own. Refuses the options that need a whole model.
 Recipe resolve_alone(const Options& options);
 
 }  // namespace quip

@@ -15,33 +15,33 @@
 namespace quip {
 
 struct Progress {
-  /// "calibrating" and "gradients" count batches, "quantizing" layers, and "tuning" per cent.
-  /// "estimate" comes once, after the first batch, and counts nothing.
+  /// The stages "calibrating" and "gradients" count batches, "quantizing" counts layers, and
+  /// "tuning" counts per cent. "estimate" comes once, after the first batch, and counts nothing.
   std::string stage;
   int64_t done = 0;
   int64_t total = 0;
-  /// The layer last finished, the held-out loss while tuning, or the estimate of time and memory.
+  /// The layer last finished, the held-out loss while tuning, or the estimate of memory.
   std::string detail;
 };
 
 /// Called on the thread that called quantize. Throwing from it cancels the run.
 using ProgressCallback = std::function<void(const Progress&)>;
 
-/// Draws a bar on stderr if that is a terminal. If not, it prints a line at every tenth of a stage
-/// when `log` is set, and otherwise nothing.
+/// Draws a bar if stderr is a terminal. Otherwise it is silent, unless `log` asks for a line at
+/// every tenth of a stage.
 ProgressCallback progress_bar(bool log = false);
 
-/// A scalar to minimise, from the forward's result and the dense model's for the same batch.
+/// A scalar to minimise, given the quantized and the dense model's results for one batch.
 using LossFunction = std::function<at::Tensor(const at::Tensor& output, const at::Tensor& dense)>;
 
-/// How to quantize: `Options().bits(3).skip({"encoder.*"})`. See docs/models.md.
+/// How to quantize: `Options().bits(3).skip({"encoder.*"})`. See docs/options.md.
 struct Options {
   using LayerBits = std::vector<std::pair<std::string, int64_t>>;
 
-  /// 2, 3 or 4. For a whole model, a fraction is a budget: the size that this width and `head_bits`
-  /// would give, spent on the layers where it helps most.
+  /// Bits per weight: 2, 3 or 4. For a whole model, a fraction is a budget: the size that this
+  /// width and `head_bits` would give, spent on the layers where it helps most.
   TORCH_ARG(double, bits) = 2;
-  /// A budget in bytes for the quantized layers, in place of that.
+  /// A budget in bytes for the quantized layers, in place of `bits`.
   TORCH_ARG(std::optional<int64_t>, size);
   /// The width of the output head, and of an embedding tied to it.
   TORCH_ARG(int64_t, head_bits) = 4;
@@ -52,16 +52,16 @@ struct Options {
   TORCH_ARG(std::vector<std::string>, skip);
   TORCH_ARG(int64_t, seed) = 0;
   TORCH_ARG(ProgressCallback, progress) = progress_bar();
-  /// Add Diagnostics to each row of the report. It takes two eigendecompositions a layer.
+  /// Add Diagnostics to each row of the report. It costs two eigendecompositions per layer.
   TORCH_ARG(bool, diagnostics) = false;
 
   /// This many of the last batches only judge the result. If unset, an eighth of them for "best",
   /// and otherwise none.
   TORCH_ARG(std::optional<int64_t>, held_out);
-  /// Replaces the divergence of the forward's logits from the dense model's.
+  /// The loss for tuning and judging. If unset, the KL divergence from the dense model's logits.
   TORCH_ARG(LossFunction, loss);
 
-  /// Keeps each finished layer, so that the same call goes on from there after a kill.
+  /// Keeps each finished layer, so that the same call resumes after an interruption.
   TORCH_ARG(std::optional<std::string>, work_folder);
   /// The most memory for the paused batches' activations. The rest go to files in the work folder,
   /// or else the temporary one, so the forward must hold no pointer to them across a layer's call.

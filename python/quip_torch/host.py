@@ -41,7 +41,7 @@ class Bars:
     def __call__(self, now: Progress) -> None:
         if now.stage == "estimate":
             if self._log or (self._bar is not None and not self._bar.disable):
-                tqdm.write(f"This will take {now.detail}.", file=sys.stderr)
+                tqdm.write(f"This will need {now.detail}.", file=sys.stderr)
             return
         if self._bar is None or now.stage != self._stage or now.done < self._bar.n:
             self.close()

@@ -10,7 +10,7 @@ from quip_torch.library import ops
 
 
 class Options(TypedDict, total=False):
-    """The fields of quip::Options. None leaves a choice to the recipe."""
+    """The options of docs/options.md. None leaves a choice to the recipe."""
 
     bits: float
     size: int | None
@@ -46,7 +46,7 @@ class Options(TypedDict, total=False):
 
 
 def _plain(value: Any) -> Any:
-    """What JSON lacks becomes text, which the library then refuses by the option's name."""
+    """Converts to JSON's types. Other values become text, which the library refuses by name."""
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     if hasattr(value, "tolist"):
@@ -61,7 +61,7 @@ def _plain(value: Any) -> Any:
 
 
 def encode(options: Options) -> str:
-    """Checks the options, and gives them as the operators take them."""
+    """Validates the options, and returns the JSON that the library's operators take."""
     plain = _plain(options)
     if isinstance(plain.get("skip"), str):
         plain["skip"] = [plain["skip"]]

@@ -72,7 +72,7 @@ std::string estimate(const Model& model, const FirstBatch& batch, const Options&
   // A batch runs in the survey, and twice in lockstep, once through the faster quantized layers.
   double seconds = 2.6 * batches * batch.seconds + operations / operations_per_second(device);
   const double step_seconds = 3 * batch.seconds;
-  if (is_budget(options)) seconds = 2 * seconds + batches * step_seconds;
+  if (Job(options).has_budget) seconds = 2 * seconds + batches * step_seconds;
   if (best) seconds += batches * step_seconds + tuning::expected_seconds(options, step_seconds);
 
   const double gigabytes = (kept_bytes + layer_bytes + activation_bytes) / 1e9;

@@ -2,12 +2,9 @@
 
 #include <ATen/ATen.h>
 
-#include <iomanip>
-#include <sstream>
-
 #include "base/interrupt.h"
 #include "format/crc32.h"
-#include "options/table.h"
+#include "options/recipe.h"
 
 namespace quip::model {
 
@@ -25,19 +22,6 @@ uint32_t checksum_of(const Model& model) {
   return crc;
 }
 
-uint32_t checksum_of(const Options& options) {
-  std::ostringstream text;
-  text << std::setprecision(17) << options.bits() << ' ' << options.head_bits() << ' '
-       << options.size().value_or(0) << ' ' << options.seed() << ' ' << options.recipe();
-  for (const std::string& pattern : options.skip()) text << " skip " << std::quoted(pattern);
-  for (const auto& [pattern, bits] : options.layer_bits()) text << std::quoted(pattern) << bits;
-  Options overrides = options;
-  // Tuning comes after the rounding, so its budget may change between runs.
-  overrides.tune_steps(std::nullopt).tune_seconds(std::nullopt);
-  for_each_override(overrides, [&](const char* name, const auto& value, const char*) {
-    if (value) text << ' ' << name << '=' << *value;
-  });
-  return format::crc32(text.str());
-}
+uint32_t checksum_of(const Options& options) { return format::crc32(Job(options).describe()); }
 
 }  // namespace quip::model
