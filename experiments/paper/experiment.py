@@ -12,7 +12,7 @@ from quip_torch import evaluation
 from quip_torch.cli import calibration, evaluate
 from quip_torch.cli.models import Source
 from quip_torch.dense import weight_and_bias
-from quip_torch.language_model import LanguageModel
+from quip_torch.language_model import LanguageModel, as_batches
 from torch import nn
 
 from ..folder import digest
@@ -71,7 +71,7 @@ class Experiment:
             "diagnostics": run == plan.DIAGNOSED,
         }
         options |= plan.COMMON | run
-        batches = calibration.batches(self.calibration, model)
+        batches = as_batches(self.calibration, model)
         # The head stays dense, as in the paper, so calibration need not run it.
         return quip_torch.quantize(
             model, batches, forward=lambda model, batch: model.base_model(**batch), **options

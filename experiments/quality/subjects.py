@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 import transformers as hf
-from quip_torch import evaluation
+from quip_torch import evaluation, sample_batches
 from quip_torch.cli import calibration, evaluate
+from quip_torch.language_model import as_batches
 from torch import Tensor
 
 from .inputs import CALIBRATION_PHOTOS, EVALUATION_PHOTOS, SAMPLE_RATE, Source, speak
@@ -47,12 +48,11 @@ class LanguageModel(Subject):
         )
 
     def batches(self, run: Run) -> list[Batch]:
-        size = (run.batches, self.length)
         if run.own_text:
-            tokens = calibration.from_model(self.dense, self.tokenizer, *size, run.seed)
-        else:
-            tokens = calibration.from_file(self.texts.calibration, "text", self.tokenizer, *size)
-        return calibration.batches(tokens, self.dense)
+            return sample_batches(self.dense, self.tokenizer, sequences=run.batches, seed=run.seed)
+        size = (run.batches, self.length)
+        tokens = calibration.from_file(self.texts.calibration, "text", self.tokenizer, *size)
+        return as_batches(tokens, self.dense)
 
     def judge(self, model: Any) -> dict[str, Any]:
         return {"losses": evaluation.window_losses(model, self.windows).tolist()}

@@ -11,6 +11,7 @@ from quip_torch.modules import QuIPEmbedding, QuIPLinear
 from quip_torch.options import Options
 from quip_torch.quantization import quantize
 from quip_torch.report import LayerReport, Quality, Report, Totals, Tuning
+from quip_torch.samples import sample_batches
 
 __all__ = [
     "LayerReport",
@@ -25,6 +26,7 @@ __all__ = [
     "cmake_prefix_path",
     "load",
     "quantize",
+    "sample_batches",
     "save",
 ]
 

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from quip_torch.text import Encode
 
+DEFAULT_LENGTH = 2048  # The paper's.
+
 # transformers' classes are not named, because it is optional and slow to import.
 LanguageModel = Any
 Tokenizer = Any
@@ -29,6 +31,16 @@ def start_tokens(tokenizer: Tokenizer) -> list[int]:
 def context_length(config: Any) -> int | None:
     """The most tokens that the model reads at once, if its configuration sets a limit."""
     return getattr(config.get_text_config(), "max_position_embeddings", None)
+
+
+def default_length(config: Any) -> int:
+    """Tokens per sequence, unless the user chooses."""
+    return min(context_length(config) or DEFAULT_LENGTH, DEFAULT_LENGTH)
+
+
+def as_batches(tokens: Tensor, model: LanguageModel) -> list[dict[str, Any]]:
+    """One batch for each row of `tokens`, which bounds the logits held at once."""
+    return [{"input_ids": row[None].to(model.device), "use_cache": False} for row in tokens]
 
 
 @contextmanager
@@ -62,6 +74,13 @@ def logits_at(model: LanguageModel, tokens: Tensor, scored: Tensor) -> Tensor:
 def log_probabilities(logits: Tensor) -> Iterator[Tensor]:
     """The float32 log-softmax of a few rows at a time, which then stay in the CPU's cache."""
     return (rows.log_softmax(-1, dtype=torch.float32) for rows in torch.split(logits, 16))
+
+
+def divergences(logits: Tensor, dense_logits: Tensor) -> Tensor:
+    """KL(dense || model) at each position, in nats."""
+    pairs = zip(log_probabilities(dense_logits), log_probabilities(logits), strict=True)
+    # A token that the dense model rules out adds nothing, not 0 times infinity.
+    return torch.cat([(p.exp() * (p - q)).masked_fill_(p.isneginf(), 0).sum(1) for p, q in pairs])
 
 
 def token_losses(logits: Tensor, targets: Tensor) -> Tensor:

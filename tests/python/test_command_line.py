@@ -1,5 +1,6 @@
 """The quip-torch command, run in this process on a tiny random model."""
 
+import io
 import json
 import os
 import shutil
@@ -12,13 +13,14 @@ import pytest
 import quip_torch
 import torch
 import transformers
-from quip_torch import cli, evaluation, sampling
-from quip_torch.cli import calibration
+from nets import is_unchanged, snapshot
+from quip_torch import cli, evaluation
+from quip_torch.cli import chat
 from quip_torch.cli.models import Source
 from tiny_language_model import (
     CONTEXT,
     PROSE,
-    VOCABULARY,
+    make_chat,
     make_model,
     make_tokenizer,
     save_model,
@@ -34,6 +36,10 @@ def models(tmp_path_factory):
     folder = tmp_path_factory.mktemp("models")
     dense = save_model(folder / "dense")
     assert cli.main(["quantize", str(dense), "-o", str(folder / "quantized"), "--bits=4"]) == 0
+
+    for style in ("system", "alternating"):
+        for part in make_chat(style):
+            part.save_pretrained(folder / style)
 
     transformers.BertConfig().save_pretrained(folder / "bert")
     transformers.BartConfig().save_pretrained(folder / "bart")
@@ -104,6 +110,13 @@ class TestQuantize:
         run(f"quantize dense -o out --overwrite {QUICK} --seed 1")
         assert files("out") != files("clean")
 
+    def test_without_a_text_it_calibrates_on_sample_batches(self, run):
+        run("quantize system -o out --seed 3")
+        model, tokenizer = load("system"), transformers.AutoTokenizer.from_pretrained("system")
+        quip_torch.quantize(model, quip_torch.sample_batches(model, tokenizer, seed=3), seed=3)
+        assert is_unchanged(load("out"), snapshot(model))
+        assert run("chat out Hi --tokens 3").out.strip()
+
     def test_says_when_the_text_runs_out(self, run):
         assert "of 900 sequences" in run(f"quantize dense -o out {QUICK} --sequences 900").err
 
@@ -124,23 +137,6 @@ class TestQuantize:
         run(f"quantize dense -o out --overwrite {QUICK}", status=status)
         assert files("out") == files("quantized")
         assert sorted(os.listdir()) == before
-
-
-@pytest.mark.parametrize(("kind", "adds_start"), [("gpt2", False), ("gemma2", True)])
-def test_samples_through_the_cache_are_those_without_one(kind, adds_start, monkeypatch):
-    model = make_model(kind)
-
-    def begin(_):
-        history = []
-        return lambda new, _: history.append(new) or model(torch.cat(history, 1)).logits[:, -1]
-
-    options = {"vocabulary_size": VOCABULARY, "group_size": 3, "start": [0] * adds_start}
-    expected = sampling.sample(begin, (3, 20), seed=5, **options)
-    monkeypatch.setattr(calibration, "CACHE_BYTES", 25_000)  # Two sequences at a time.
-    samples = calibration.from_model(model, make_tokenizer(adds_start), 3, 20, seed=5)
-    assert samples.equal(expected)
-    assert samples.shape == (3, 20)
-    assert samples[:, 0].eq(0).all() == adds_start
 
 
 class TestEval:
@@ -184,6 +180,56 @@ class TestGenerate:
         assert first.out == again.out != other.out
 
 
+class TestChat:
+    @pytest.fixture
+    def prompts(self, monkeypatch):
+        """What the model was given. Whatever that is, it answers "late" and ends its turn."""
+        seen, (_, tokenizer) = [], make_chat("system")
+
+        def write(model, prompt, arguments, **options):
+            seen.append(tokenizer.decode(prompt))
+            script = tokenizer.encode("late<end>~~~")
+            options["prefix_allowed_tokens_fn"] = lambda _, ids: [script[len(ids) - len(prompt)]]
+            return original(model, prompt, arguments, **options)
+
+        original = chat.write
+        monkeypatch.setattr(chat, "write", write)
+        return seen
+
+    def test_answers_a_prompt_through_the_template(self, run):
+        model, tokenizer = make_chat("system")
+        messages = [{"role": "system", "content": "No"}, {"role": "user", "content": "Café?"}]
+        inputs = tokenizer.apply_chat_template(messages, return_tensors="pt", return_dict=True)
+        answer = model.generate(**inputs, max_new_tokens=6)[0, -6:]
+        output = run("chat system --tokens 6 --temperature 0 --system No Café?")
+        assert output.out == tokenizer.decode(answer) + "\n"
+        assert "--tokens cut the answer short at 6 tokens" in output.err
+
+    def test_an_answer_stops_at_the_end_of_the_context(self, run):
+        assert "the end of the context cut the answer short" in run("chat system Hi").err
+
+    def test_each_piped_line_is_a_turn(self, run, prompts, monkeypatch):
+        monkeypatch.setattr(sys, "stdin", io.StringIO("\ufeffA\r\n\nB"))
+        assert tuple(run("chat alternating --tokens 9")) == ("late\nlate\n", "")
+        assert prompts[1] == "<s><turn>u\nA<end><turn>a\nlate<end><turn>u\nB<end><turn>a\n"
+
+    def test_a_full_context_loses_the_earliest_turns(self, run, prompts, monkeypatch):
+        monkeypatch.setattr(sys, "stdin", io.StringIO("\n".join("ABCDEFGH")))
+        output = run("chat alternating --tokens 9")
+        assert output.out == "late\n" * 8 and "earliest turns are forgotten" in output.err
+        assert "A" not in prompts[-1] and "G" in prompts[-1] and "H" in prompts[-1]
+
+    def test_a_terminal_goes_on_after_a_refusal_until_ctrl_d(self, run, prompts, monkeypatch):
+        keyboard, terminal = os.openpty()
+        os.write(keyboard, b"A\n" + b"~" * CONTEXT + b"\nB\n\x04")
+        with open(keyboard), open(terminal) as stdin:
+            monkeypatch.setattr(sys, "stdin", stdin)
+            output = run("chat alternating --tokens 9")
+        assert output.out == "> late\n> > late\n> \n"
+        assert "note: the prompt must be shorter than the context" in output.err
+        assert "A" in prompts[1]
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -212,6 +258,10 @@ class TestGenerate:
         ("eval dense --text text.txt --dense other-tokenizer", "another vocabulary"),
         ("eval dense --text text.txt --piqa text.txt", "text.txt, line 1: JSON Lines"),
         ("generate dense The --tokens 64", f"must fit the context of {CONTEXT}"),
+        ("chat dense Hi", "has no chat template; quip-torch generate"),
+        ("chat alternating --system No", "refuses the conversation: roles must alternate"),
+        (f"chat system {'~' * CONTEXT}", f"must be shorter than the context of {CONTEXT} tokens"),
+        ("chat system caf\udce9", "the prompt is not UTF-8, from character 4"),
     ],
 )
 def test_refuses_before_the_weights_load(run, monkeypatch, line, message):

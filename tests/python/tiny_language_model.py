@@ -26,6 +26,22 @@ TASK_RECORDS = {
         for n in range(4)
     ],
 }
+_EACH = "{% for m in messages %}"
+# The third opens a new answer with a tag, and the last has no special token.
+TEMPLATES = {
+    "system": "{% if messages[0].role != 'system' %}<turn>system\nHi<end>{% endif %}"
+    + _EACH
+    + "<turn>{{ m.role }}\n{{ m.content }}<end>{% endfor %}<turn>assistant{{ '\n' }}",
+    "alternating": "{{ bos_token }}"
+    + _EACH
+    + "{% if (m.role == 'user') != (loop.index0 % 2 == 0) %}"
+    "{{ raise_exception('roles must alternate') }}{% endif %}"
+    "<turn>{{ m.role[0] }}\n{{ m.content | trim }}<end>{% endfor %}<turn>a{{ '\n' }}",
+    "thinking": _EACH + "<turn>{{ 'user' if m.role == 'user' else 'model' }}\n"
+    "{{ m.content.split('</think>')[-1] }}<end>{% endfor %}<turn>model\n<think>",
+    "words": _EACH + "{{ 'User:' if m.role == 'user' else 'Bot:' }}{{ m.content + '\n' }}"
+    "{% endfor %}Bot:",
+}
 
 
 def make_tokenizer(adds_start=False, size=VOCABULARY):
@@ -53,6 +69,14 @@ def make_model(kind="gpt2", seed=0):
         shape |= {"final_logit_softcapping": 2.0, "sliding_window": 8}
     config = transformers.AutoConfig.for_model(kind, **shape)
     return transformers.AutoModelForCausalLM.from_config(config).eval().requires_grad_(False)
+
+
+def make_chat(style):
+    """A model, and a tokenizer that does not count the end of a turn as special."""
+    tokenizer = make_tokenizer(size=VOCABULARY - 3)
+    tokenizer.add_tokens(["<turn>", "<end>", "<think>"])
+    tokenizer.chat_template = TEMPLATES[style]
+    return make_model(), tokenizer
 
 
 def save_model(folder, seed=0):

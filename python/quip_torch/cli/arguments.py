@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 BITS = (2, 3, 4)
-DEFAULT_LENGTH = 2048  # The paper's; a model with a shorter context gets that.
 TASK_TITLES = {"lambada": "LAMBADA", "piqa": "PIQA", "arc_easy": "ARC-Easy"}
 
 
@@ -39,7 +38,7 @@ def add_length(parser: argparse.ArgumentParser) -> None:
         "--length",
         type=whole_number(2),
         metavar="N",
-        help=f"tokens a sequence (the model's context, up to {DEFAULT_LENGTH})",
+        help="tokens per sequence (the model's context, up to 2048)",
     )
 
 
@@ -71,6 +70,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
         ("quantize", "quantize", _add_quantize, "write a quantized copy of a model"),
         ("eval", "evaluate", _add_eval, "measure perplexity, divergence and zero-shot accuracy"),
         ("generate", "generate", _add_generate, "continue a prompt"),
+        ("chat", "chat", _add_chat, "answer a prompt, or hold a conversation"),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
         command.set_defaults(module=module)
@@ -119,10 +119,34 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_generate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("prompt", metavar="PROMPT")
+    _add_sampling(parser, tokens=64, temperature=0.8)
+
+
+def _add_chat(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("prompt", metavar="PROMPT")
-    add("--tokens", type=whole_number(1), default=64, metavar="N", help="the most to write (64)")
-    add("--temperature", type=_temperature, default=0.8, metavar="T", help="0 is greedy (0.8)")
+    # With nargs="?", argparse would miss a prompt that comes after an option.
+    add("prompt", metavar="[PROMPT]", help="without it, each line of input").required = False
+    add("--system", metavar="TEXT", help="a system prompt (the template's own)")
+    _add_sampling(parser, tokens=512, temperature=0.2)
+
+
+def _add_sampling(parser: argparse.ArgumentParser, tokens: int, temperature: float) -> None:
+    add = parser.add_argument
+    add(
+        "--tokens",
+        type=whole_number(1),
+        default=tokens,
+        metavar="N",
+        help=f"the most to write ({tokens})",
+    )
+    add(
+        "--temperature",
+        type=_temperature,
+        default=temperature,
+        metavar="T",
+        help=f"0 is greedy ({temperature})",
+    )
     add("--top-k", type=whole_number(0), default=40, metavar="K", help="0 for no limit (40)")
     add_seed(parser)
 

@@ -9,39 +9,49 @@ import torch
 from transformers import TextStreamer
 
 from quip_torch.cli.models import Source
-from quip_torch.language_model import context_length
+from quip_torch.language_model import LanguageModel, context_length
 
 
 def run(arguments: argparse.Namespace) -> None:
     source = Source(arguments.model)
-    tokenizer = source.tokenizer
-    try:
-        arguments.prompt.encode()
-    except UnicodeEncodeError as error:
-        raise ValueError(f"the prompt is not UTF-8, from character {error.start + 1}") from error
-    if not (tokens := tokenizer.encode(arguments.prompt, verbose=False)):
+    require_utf8("prompt", arguments.prompt)
+    if not (prompt := source.tokenizer.encode(arguments.prompt, verbose=False)):
         raise ValueError("the prompt is empty")
     limit = context_length(source.config)
-    if limit is not None and len(tokens) + arguments.tokens > limit:
+    if limit is not None and len(prompt) + arguments.tokens > limit:
         raise ValueError(
             f"the prompt and --tokens must fit the context of {limit}, "
-            f"got {len(tokens)} and {arguments.tokens}"
+            f"got {len(prompt)} and {arguments.tokens}"
         )
 
     model = source.load(arguments.dtype, arguments.device)
-    prompt = torch.tensor([tokens], device=model.device)
-    sampling: dict[str, Any] = {"do_sample": arguments.temperature > 0}
-    if arguments.temperature > 0:
-        sampling |= {"temperature": arguments.temperature, "top_k": arguments.top_k}
     torch.manual_seed(arguments.seed)
+    streamer = TextStreamer(source.tokenizer, skip_special_tokens=True)
     start = time.perf_counter()
-    output = model.generate(
-        prompt,
-        attention_mask=torch.ones_like(prompt),
-        max_new_tokens=arguments.tokens,
-        num_beams=1,
-        streamer=TextStreamer(tokenizer, skip_special_tokens=True),
-        **sampling,
-    )
-    count = output.shape[1] - len(tokens)
+    count = len(write(model, prompt, arguments, max_new_tokens=arguments.tokens, streamer=streamer))
     print(f"{count} tokens, {count / (time.perf_counter() - start):.1f} a second", file=sys.stderr)
+
+
+def require_utf8(name: str, text: str) -> None:
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise ValueError(f"the {name} is not UTF-8, from character {error.start + 1}") from error
+
+
+def write(
+    model: LanguageModel, prompt: list[int], arguments: argparse.Namespace, **options: Any
+) -> list[int]:
+    """The tokens after `prompt`, sampled as the command line says. `options` are `generate`'s."""
+    if arguments.temperature > 0:
+        options |= {"temperature": arguments.temperature, "top_k": arguments.top_k}
+    tokens = torch.tensor([prompt], device=model.device)
+    output = model.generate(
+        tokens,
+        attention_mask=torch.ones_like(tokens),
+        do_sample=arguments.temperature > 0,
+        num_beams=1,
+        **options,
+    )
+    written: list[int] = output[0, len(prompt) :].tolist()
+    return written

@@ -8,8 +8,13 @@ import torch
 import transformers
 from transformers.models.auto import modeling_auto
 
-from quip_torch.cli.arguments import DEFAULT_LENGTH
-from quip_torch.language_model import LanguageModel, Tokenizer, context_length, encoder
+from quip_torch.language_model import (
+    LanguageModel,
+    Tokenizer,
+    context_length,
+    default_length,
+    encoder,
+)
 
 
 class Source:
@@ -29,7 +34,7 @@ class Source:
         limit = context_length(self.config)
         if requested is not None and limit is not None and requested > limit:
             raise ValueError(f"--length must be within the context of {limit}, got {requested}")
-        return requested or min(limit or DEFAULT_LENGTH, DEFAULT_LENGTH)
+        return requested or default_length(self.config)
 
     def require_dense(self) -> None:
         if getattr(self.config, "quantization_config", None):

@@ -1,11 +1,16 @@
-"""An output folder that appears whole or not at all."""
+"""What the commands write: notes, and a folder that appears whole or not at all."""
 
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 REPORT = "quip_report.json"  # It also marks a folder as this command's own.
+
+
+def tell(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -1,16 +1,17 @@
 """quip-torch quantize"""
 
 import argparse
-import sys
 from contextlib import closing
 from typing import cast
 
 from quip_torch.cli import calibration
 from quip_torch.cli.models import Source
-from quip_torch.cli.output import REPORT, whole_folder
+from quip_torch.cli.output import REPORT, tell, whole_folder
 from quip_torch.host import Bars
+from quip_torch.language_model import as_batches
 from quip_torch.options import Options, encode
 from quip_torch.quantization import quantize
+from quip_torch.samples import sample_batches
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -19,27 +20,33 @@ def run(arguments: argparse.Namespace) -> None:
     with whole_folder(arguments.output, arguments.overwrite) as folder:
         source = Source(arguments.model)
         source.require_dense()
-        shape = (arguments.sequences, source.length(arguments.length))
+        sequences, length = arguments.sequences, source.length(arguments.length)
         tokens = None
         if (path := arguments.calibration) is not None:
-            tokens = calibration.from_file(path, arguments.field, source.tokenizer, *shape)
-            if len(tokens) < arguments.sequences:
-                _tell(f"note: {path} fills only {len(tokens)} of {arguments.sequences} sequences")
+            tokens = calibration.from_file(
+                path, arguments.field, source.tokenizer, sequences, length
+            )
+            if len(tokens) < sequences:
+                tell(f"note: {path} fills only {len(tokens)} of {sequences} sequences")
 
         model = source.load(arguments.dtype, arguments.device)
         if tokens is None:
-            _tell(f"Sampling {shape[0]} x {shape[1]} tokens from the model")
-            tokens = calibration.from_model(model, source.tokenizer, *shape, arguments.seed)
-        _tell(f"Quantizing to {arguments.bits:g} bits on {len(tokens)} x {tokens.shape[1]} tokens")
+            tell(f"Sampling {sequences} x {length} tokens from the model")
+            batches = sample_batches(
+                model, source.tokenizer, sequences=sequences, length=length, seed=arguments.seed
+            )
+        else:
+            batches = as_batches(tokens, model)
+        tell(f"Quantizing to {arguments.bits:g} bits on {len(batches)} x {length} tokens")
         with closing(Bars(log=True)) as bars:
-            report = quantize(model, calibration.batches(tokens, model), progress=bars, **options)
+            report = quantize(model, batches, progress=bars, **options)
 
         model.save_pretrained(folder)
         source.tokenizer.save_pretrained(folder)
         (folder / REPORT).write_text(report.to_json(), encoding="utf-8")
         size = sum(file.stat().st_size for file in folder.rglob("*"))
     print(report)
-    _tell(f"Wrote {arguments.output} ({size / 1e6:.1f} MB)")
+    tell(f"Wrote {arguments.output} ({size / 1e6:.1f} MB)")
 
 
 def _options(arguments: argparse.Namespace) -> Options:
@@ -54,7 +61,3 @@ def _options(arguments: argparse.Namespace) -> Options:
     options = cast(Options, fields | others)
     encode(options)
     return options
-
-
-def _tell(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)

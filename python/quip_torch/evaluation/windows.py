@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from quip_torch.evaluation.estimate import Estimate
-from quip_torch.language_model import LanguageModel, log_probabilities, logits_at, token_losses
+from quip_torch.language_model import LanguageModel, divergences, logits_at, token_losses
 
 
 class Comparison(NamedTuple):
@@ -53,10 +53,7 @@ def _compare_window(model: LanguageModel, dense: LanguageModel, window: Tensor) 
             f"the two models must share a vocabulary, got {actual.shape[1]} tokens "
             f"and the dense model's {expected.shape[1]}"
         )
-    pairs = zip(log_probabilities(expected), log_probabilities(actual), strict=True)
-    # A token that the dense model rules out adds nothing, not 0 times infinity.
-    terms = ((p.exp() * (p - q)).masked_fill_(p.isneginf(), 0).sum(1) for p, q in pairs)
-    divergence = torch.cat([*terms]).mean()
+    divergence = divergences(actual, expected).mean()
     agreement = actual.argmax(1).eq(expected.argmax(1)).float().mean()
     means = (_loss(actual, window), _loss(expected, window), divergence, agreement)
     return [mean.item() for mean in means]

@@ -1,0 +1,143 @@
+"""Calibration batches that a language model writes itself, so that it needs no data set."""
+
+import copy
+import math
+import os
+import warnings
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import torch
+from torch import nn
+
+from quip_torch import sampling
+from quip_torch.chat_template import has_template
+from quip_torch.conversations import Conversations
+from quip_torch.language_model import (
+    LanguageModel,
+    Tokenizer,
+    as_batches,
+    context_length,
+    default_length,
+    evaluating,
+    start_tokens,
+)
+
+# Limits on the samples that are written together.
+CACHE_BYTES = 3 * 10**9
+MAX_GROUP = 256
+
+
+def sample_batches(
+    model: LanguageModel,
+    tokenizer: Tokenizer,
+    *,
+    sequences: int = 12,
+    length: int | None = None,
+    conversations: float = 0.6,
+    sample_length: int = 256,
+    seed: int = 0,
+) -> list[dict[str, Any]]:
+    """Batches for `quantize`: those that `quip-torch quantize` makes when it is given no text.
+
+    Args:
+        model: A causal language model of transformers. It is left as it was.
+        tokenizer: The model's tokenizer.
+        sequences: How many batches to make. Each holds one sequence.
+        length: Tokens per sequence. By default it is the model's context, up to 2048.
+        conversations: The share of the samples that are conversations, if the tokenizer has a chat
+            template. The others are plain text.
+        sample_length: A sequence is packed from samples of up to this many tokens. Many short
+            samples are quicker to write than a few long ones, and more varied.
+        seed: Of all the random choices. torch's own generator is not used.
+    """
+    if not hasattr(model, "generation_config") or model.config.is_encoder_decoder:
+        raise TypeError(
+            "quip: model must be a causal language model of transformers, "
+            f"got a {type(model).__name__}"
+        )
+    if not hasattr(tokenizer, "all_special_ids"):
+        raise TypeError(
+            f"quip: tokenizer must be a tokenizer of transformers, got a {type(tokenizer).__name__}"
+        )
+    length = default_length(model.config) if length is None else length
+    _check_whole("sequences", sequences, 1)
+    _check_whole("length", length, 2, context_length(model.config))
+    _check_whole("sample_length", sample_length, 2)
+    _check_whole("seed", seed, 0, 2**63 - 1)
+    if not (isinstance(conversations, int | float) and 0 <= conversations <= 1):
+        raise ValueError(f"quip: conversations must be a share from 0 to 1, got {conversations!r}")
+
+    chat = _conversations(model, tokenizer, length) if conversations else None
+    if chat:  # A long system prompt must not crowd out the turns.
+        sample_length = max(sample_length, 4 * chat.opening_length)
+    per_sequence = math.ceil(length / sample_length)
+    count, sample_length = sequences * per_sequence, math.ceil(length / per_sequence)
+    writers = {}
+    if chat:
+        random = Random(seed)
+        for row in random.sample(range(count), round(conversations * count)):
+            writers[row] = chat.writer(Random(random.random()))
+
+    from quip_torch.huggingface.stepping import CachedStep  # It imports transformers.
+
+    fast = _in_a_fast_type(model)
+    with evaluating(fast):
+        samples = sampling.sample(
+            lambda _: CachedStep(fast, sample_length),
+            (count, sample_length),
+            vocabulary_size=min(len(tokenizer), model.config.get_text_config().vocab_size),
+            group_size=_group_size(fast, sample_length),
+            seed=seed,
+            start=start_tokens(tokenizer),
+            writers=writers,
+        )
+    return as_batches(samples.view(sequences, -1)[:, :length], model)
+
+
+def _check_whole(name: str, value: object, least: int, most: int | None = None) -> None:
+    if type(value) is not int or not least <= value <= (most or value):
+        span = f"from {least} to {most}" if most else f"of at least {least}"
+        raise ValueError(f"quip: {name} must be a whole number {span}, got {value!r}")
+
+
+def _conversations(model: LanguageModel, tokenizer: Tokenizer, length: int) -> Conversations | None:
+    if not has_template(tokenizer):
+        return None
+    try:
+        chat = Conversations(model, tokenizer)
+        if 2 * chat.opening_length <= length:
+            return chat
+        reason = f"the chat template's opening takes {chat.opening_length} of {length} tokens"
+    except ValueError as error:
+        reason = str(error)
+    warnings.warn(f"quip: sampling plain text only, because {reason}", stacklevel=3)
+    return None
+
+
+def _in_a_fast_type(model: LanguageModel) -> LanguageModel:
+    """A float32 copy, if the CPU would have to emulate the model's type and the copy fits."""
+    if model.device.type != "cpu" or model.dtype.itemsize > 2:
+        return model
+    if model.dtype == torch.bfloat16 and "bf16" in Path("/proc/cpuinfo").read_text():
+        return model
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if 4 * model.num_parameters() > memory / 2:
+        return model
+    # deepcopy takes these for copies that it has made, so no weight is copied twice.
+    widened = {
+        id(parameter): nn.Parameter(parameter.detach().float(), requires_grad=False)
+        for parameter in model.parameters()
+        if parameter.is_floating_point()
+    }
+    return copy.deepcopy(model, widened).float()
+
+
+def _group_size(model: LanguageModel, length: int) -> int:
+    config = model.config.get_text_config()
+    width = config.hidden_size
+    if isinstance(key_heads := getattr(config, "num_key_value_heads", None), int):
+        width = width * key_heads // config.num_attention_heads
+    sample_bytes: int = 2 * config.num_hidden_layers * width * model.dtype.itemsize * length
+    return max(1, min(MAX_GROUP, CACHE_BYTES // sample_bytes))
