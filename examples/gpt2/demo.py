@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import inspect
+import math
 import os
 import shlex
 import subprocess
@@ -24,7 +25,9 @@ SEED = 0
 SEQUENCE_LENGTH = 1024
 BATCH_SIZE = 2
 HELD_OUT_SEQUENCES = 2
-GROUP_SIZE = 40  # Sequences sampled together. Each takes 75 MB of cache (GPT-2, 1024 tokens).
+# A sequence is packed from short samples, because many of them share each read of the weights.
+SAMPLE_LENGTH = 256
+GROUP_SIZE = 128  # Samples written together. For GPT-2, each takes 19 MB of cache.
 
 
 def fetch(name: str, file: str) -> Path:
@@ -41,7 +44,14 @@ def fetch(name: str, file: str) -> Path:
 
 def fingerprint(*checkpoint: Path) -> str:
     """Changes when the export or the samples would."""
-    settings = (torch.__version__, SEED, SEQUENCE_LENGTH, BATCH_SIZE, HELD_OUT_SEQUENCES)
+    settings = (
+        torch.__version__,
+        SEED,
+        SEQUENCE_LENGTH,
+        SAMPLE_LENGTH,
+        BATCH_SIZE,
+        HELD_OUT_SEQUENCES,
+    )
     files = [(str(path), path.stat().st_mtime_ns) for path in checkpoint]
     sources = [inspect.getsource(module) for module in (model, sampling)]
     return hashlib.sha256(repr((settings, files, sources)).encode()).hexdigest()
@@ -66,17 +76,21 @@ def save(tensors: list[torch.Tensor], path: Path) -> Path:
 
 
 def sample(gpt2: model.GPT2, sequences: int, length: int, seed: int) -> torch.Tensor:
+    per_sequence = math.ceil(length / SAMPLE_LENGTH)
+    sample_length = math.ceil(length / per_sequence)
+
     def begin(count: int) -> sampling.Step:
-        cache = gpt2.new_cache(count, length)
+        cache = gpt2.new_cache(count, sample_length)
         return lambda tokens, position: gpt2(tokens, cache, position)[:, 0]
 
-    return sampling.sample(
+    samples = sampling.sample(
         begin,
-        (sequences, length),
+        (sequences * per_sequence, sample_length),
         vocabulary_size=gpt2.vocabulary_size,
         group_size=GROUP_SIZE,
         seed=seed,
     )
+    return samples.view(sequences, -1)[:, :length]
 
 
 def vocabulary(tokenizer: Tokenizer) -> list[torch.Tensor]:

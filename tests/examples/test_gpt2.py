@@ -125,6 +125,11 @@ class TestSampling:
         assert first.equal(again)
         assert not first.equal(other)
 
+    def test_packs_short_samples(self, folder, reference, monkeypatch):
+        short = demo.sample(load(folder), 6, 8, seed=0)
+        monkeypatch.setattr(demo, "SAMPLE_LENGTH", 8)
+        assert demo.sample(load(folder), 2, 23, seed=0).equal(short.view(2, 24)[:, :23])
+
     def test_follows_the_models_distribution(self, folder, reference):
         samples = demo.sample(load(folder), demo.GROUP_SIZE + 1, CONTEXT, seed=0)
         assert samples.shape == (demo.GROUP_SIZE + 1, CONTEXT)
@@ -249,9 +254,11 @@ class TestDemo:
             (tmp_path / program).symlink_to(BUILD / program)
         return tmp_path
 
-    def test_runs_from_end_to_end(self, build, folder, reference):
+    @pytest.mark.parametrize("script", ["examples/gpt2/demo.py", "tests/released/gpt2_demo.py"])
+    def test_runs_from_end_to_end(self, build, folder, reference, script, monkeypatch):
+        monkeypatch.setenv("PYTHONPATH", str(ROOT / "examples/gpt2"), prepend=os.pathsep)
         (build / "text").write_bytes(PROSE.encode("utf-16"))
-        command = [sys.executable, demo.__file__, "--build", build, "--model", folder]
+        command = [sys.executable, ROOT / script, "--build", build, "--model", folder]
         command += ["--bits", "4", "--sequences", "16", "--text", build / "text"]
         result = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
         assert result.returncode == 0, result.stderr
