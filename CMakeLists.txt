@@ -52,7 +52,7 @@ target_include_directories(quip PUBLIC
   $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_compile_definitions(quip PRIVATE QUIP_VERSION="${PROJECT_VERSION}")
 target_link_libraries(quip PUBLIC quip::torch
-  PRIVATE quip_kernels nlohmann_json::nlohmann_json Threads::Threads)
+  PRIVATE quip_kernels nlohmann_json::nlohmann_json Threads::Threads ZLIB::ZLIB)
 if(NOT APPLE)
   # A program that only calls torch::jit::load names no symbol of ours, so --as-needed would drop
   # the library, and the operators with it. Torch's are kept too, so that the program's run path

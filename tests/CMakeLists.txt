@@ -4,7 +4,7 @@ add_subdirectory(ops/cuda)
 add_executable(quip_tests)
 quip_uses_torch(quip_tests)
 quip_add_folders(quip_tests options rounding ops)
-quip_add_folders(quip_tests nn model model/calibration model/tuning frontends/nn
+quip_add_folders(quip_tests nn model model/sites model/survey model/job model/calibration model/tuning frontends/nn
   frontends/torchscript)
 quip_add_folders(quip_tests format fuzz)
 target_link_libraries(quip_tests PRIVATE
@@ -28,6 +28,7 @@ quip_add_pytest(command cli 50)
 quip_add_pytest(torchscript frontends/torchscript 60)
 quip_add_pytest(format format 10)
 quip_add_pytest(options options 5)
+quip_add_pytest(layout test_layout.py 1)
 quip_add_pytest(package package/test_install.py 40)
 quip_add_pytest(examples examples/test_short_examples.py 10)
 # These are worth running on each version of torch.
@@ -37,6 +38,7 @@ set_tests_properties(library command torchscript format options package examples
 if(QUIP_TORCH_VERSION VERSION_GREATER_EQUAL 2)
   quip_add_pytest(python python 200)
   quip_add_pytest(released released 15)
+  quip_add_pytest(eager frontends/python 10)
   quip_add_pytest(wheel package/test_wheel.py 40)
   quip_add_pytest(benchmark bench 5)
   quip_add_pytest(demo examples/test_gpt2.py 45)

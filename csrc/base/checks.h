@@ -1,4 +1,4 @@
-// Checks of tensor arguments. `name` is the argument's, as its caller knows it.
+// Checks of tensor arguments. `name` is what the message calls the argument.
 #pragma once
 
 #include <ATen/core/Tensor.h>
@@ -23,7 +23,7 @@ inline void check_same_device(const at::Tensor& tensor, const char* name, const 
                     other_name, ", ", other.device(), ", got ", tensor.device());
 }
 
-/// For a Meta kernel, which one meta tensor among real ones is enough to reach.
+/// A Meta kernel needs this: one meta tensor among real ones is enough to dispatch to it.
 inline void check_devices(const at::Tensor& tensor, const char* name, at::TensorList state) {
   for (const at::Tensor& entry : state) check_same_device(tensor, name, entry, "the state");
 }

@@ -1,3 +1,4 @@
+// Floating-point types and modes for the method's own arithmetic.
 #pragma once
 
 #include <ATen/core/Tensor.h>
@@ -23,13 +24,18 @@ inline void check_real(const at::Tensor& tensor, const char* name) {
                    " must be float32, bfloat16, float16 or float64, got ", tensor.scalar_type());
 }
 
+/// A float32 tensor comes back as it is, and so does an undefined one, such as a missing bias.
+inline at::Tensor as_float32(const at::Tensor& values) {
+  return values.defined() ? values.to(at::kFloat) : values;
+}
+
 /// Scales and factors are stored in bfloat16. Rounding them before the codes are chosen lets the
 /// codes make up for it.
 inline at::Tensor storable(const at::Tensor& values) {
   return values.to(at::kBFloat16).to(at::kFloat);
 }
 
-/// Much faster than isfinite().all(), and as exact: minimum and maximum both carry a NaN along.
+/// Much faster than isfinite().all(), and as exact, because min and max propagate NaN.
 inline bool all_finite(const at::Tensor& values) {
   return values.numel() == 0 ||
          (std::isfinite(values.min().item<double>()) && std::isfinite(values.max().item<double>()));

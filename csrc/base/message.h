@@ -2,6 +2,8 @@
 
 #include <c10/util/Exception.h>
 
+#include <algorithm>
+#include <array>
 #include <exception>
 #include <string>
 
@@ -13,7 +15,16 @@ inline std::string message_of(const std::exception& error) {
   return from_torch != nullptr ? from_torch->what_without_backtrace() : error.what();
 }
 
-/// A complaint of quip's, to be quoted in another.
+/// TorchScript and Python pass on an exception's text but not its type, so this reads both.
+inline bool is_lack_of_memory(const std::exception& error) {
+  if (dynamic_cast<const c10::OutOfMemoryError*>(&error) != nullptr) return true;
+  const std::string message = message_of(error);
+  const std::array signs = {"bad_alloc", "MemoryError", "out of memory", "DefaultCPUAllocator"};
+  return std::ranges::any_of(
+      signs, [&](const char* sign) { return message.find(sign) != std::string::npos; });
+}
+
+/// Strips the leading "quip: ", so that one message can quote another.
 inline std::string without_prefix(const std::string& message) {
   const std::string prefix = "quip: ";
   return message.starts_with(prefix) ? message.substr(prefix.size()) : message;

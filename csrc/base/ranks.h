@@ -8,19 +8,19 @@
 
 namespace quip {
 
-/// The processes at work, of which there may be just this one. All must make the same calls.
+/// The processes that share a job, or this one alone. All must make the same calls in order.
 struct Ranks {
   Collective* collective = nullptr;
 
   int64_t rank() const { return collective != nullptr ? collective->rank() : 0; }
   int64_t size() const { return collective != nullptr ? collective->size() : 1; }
 
-  /// The first of `count` things that fall to this rank, and the one after its last.
+  /// This rank's share of `count` items, as the half-open range [first, last).
   std::pair<int64_t, int64_t> share_of(int64_t count) const {
     return {count * rank() / size(), count * (rank() + 1) / size()};
   }
 
-  /// In place.
+  /// Sums over the ranks, in place.
   at::Tensor sum(at::Tensor tensor) const {
     if (size() > 1) collective->all_reduce(tensor);
     return tensor;
@@ -30,6 +30,8 @@ struct Ranks {
   }
   bool any(bool holds) const { return sum(int64_t{holds}) != 0; }
   bool all(bool holds) const { return !any(!holds); }
+  /// Waits until every rank gets here.
+  void barrier() const { sum(int64_t{0}); }
 };
 
 }  // namespace quip

@@ -16,7 +16,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-/// Through any links, so that writing to one replaces its target.
+/// Follows any links, so that writing to one replaces its target.
 fs::path resolved(const std::string& path) {
   std::error_code ignored;
   const fs::path canonical = fs::weakly_canonical(fs::absolute(path, ignored), ignored);

@@ -21,7 +21,7 @@ class OutputFile {
 
   /// Writes the parts to the disk, under a temporary name.
   void stage(const std::vector<std::string_view>& parts);
-  /// Gives it its name.
+  /// Renames the staged file to its path.
   void commit();
 
  private:

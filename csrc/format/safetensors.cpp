@@ -51,7 +51,7 @@ std::string_view bytes_of(const at::Tensor& tensor) {
   return {static_cast<const char*>(tensor.data_ptr()), tensor.nbytes()};
 }
 
-/// It covers the name, type and shape too, which say what the bytes mean.
+/// The checksum covers the name, type and shape too, which say what the bytes mean.
 uint32_t checksum(const std::string& name, const at::Tensor& tensor) {
   const Json meaning = Json::array({name, type_name(name, tensor), tensor.sizes().vec()});
   return crc32(bytes_of(tensor), crc32(meaning.dump()));
@@ -80,7 +80,7 @@ std::vector<std::pair<std::string, at::Tensor>> distinct(const Tensors& tensors,
   return result;
 }
 
-/// Gives no object for text that is not JSON, or whose brackets alone would fill the memory.
+/// Returns a non-object for text that is not JSON, or whose many brackets would exhaust memory.
 Json parse(const std::string& text) {
   const size_t opened = std::ranges::count_if(text, [](char c) { return c == '[' || c == '{'; });
   if (opened > 1024 + text.size() / 12) return {};

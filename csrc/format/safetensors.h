@@ -13,7 +13,7 @@ using Tensors = std::map<std::string, at::Tensor>;
 /// The file appears whole or not at all. A tensor that has several names is stored once.
 void write_tensors(const std::string& path, const Tensors& tensors);
 
-/// Gives CPU tensors that own their memory, which is never more than the file's size. Throws with
+/// Returns CPU tensors that own their memory, which never exceeds the file's size. An error names
 /// the file, the tensor and the cause.
 Tensors read_tensors(const std::string& path);
 

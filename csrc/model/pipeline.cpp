@@ -8,16 +8,13 @@
 #include <mutex>
 #include <numeric>
 
+#include "format/crc32.h"
 #include "kernels/layout.h"
 #include "model/job/estimate.h"
-#include "model/job/identity.h"
 #include "model/job/ranks_guard.h"
-#include "model/sites/plan.h"
-#include "model/survey/survey.h"
 #include "model/tuning/budget.h"
 #include "model/tuning/distill.h"
 #include "model/tuning/sensitivity.h"
-#include "options/recipe.h"
 
 namespace quip::model {
 namespace {
@@ -38,13 +35,11 @@ std::vector<size_t> indices(size_t first, size_t last) {
   return result;
 }
 
-/// Leaves the model this rank's share of the batches to fit to, and after them the held-out ones,
-/// whose indices it gives.
-std::vector<size_t> divide_batches(Model& model, const Options& options) {
-  constexpr size_t kOneIn = 8;
+/// Renumbers the model's batches: first this rank's share of those to fit to, then the held-out
+/// ones. Returns the new indices of the held-out batches.
+std::vector<size_t> divide_batches(Model& model, const Job& job) {
   const size_t total = model.batch_count;
-  const size_t usual = options.recipe() == "best" ? std::max<size_t>(1, total / kOneIn) : 0;
-  const size_t held = options.held_out().value_or(usual);
+  const size_t held = job.held_out(total);
   TORCH_CHECK_VALUE(held < total, "quip: batches must hold more than the ", held,
                     " that are held out, got ", total);
   const auto fitted = static_cast<int64_t>(total - held);
@@ -60,42 +55,43 @@ std::vector<size_t> divide_batches(Model& model, const Options& options) {
   }
   model.run = [run = std::move(model.run), chosen](size_t batch) { return run(chosen[batch]); };
   model.batch_count = last - first;
-  model.numbers = chosen;
+  model.batch_numbers = chosen;
   return indices(model.batch_count, chosen.size());
 }
 
 /// Ranks that differ would sum tensors that do not match.
-void require_one_job(const Model& model, const Options& options) {
+void require_one_job(const Model& model, const Job& job) {
   const auto require_same = [&](int64_t value, const char* what) {
     TORCH_CHECK_VALUE(model.ranks.all(model.ranks.sum(value) == value * model.ranks.size()),
                       "quip: every rank must have the same ", what, ", got differences");
   };
-  require_same(checksum_of(model), "model");
-  require_same(checksum_of(options), "options");
-  require_same(int64_t{options.work_folder().has_value()}, "use of work_folder");
+  require_same(model.checksum(), "model");
+  require_same(format::crc32(job.describe()), "options");
+  require_same(int64_t{job.options.work_folder().has_value()}, "use of work_folder");
   require_same(static_cast<int64_t>(model.batch_count), "number of batches");
 }
 
-/// Before the trial, which takes minutes, refuses a size that the codes alone would exceed.
+/// Refuses a size that the codes alone would exceed, without waiting minutes for the trial.
 void check_size(const Model& model, const Survey& survey, int64_t size) {
   int64_t least = 0;
   for (const size_t site : survey.order) {
-    if (!model.sites[site].dense_reason.empty()) continue;
-    least += model.sites[site].weight.numel() * kernels::kMinBits / 8;
+    if (model.sites[site].stays_dense()) continue;
+    least += model.sites[site].held.weight.numel() * kernels::kMinBits / 8;
   }
   TORCH_CHECK_VALUE(size > least, "quip: size must be more than ", least,
                     " bytes, which 2 bits a weight take, got ", size);
 }
 
 /// Quantizes the model once on trial, and moves bits to the layers whose error cost most.
-std::vector<int64_t> widths_in_budget(Model& model, const Survey& survey,
-                                      const std::vector<Width>& asked,
-                                      const tuning::Objective& objective, const Options& options) {
+void fit_budget(Model& model, const Survey& survey, const Job& job,
+                const tuning::Objective& objective, Plan& plan) {
+  const Options& options = job.options;
   if (const std::optional<int64_t>& size = options.size()) check_size(model, survey, *size);
-  std::vector<int64_t> bits = rounded_down(asked);
   // Drift correction would blame a layer for the error that it cancels.
-  const States trial =
-      calibrate(model, survey, bits, {}, Options(options).drift(0).residual(false), nullptr).states;
+  Job without_drift = job;
+  without_drift.recipe.drift = 0;
+  without_drift.recipe.residual = false;
+  const States trial = calibrate(model, survey, plan, without_drift).states;
   const std::vector<double> costs =
       tuning::costs(model, objective, trial, indices(0, model.batch_count), options);
 
@@ -104,20 +100,19 @@ std::vector<int64_t> widths_in_budget(Model& model, const Survey& survey,
   for (size_t site = 0; site < trial.size(); ++site) {
     if (const std::optional<LayerState>& state = trial[site]) {
       candidates.push_back(
-          {.bits = bits[site],
+          {.bits = plan[site].bits,
            .bytes = state->bytes(),
-           .bytes_per_bit = state->tensors[LayerState::kCodes].numel() / bits[site],
+           .bytes_per_bit = state->tensors[LayerState::kCodes].numel() / plan[site].bits,
            .cost = std::isfinite(costs[site]) ? costs[site] : 0,
-           .fixed = asked[site].named});
-      budget += candidates.back().bytes_at(asked[site].bits);
+           .fixed = plan[site].has_fixed_bits});
+      budget += candidates.back().bytes_at(plan[site].asked_bits);
     }
   }
   if (const std::optional<int64_t>& size = options.size()) budget = static_cast<double>(*size);
   const std::vector<int64_t> chosen = tuning::spend(candidates, budget);
   for (size_t site = 0, next = 0; site < trial.size(); ++site) {
-    if (trial[site]) bits[site] = chosen[next++];
+    if (trial[site]) plan[site].bits = chosen[next++];
   }
-  return bits;
 }
 
 void report_costs(const Model& model, const std::vector<double>& costs, Report& report) {
@@ -127,42 +122,37 @@ void report_costs(const Model& model, const std::vector<double>& costs, Report& 
   }
 }
 
-Outcome run_stages(Model& model, const Options& options) {
-  options.validate();
+Outcome run_stages(Model& model, const Job& job) {
+  const Options& options = job.options;
   TORCH_CHECK_VALUE(model.batch_count > 0, "quip: batches must hold at least one batch, got none");
   model.ranks = {options.collective().get()};
-  if (model.ranks.size() > 1) require_one_job(model, options);
-  const std::vector<size_t> held_out = divide_batches(model, options);
+  if (model.ranks.size() > 1) require_one_job(model, job);
+  const std::vector<size_t> held_out = divide_batches(model, job);
   require_a_site(model.sites);
   exclude_sites(model.sites, options);
   require_a_site(model.sites);
 
   std::unique_ptr<WorkFolder> folder;
-  if (options.work_folder()) folder = std::make_unique<WorkFolder>(model, options);
+  if (options.work_folder()) folder = std::make_unique<WorkFolder>(model, job);
 
   const auto restore_random_state = keep_global_random_state();
-  const bool best = options.recipe() == "best";
-  const bool budgeted = Job(options).has_budget;
   tuning::Objective objective(model, options.loss());
-  if (best || budgeted) {
+  if (job.needs_gradients()) {
     objective.check(0);
     tuning::require_gradient(model, objective);
   }
   for (const size_t batch : held_out) objective.check(batch);
 
-  const Survey found = survey(model, options.progress(), [&](const FirstBatch& batch) {
-    options.progress()({"estimate", 0, 0, estimate(model, batch, options)});
-  });
+  const Survey found =
+      survey(model, job.recipe.residual, options.progress(), [&](const Calls& calls) {
+        options.progress()({"estimate", 0, 0, estimate_memory(model, calls, job)});
+      });
   if (folder) folder->check_batches(found);
-  const std::vector<Width> asked = choose_widths(model.sites, found.order, options);
-  const std::vector<int64_t> bits =
-      budgeted ? widths_in_budget(model, found, asked, objective, options) : rounded_down(asked);
-  const bool two_sided = resolve(options, kernels::kMinBits).two_sided;
-  Outcome outcome =
-      calibrate(model, found, bits,
-                two_sided ? tuning::output_hessians(model, found.order, objective, options)
-                          : std::vector<at::Tensor>(),
-                options, folder.get());
+  Plan plan = make_plan(model.sites, found, job);
+  if (job.has_budget) fit_budget(model, found, job, objective, plan);
+  std::vector<at::Tensor> hessians;
+  if (job.recipe.two_sided) hessians = tuning::output_hessians(model, plan, objective, options);
+  Outcome outcome = calibrate(model, found, plan, job, std::move(hessians), folder.get());
   if (found.padding_kept) {
     outcome.report.notes.emplace_back(
         "No layer's input had the shape of attention_mask, so padding was taken for real tokens.");
@@ -170,11 +160,11 @@ Outcome run_stages(Model& model, const Options& options) {
   if (held_out.empty()) return outcome;
 
   Quality& quality = outcome.report.held_out.emplace(objective.judge(outcome.states, held_out));
-  if (best) {
+  if (job.tuning) {
     outcome.report.tuning =
-        tuning::distill(model, objective, held_out, options, outcome.states, quality);
+        tuning::distill(model, plan, job, objective, held_out, outcome.states, quality);
   }
-  if (best || budgeted) {
+  if (job.needs_gradients()) {
     report_costs(model, tuning::costs(model, objective, outcome.states, held_out, options),
                  outcome.report);
   }
@@ -184,14 +174,13 @@ Outcome run_stages(Model& model, const Options& options) {
 }  // namespace
 
 Outcome quantize(Model& model, Options options) {
-  if (!options.progress()) options.progress([](const Progress&) {});
-  if (!options.collective()) return run_stages(model, options);
+  if (!options.collective()) return run_stages(model, Job(std::move(options)));
 
   const auto ranks = std::make_shared<RanksGuard>(options.collective());
   auto announce = c10::make_scope_exit([&] { ranks->announce_failure(); });
-  Outcome outcome = run_stages(model, options.collective(ranks));
+  Outcome outcome = run_stages(model, Job(options.collective(ranks)));
   // No rank changes its model unless all do.
-  model.ranks.any(false);
+  model.ranks.barrier();
   announce.release();
   return outcome;
 }

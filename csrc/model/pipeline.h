@@ -4,12 +4,12 @@
 #include <quip/options.h>
 
 #include "model/calibration/calibrate.h"
-#include "model/sites/model.h"
+#include "model/sites/report_rows.h"
 
 namespace quip::model {
 
-/// At least one site is quantized, or it throws. It sets the dense_reason of all others. The front
-/// end then puts the states in place.
+/// Quantizes at least one site, or throws, and sets the dense_reason of all the others. The user's
+/// model is unchanged until the front end puts the states in place.
 Outcome quantize(Model& model, Options options);
 
 }  // namespace quip::model

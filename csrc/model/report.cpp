@@ -74,7 +74,7 @@ std::string fixed(double value, int digits) {
   return text.str();
 }
 
-/// Such as 812, 52.3 k or 4.2 M, before a unit.
+/// A count with a metric prefix, such as "52.3 k", to which the caller appends a unit.
 std::string with_prefix(int64_t count) {
   const auto value = static_cast<double>(count);
   if (value >= 1e9) return fixed(value / 1e9, 2) + " G";
@@ -90,7 +90,7 @@ void print_totals(std::ostream& stream, const char* label, const Report::Totals&
          << " bits a weight\n";
 }
 
-/// By cost where gradients gave one, and otherwise by error.
+/// Names the worst layers: by cost where gradients gave one, and otherwise by error.
 void print_costliest(std::ostream& stream, const Report& report) {
   constexpr size_t kShown = 3;
   std::vector<std::pair<double, std::string>> ranked;

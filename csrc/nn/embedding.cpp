@@ -12,7 +12,7 @@ QuIPEmbeddingImpl::QuIPEmbeddingImpl(QuIPLinear head)
 }
 
 at::Tensor QuIPEmbeddingImpl::forward(const at::Tensor& indices) {
-  if (head_->embedding_probe_) return head_->embedding_probe_(indices);
+  if (head_->probe_) return head_->probe_("embedding", indices);
   if (!head_->is_quantized()) return at::embedding(head_->weight, indices);
   const LayerState& state = head_->state();
   return quip::embedding(indices, state.tensors, state.header).to(head_->weight.scalar_type());

@@ -12,7 +12,7 @@
 namespace quip {
 namespace {
 
-/// NaN, so that code which still reads the dense weight cannot go unnoticed.
+/// Stands in for a dense tensor. It reads as NaN, so that code which still uses it is noticed.
 at::Tensor placeholder(at::IntArrayRef sizes, const at::TensorOptions& type) {
   return at::full({}, std::numeric_limits<double>::quiet_NaN(), type).expand(sizes);
 }
@@ -48,7 +48,7 @@ void QuIPLinearImpl::reset_parameters() {
 }
 
 at::Tensor QuIPLinearImpl::forward(const at::Tensor& input) {
-  if (probe_) return probe_(input);
+  if (probe_) return probe_("linear", input);
   return is_quantized() ? quip::linear(input, state_.tensors, state_.header)
                         : at::linear(input, weight, bias);
 }

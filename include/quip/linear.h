@@ -33,7 +33,7 @@ class QuIPLinearImpl : public torch::nn::Module {
 
   /// Empty while the layer is dense.
   const LayerState& state() const { return state_; }
-  /// Replaces the weights by `state`, which must be of this layer's shape.
+  /// Replaces the weights with `state`, which must be of this layer's shape.
   void set_state(LayerState state);
 
   std::shared_ptr<Module> clone(const Optional<at::Device>& device = {}) const override;
@@ -41,7 +41,7 @@ class QuIPLinearImpl : public torch::nn::Module {
   void to(at::Device device, at::ScalarType dtype, bool non_blocking = false) override;
   void to(at::ScalarType dtype, bool non_blocking = false) override;
   void to(at::Device device, bool non_blocking = false) override;
-  /// Loads a dense or a quantized checkpoint, whichever the layer is now.
+  /// Loads a dense or a quantized checkpoint, regardless of what the layer holds now.
   void load(torch::serialize::InputArchive& archive) override;
   void pretty_print(std::ostream& stream) const override;
 
@@ -60,9 +60,9 @@ class QuIPLinearImpl : public torch::nn::Module {
   void forget_tensors();
 
   LayerState state_;
-  /// While a model is calibrated, these run in place of the layer and of its tied embedding.
-  std::function<at::Tensor(const at::Tensor&)> probe_;
-  std::function<at::Tensor(const at::Tensor&)> embedding_probe_;
+  /// While a model is quantized, this runs in place of the layer and of an embedding tied to it.
+  /// `kind` says which of them was called.
+  std::function<at::Tensor(const char* kind, const at::Tensor& input)> probe_;
 };
 
 TORCH_MODULE(QuIPLinear);

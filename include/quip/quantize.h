@@ -1,8 +1,7 @@
 // Quantizes a whole model in place. A call that throws leaves the model as it was.
 //
-// Each batch runs a few times, in evaluation mode, and also on threads other
-// than the caller's. Only one runs at a time, but they take turns at each layer, so the forward
-// must not hold a lock.
+// Each batch runs a few times in evaluation mode, partly on other threads than the caller's. Only
+// one batch runs at a time, but they take turns at each layer, so the forward must not hold a lock.
 #pragma once
 
 #include <ATen/core/ivalue.h>
@@ -47,7 +46,7 @@ at::Tensor result_of(Call&& call) {
   }
 }
 
-/// A data loader can be walked only in order, and may shuffle each time.
+/// Copies the batches, because a data loader has no random access and may shuffle on each pass.
 template <typename Batches>
 auto collect(Batches& batches) {
   std::vector<std::decay_t<decltype(*std::begin(batches))>> held;

@@ -53,12 +53,11 @@ struct LayerReport {
   std::optional<double> error;
   /// The damping used, which exceeds the option if the Hessian needed more.
   std::optional<double> damping;
-  /// What the held-out loss would gain if this layer alone were quantized, as gradients estimate
-  /// it.
+  /// How much the held-out loss would rise if this layer alone were quantized, by its gradients.
   std::optional<double> cost;
   /// Why the weight stayed dense.
   std::string dense_reason;
-  /// If the options ask for them.
+  /// Set if the option `diagnostics` is.
   std::optional<Diagnostics> diagnostics;
 
   bool quantized() const { return bits != 0; }
@@ -71,7 +70,7 @@ struct Quality {
   int64_t batches = 0;
   /// The divergence, or the user's loss.
   double loss = 0;
-  /// For logits: KL(dense ‖ quantized) in nats a token, and the share of equal top predictions.
+  /// For logits: KL(dense ‖ quantized) in nats per token, and the share of equal top predictions.
   std::optional<double> divergence;
   std::optional<double> agreement;
   /// ‖y - y_dense‖ / ‖y_dense‖ over the forward's results.
@@ -79,10 +78,10 @@ struct Quality {
 };
 
 struct Tuning {
-  /// On the held-out batches.
+  /// The held-out loss when tuning began.
   double loss_before = 0;
   int64_t steps = 0;
-  /// The step whose model was best on them, or 0 if tuning never helped.
+  /// The step whose model had the lowest held-out loss, or 0 if tuning never helped.
   int64_t kept_step = 0;
   double seconds = 0;
 };

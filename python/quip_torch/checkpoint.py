@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from quip_torch import dense, huggingface
+from quip_torch.conversion import convert
 from quip_torch.library import ops
 from quip_torch.modules import (
     ENTRIES,
@@ -70,7 +71,7 @@ def _restore(model: nn.Module, file: dict[str, Tensor], path: str) -> None:
     tensors = _tensors_of(model)
     try:
         states = _take_states(model, file, tensors)
-        tied = _take_tied_embeddings(model, states, file, tensors)
+        borrowers = _take_borrowers(model, states, file, tensors)
         copies = _match(file, tensors)
     except ValueError as error:
         cause = str(error).removeprefix("quip: ")
@@ -79,9 +80,7 @@ def _restore(model: nn.Module, file: dict[str, Tensor], path: str) -> None:
         ) from None
 
     with all_or_nothing(model):
-        heads = {layer: QuIPLinear.convert(layer, state) for layer, state in states.items()}
-        for embedding, layer in tied.items():
-            QuIPEmbedding.convert(embedding, heads[layer])
+        convert(states, borrowers)
         for target, values in copies:
             _fill(target, values)
 
@@ -98,28 +97,27 @@ def _take_states(
         state = {name: file.pop(prefix + name) for name in ENTRIES if prefix + name in file}
         check_replacement(path, layer, state)
         states[layer] = beside(layer.weight, state)
-        # save_pretrained adds this, to stop a loader that does not know quip.
+        # save_pretrained adds a dummy weight, to stop a loader that does not know quip.
         file.pop(prefix + "weight", None)
         for name in layer.state_dict():
             tensors.pop(prefix + name, None)
     return states
 
 
-def _take_tied_embeddings(
+def _take_borrowers(
     model: nn.Module,
     states: dict[nn.Module, dict[str, Tensor]],
     file: dict[str, Tensor],
     tensors: dict[str, Tensor],
 ) -> dict[nn.Module, nn.Module]:
-    """The embeddings that are to read a quantized layer's rows, each with that layer."""
-    embeddings = [module for module in model.modules() if isinstance(module, nn.Embedding)]
+    """Finds the modules that will read a quantized layer's matrix, and drops their `tensors`."""
     # A fresh model may tie what the saved one did not, as flan-t5 does.
     stored = {id(tensor) for name, tensor in tensors.items() if name in file}
-    tied: dict[nn.Module, nn.Module] = {}
-    for layer in states:
-        for embedding in dense.embeddings_tied_to(layer, embeddings):
-            if id(embedding.weight) not in stored:
-                tied.setdefault(embedding, layer)
+    tied = {
+        module: layer
+        for module, layer in dense.borrowers(model, states).items()
+        if id(module.weight) not in stored
+    }
     for path, module in model.named_modules(remove_duplicate=False):
         if module in tied:
             tensors.pop(path + ".weight", None)

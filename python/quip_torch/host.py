@@ -15,7 +15,7 @@ from quip_torch import library  # noqa: F401  It defines the operators implement
 
 
 class Progress(NamedTuple):
-    """As quip::Progress."""
+    """One step of a job. The fields are those of quip::Progress."""
 
     stage: str
     done: int
@@ -30,7 +30,7 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 class Bars:
     """A bar for each stage, drawn only on a terminal or in a notebook.
 
-    The estimate is printed above them. With `log`, it is printed even where they are not.
+    The estimate of memory is printed above the bars. With `log`, it is printed without them too.
     """
 
     def __init__(self, *, log: bool = False) -> None:
@@ -74,7 +74,7 @@ class Host:
 
     @contextmanager
     def serve(self, run: Callable[[int], Any] = lambda _: None) -> Iterator[int]:
-        """Gives the handle by which the library reaches this, and `run` for a batch's index."""
+        """Yields the handle by which the library reaches this host. `run(index)` runs a batch."""
         bars = Bars()
         draws = self.progress is True and (self.group is None or self.group.rank() == 0)
         progress = self.progress if callable(self.progress) else bars if draws else None
@@ -107,7 +107,7 @@ def _progress(host: int, stage: str, done: int, total: int, detail: str) -> None
 
 
 def _run(host: int, batch: int) -> Tensor | None:
-    """The logits in the result or, for a loss of the user's, its first tensor."""
+    """Runs a batch, and returns its logits. Under a user's loss, any first tensor will do."""
     result = _calls[host].run(batch)
     if isinstance(result, Mapping):
         result = result.get("logits", list(result.values()) if _has_loss(host) else None)

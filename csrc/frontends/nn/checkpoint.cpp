@@ -30,7 +30,7 @@ format::Tensors tensors_of(const torch::nn::Module& module, bool recurse) {
   return tensors;
 }
 
-/// Matches a whole file to a model before it changes any of it.
+/// Matches a whole file to a model first, so that a file which does not fit changes nothing.
 class Loader {
  public:
   Loader(torch::nn::Module& model, format::Tensors file) : file_(std::move(file)) {
@@ -83,7 +83,7 @@ class Loader {
                       "], and the model's has ", shape);
     for (at::Tensor& tensor : state.tensors) tensor = tensor.to(layer->weight.device());
     states_.emplace_back(layer, std::move(state));
-    // save_pretrained adds this, to stop a loader that does not know quip.
+    // save_pretrained adds a dummy weight, to stop a loader that does not know quip.
     used_.insert(joined(path, "weight"));
   }
 

@@ -11,7 +11,8 @@ namespace quip::model {
 
 using NamedModule = std::pair<std::string, torch::nn::Module*>;
 
-/// Parents first. Module::named_modules would need a shared_ptr to the root.
+/// The root and its descendants, parents first. Module::named_modules can include the root only if
+/// a shared_ptr owns it.
 inline std::vector<NamedModule> modules_of(torch::nn::Module& root, bool with_repeats = false) {
   std::vector<NamedModule> modules = {{"", &root}};
   std::set<torch::nn::Module*> seen = {&root};

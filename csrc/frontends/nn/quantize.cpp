@@ -9,18 +9,37 @@
 #include <list>
 
 #include "frontends/nn/modules.h"
-#include "frontends/nn/probe_guard.h"
 #include "model/pipeline.h"
 #include "model/sites/probe.h"
 
 namespace quip {
+
+/// While it lives, calls of a layer, and of an embedding tied to it, go to the current probe.
+class ProbeGuard {
+ public:
+  ProbeGuard(QuIPLinearImpl& layer, const model::Model& model, size_t site) : layer_(layer) {
+    layer_.probe_ = [&model, site](const char* kind, const at::Tensor& input) {
+      const model::Use use{site, model::kind_named(kind)};
+      // A thread that the model starts has no probe, and runs dense.
+      model::Probe* probe = model::Probe::current();
+      return probe != nullptr ? probe->call(use, input) : model::Probe(model).call(use, input);
+    };
+  }
+  ProbeGuard(const ProbeGuard&) = delete;
+  ProbeGuard& operator=(const ProbeGuard&) = delete;
+  ~ProbeGuard() { layer_.probe_ = nullptr; }
+
+ private:
+  QuIPLinearImpl& layer_;
+};
+
 namespace {
 
 using model::modules_of;
 using model::NamedModule;
 
-/// Puts a model in evaluation mode, and afterwards gives it back its modes, its buffers and
-/// the parameters that are no matrices.
+/// Puts a model in evaluation mode. Afterwards it restores what a forward may have changed: the
+/// modes, the buffers, and the parameters that are not matrices.
 class Borrowed {
  public:
   explicit Borrowed(torch::nn::Module& root) {
@@ -63,7 +82,7 @@ class Borrowed {
   std::vector<Buffer> buffers_;
 };
 
-/// The sites of a model, and for each the QuIPLinear that can take its state, if any.
+/// Fills `sites`, and returns for each one the QuIPLinear that can take its state, or null.
 std::vector<QuIPLinearImpl*> find_sites(torch::nn::Module& root, std::vector<model::Site>& sites) {
   std::vector<QuIPLinearImpl*> layers;
   const std::vector<NamedModule> modules = modules_of(root);
@@ -73,11 +92,12 @@ std::vector<QuIPLinearImpl*> find_sites(torch::nn::Module& root, std::vector<mod
       TORCH_CHECK_VALUE(!layer->is_quantized(),
                         "quip: the model must be dense, got one whose layer '", name,
                         "' is already quantized");
-      sites.push_back({name, layer->weight, layer->bias, {}});
+      sites.push_back({name, {layer->weight, layer->bias}});
       layers.push_back(layer);
     } else if (const auto* plain = module->as<torch::nn::Linear>()) {
-      sites.push_back(
-          {name, plain->weight, plain->bias, "it is a torch::nn::Linear, not a quip::QuIPLinear"});
+      sites.push_back({name,
+                       {plain->weight, plain->bias},
+                       "it is a torch::nn::Linear, not a quip::QuIPLinear"});
       layers.push_back(nullptr);
     }
   }
@@ -85,8 +105,8 @@ std::vector<QuIPLinearImpl*> find_sites(torch::nn::Module& root, std::vector<mod
     const auto* tied = module->as<QuIPEmbedding>();
     const auto* plain = module->as<torch::nn::Embedding>();
     for (size_t index = 0; index < sites.size(); ++index) {
-      if (tied != nullptr && tied->head().get() == layers[index]) sites[index].tied = true;
-      if (plain != nullptr && model::overlap(plain->weight, sites[index].weight)) {
+      if (tied != nullptr && tied->head().get() == layers[index]) sites[index].is_looked_up = true;
+      if (plain != nullptr && model::overlap(plain->weight, sites[index].held.weight)) {
         sites[index].dense_reason =
             "it is tied to '" + path + "', which is not a quip::QuIPEmbedding";
       }
@@ -100,19 +120,7 @@ model::Outcome calibrate(torch::nn::Module& root, model::Model& model,
   const Borrowed borrowed(root);
   std::list<ProbeGuard> probes;
   for (size_t index = 0; index < layers.size(); ++index) {
-    if (layers[index] == nullptr) continue;
-    // A thread that the model starts has no probe.
-    const model::Site& site = model.sites[index];
-    probes.emplace_back(
-        *layers[index],
-        [&site, index](const at::Tensor& input) {
-          model::Probe* probe = model::Probe::current();
-          return probe != nullptr ? probe->linear(index, input) : site.linear(input);
-        },
-        [&site, index](const at::Tensor& indices) {
-          model::Probe* probe = model::Probe::current();
-          return probe != nullptr ? probe->embedding(index, indices) : site.embedding(indices);
-        });
+    if (layers[index] != nullptr) probes.emplace_back(*layers[index], model, index);
   }
   return model::quantize(model, options);
 }
@@ -136,8 +144,7 @@ at::Tensor detail::result_tensor(const c10::IValue& result) {
 Report detail::quantize(torch::nn::Module& root, size_t batch_count,
                         const std::function<at::Tensor(size_t)>& run_batch,
                         const Options& options) {
-  model::Model model{
-      .sites = {}, .batch_count = batch_count, .run = run_batch, .masks = {}, .hides_reads = true};
+  model::Model model{.batch_count = batch_count, .run = run_batch, .hides_reads = true};
   const std::vector<QuIPLinearImpl*> layers = find_sites(root, model.sites);
   model::Outcome outcome = calibrate(root, model, layers, options);
 

@@ -1,4 +1,4 @@
-// Checkpoints, for Python.
+// The private operators through which Python writes, reads and checks checkpoints.
 #include <torch/library.h>
 
 #include <tuple>

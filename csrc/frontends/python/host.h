@@ -1,5 +1,5 @@
-// Python reaches the library through private operators, so it needs no compiled extension. This is
-// the way back: operators that the library defines and Python implements.
+// Python reaches the library through private operators, so it needs no compiled extension. The
+// library calls back through operators that it defines and Python implements.
 #pragma once
 
 #include <quip/options.h>

@@ -1,5 +1,5 @@
-// Quantizing, for Python. A state travels as its ten tensors and then its header, and a report as
-// its JSON and its table.
+// The private operators through which Python quantizes. A state crosses as its ten tensors and then
+// its header. A report crosses as its JSON and its printed table.
 #include <ATen/ATen.h>
 #include <quip/ops.h>
 #include <quip/quantize.h>
@@ -41,22 +41,27 @@ Tensors quantize_layer(int64_t handle, const std::string& options, const at::Ten
   return entries;
 }
 
-/// `names` has an entry for each of `weights`: first the sites', then the model's other tensors'.
-/// It returns the sites that were quantized, their states, and the report.
+/// `names` and `weights` list the sites first, and then the model's other tensors. `use_sites` and
+/// `use_kinds` list the uses. Returns the sites that were quantized, their states, and the report.
 std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     int64_t handle, const std::string& options, const Names& names, at::TensorList weights,
-    at::TensorList biases, const Names& dense_reasons, at::IntArrayRef tied, at::TensorList masks) {
+    at::TensorList biases, const Names& dense_reasons, at::IntArrayRef use_sites,
+    const Names& use_kinds, at::TensorList masks) {
   const Host host(handle);
-  model::Model model{.sites = {},
-                     .batch_count = masks.size(),
+  model::Model model{.batch_count = masks.size(),
                      .run = [&](size_t batch) { return host.run(batch); },
-                     .masks = {},
                      .hides_reads = true};
   for (size_t index = 0; index < biases.size(); ++index) {
-    model.sites.push_back(
-        {names.at(index), weights.at(index), unless_empty(biases[index]), dense_reasons.at(index)});
+    model.sites.push_back({names.at(index),
+                           {weights.at(index), unless_empty(biases[index])},
+                           dense_reasons.at(index)});
   }
-  for (const int64_t index : tied) model.sites.at(index).tied = true;
+  for (size_t index = 0; index < use_sites.size(); ++index) {
+    const model::Use use{static_cast<size_t>(use_sites[index]),
+                         model::kind_named(use_kinds.at(index))};
+    model.sites.at(use.site).is_looked_up |= use.kind->looks_up();
+    model.uses.push_back(use);
+  }
   for (const at::Tensor& mask : masks) model.masks.push_back(model::token_mask(mask));
 
   model::Outcome outcome = model::quantize(model, host.options(options));
@@ -97,7 +102,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       &quantize_layer);
   m.def(
       "_quantize_eager(int host, str options, str[] names, Tensor[] weights, Tensor[] biases, "
-      "str[] dense_reasons, int[] tied, Tensor[] masks) -> (int[], Tensor[], str[])",
+      "str[] dense_reasons, int[] use_sites, str[] use_kinds, Tensor[] masks) -> "
+      "(int[], Tensor[], str[])",
       &quantize_eager);
   m.def("_quantize_script(int host, str options, str path, str batches) -> str[]",
         &quantize_script);

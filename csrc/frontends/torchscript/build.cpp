@@ -48,7 +48,7 @@ class Draft::Builder {
     });
   }
 
-  /// Whether all edits lie within the methods that it calls.
+  /// Whether the method can stay as written, because all edits lie in methods that it calls.
   bool can_keep_its_calls(const Method& method) const {
     // Any other function that is given a module was compiled for the module's old type.
     const auto is_used_plainly = [&](Value* value) {
@@ -148,7 +148,7 @@ class Draft::Builder {
   const Draft& draft_;
   const std::function<bool(const at::Tensor&)>& is_spent_;
   bool for_calibration_;
-  /// The original's, because the graphs still name its classes and functions.
+  /// The original's compilation unit, kept because the graphs still name its classes and functions.
   std::shared_ptr<torch::jit::CompilationUnit> unit_;
   std::set<Attribute> needed_;
   std::set<Attribute> dropped_;

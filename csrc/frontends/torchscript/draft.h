@@ -54,7 +54,7 @@ class Draft {
   std::vector<Method>& methods() { return methods_; }
   const std::vector<Method>& methods() const { return methods_; }
 
-  /// Follows attributes, constants and transposes.
+  /// The value, if attributes, constants and transposes determine it.
   std::optional<Known> resolve(const Method& method, Value* value) const;
   /// An attribute's name from the root, such as "encoder.0.bias".
   std::string path(const Object* owner, const std::string& attribute) const;
@@ -64,9 +64,9 @@ class Draft {
   bool has_attribute(const Object* owner, const std::string& name) const;
   void add_buffer(const Object* owner, const std::string& name, const at::Tensor& tensor);
 
-  /// Uses up the draft. An attribute that `is_spent` and that no entry reads is left out, along
-  /// with the methods that do read it. A module `for_calibration` is in evaluation mode, and shares
-  /// only its weight matrices with the original.
+  /// Uses up the draft. It leaves out each attribute that `is_spent` accepts and no entry method
+  /// reads, along with the methods that do read it. A module `for_calibration` is in evaluation
+  /// mode, and shares only its weight matrices with the original.
   torch::jit::Module build(const std::function<bool(const at::Tensor&)>& is_spent,
                            bool for_calibration) &&;
 

@@ -73,8 +73,8 @@ Report quantize(Module& module, size_t batch_count,
                     earlier.front().name, "' is already quantized");
 
   model::Model model{
-      .sites = find_sites(draft), .batch_count = batch_count, .run = {}, .masks = std::move(masks)};
-  model.run = [&run_batch, probed = with_probes(module, model.sites)](size_t batch) mutable {
+      .sites = find_sites(draft), .batch_count = batch_count, .masks = std::move(masks)};
+  model.run = [&run_batch, probed = with_probes(module, model)](size_t batch) mutable {
     // The optimizer would profile and specialise a graph that runs only a few times.
     const torch::jit::GraphOptimizerEnabledGuard plain(false);
     return run_batch(probed, batch);

@@ -16,21 +16,21 @@ Value* call(Graph& graph, const char* name, at::ArrayRef<torch::jit::NamedValue>
   return graph.insert(c10::Symbol::fromQualString(name), arguments);
 }
 
-/// Calls `replace` at each use of a chosen site. It returns what takes the node's place, or for a
-/// question about the weight, the weight's.
+/// Calls `replace` at each use of a chosen site. Its result takes the place of the node's output,
+/// or of the weight if the node asks only for metadata.
 Module rewrite(Draft& draft, const std::vector<model::Site>& sites,
                const std::function<bool(size_t)>& is_chosen,
-               const std::function<Value*(const Method&, const Use&, size_t)>& replace,
+               const std::function<Value*(const Method&, const NodeUse&, size_t)>& replace,
                bool for_calibration) {
   for (Method& method : draft.methods()) {
-    std::vector<Use> uses = uses_in(draft, method);
+    std::vector<NodeUse> uses = uses_in(draft, method);
     // Last to first, because a layer's output may be the input that a later use has noted.
     for (auto use = uses.rbegin(); use != uses.rend(); ++use) {
       const std::optional<size_t> site = site_of(*use, sites);
       if (!site || !is_chosen(*site)) continue;
       const torch::jit::WithInsertPoint here(use->node);
       Value* result = replace(method, *use, *site);
-      if (use->kind == Use::Kind::kMetadata) {
+      if (!use->kind) {
         use->node->replaceInput(use->weight_input, result);
         continue;
       }
@@ -41,11 +41,7 @@ Module rewrite(Draft& draft, const std::vector<model::Site>& sites,
   }
   const auto is_spent = [&](const at::Tensor& tensor) {
     for (size_t index = 0; index < sites.size(); ++index) {
-      const model::Site& site = sites[index];
-      if (is_chosen(index) &&
-          (model::overlap(site.weight, tensor) || model::overlap(site.bias, tensor))) {
-        return true;
-      }
+      if (is_chosen(index) && sites[index].holds(tensor)) return true;
     }
     return false;
   };
@@ -55,16 +51,16 @@ Module rewrite(Draft& draft, const std::vector<model::Site>& sites,
 /// A scalar of the weight's type, on its device.
 at::Tensor sample_of(const at::Tensor& weight) { return at::zeros({}, weight.options()); }
 
-Value* shaped_like(Graph& graph, Value* sample, const Use& use) {
+Value* shaped_like(Graph& graph, Value* sample, const NodeUse& use) {
   return call(graph, "aten::expand", {sample, graph.insertConstant(use.weight.sizes().vec())});
 }
 
-/// Gives each site's state a home among a module's buffers, and reads it from there.
+/// Stores each site's state in buffers of a module, and makes the graph read it from there.
 class StateWriter {
  public:
   StateWriter(Draft& draft, const model::States& states) : draft_(draft), states_(states) {}
 
-  Value* replace(const Method& method, const Use& use, size_t site) {
+  Value* replace(const Method& method, const NodeUse& use, size_t site) {
     Graph& graph = *method.graph;
     const bool is_constant = use.source.owner == nullptr;
     const Object* owner = is_constant ? method.owner : use.source.owner;
@@ -81,7 +77,7 @@ class StateWriter {
     };
     // As a buffer, the sample follows the model to another type or device.
     const auto sample = [&] { return buffer("sample", sample_of(use.weight)); };
-    if (use.kind == Use::Kind::kMetadata) return shaped_like(graph, sample(), use);
+    if (!use.kind) return shaped_like(graph, sample(), use);
 
     const LayerState& state = states_[site].value();  // NOLINT(bugprone-unchecked-optional-access)
     std::vector<Value*> entries;
@@ -91,8 +87,7 @@ class StateWriter {
     }
     Value* tensors = graph.insertNode(graph.createList(c10::TensorType::get(), entries))->output();
     Value* header = graph.insertConstant(state.header);
-    if (use.kind == Use::Kind::kLinear)
-      return call(graph, "quip::linear", {use.input, tensors, header});
+    if (!use.kind->looks_up()) return call(graph, "quip::linear", {use.input, tensors, header});
     Value* rows = call(graph, "quip::embedding", {use.input, tensors, header});
     return call(graph, "aten::type_as", {rows, sample()});
   }
@@ -116,19 +111,19 @@ class StateWriter {
 
 }  // namespace
 
-Module with_probes(const Module& module, const std::vector<model::Site>& sites) {
-  const auto probe = [](const Method& method, const Use& use, size_t site) {
+Module with_probes(const Module& module, model::Model& model) {
+  const auto probe = [&](const Method& method, const NodeUse& use, size_t site) {
     Graph& graph = *method.graph;
-    if (use.kind == Use::Kind::kMetadata) {
+    if (!use.kind) {
       return shaped_like(graph, graph.insertConstant(sample_of(use.weight)), use);
     }
-    const bool is_linear = use.kind == Use::Kind::kLinear;
-    return call(graph, is_linear ? "quip::_probe_linear" : "quip::_probe_embedding",
-                {use.input, graph.insertConstant(static_cast<int64_t>(site))});
+    const auto index = static_cast<int64_t>(model.uses.size());
+    model.uses.push_back({site, use.kind});
+    return call(graph, "quip::_probe", {use.input, graph.insertConstant(index)});
   };
   Draft draft(module);
   return rewrite(
-      draft, sites, [&](size_t site) { return sites[site].dense_reason.empty(); }, probe,
+      draft, model.sites, [&](size_t site) { return !model.sites[site].stays_dense(); }, probe,
       /*for_calibration=*/true);
 }
 

@@ -5,14 +5,12 @@
 
 #include <vector>
 
-#include "model/calibration/lockstep.h"
 #include "model/sites/model.h"
 
 namespace quip::torchscript {
 
-/// Each site that may be quantized calls the current model::Probe.
-torch::jit::Module with_probes(const torch::jit::Module& module,
-                               const std::vector<model::Site>& sites);
+/// Each use of a site that may be quantized calls the current probe, and is added to `model.uses`.
+torch::jit::Module with_probes(const torch::jit::Module& module, model::Model& model);
 
 /// Each site that has a state calls quip::linear. The state lies in buffers beside where the
 /// weight was: `weight` becomes `weight_codes`, `weight_row_scale` and so on.

@@ -4,8 +4,6 @@
 #include <array>
 #include <string_view>
 
-#include "model/survey/reads.h"
-
 namespace quip::torchscript {
 namespace {
 
@@ -32,7 +30,7 @@ class Matcher {
  public:
   Matcher(const Draft& draft, const Method& method) : draft_(draft), method_(method) {}
 
-  std::optional<Use> match(Node& node) const {
+  std::optional<NodeUse> match(Node& node) const {
     const c10::Symbol kind = node.kind();
     // The overloads with more inputs write to an `out` argument or change the type.
     const size_t inputs = node.inputs().size();
@@ -44,27 +42,28 @@ class Matcher {
       return linear(node, 1, 2, node.input(0), true);
     }
     if (kind == aten::embedding) {
-      std::optional<Use> use = with_matrix(Use::Kind::kEmbedding, node, 0);
+      std::optional<NodeUse> use = with_matrix(model::kind_named("embedding"), node, 0);
       if (use) use->input = node.input(1);
       return use;
     }
-    if (kind == aten::type_as) return with_matrix(Use::Kind::kMetadata, node, 1);
-    return asks_for_metadata(node) ? with_matrix(Use::Kind::kMetadata, node, 0) : std::nullopt;
+    if (kind == aten::type_as) return with_matrix(nullptr, node, 1);
+    return asks_for_metadata(node) ? with_matrix(nullptr, node, 0) : std::nullopt;
   }
 
  private:
-  std::optional<Use> with_matrix(Use::Kind kind, Node& node, size_t index) const {
+  std::optional<NodeUse> with_matrix(std::shared_ptr<const model::Kind> kind, Node& node,
+                                     size_t index) const {
     const std::optional<Known> known = draft_.resolve(method_, node.input(index));
     if (!known || !known->value.isTensor()) return std::nullopt;
     const at::Tensor& weight = known->value.toTensor();
     if (!weight.defined() || weight.dim() != 2 || weight.layout() != at::kStrided)
       return std::nullopt;
-    return Use{kind, &node, index, *known, weight.detach(), nullptr, {}, nullptr};
+    return NodeUse{std::move(kind), &node, index, *known, weight.detach()};
   }
 
-  std::optional<Use> linear(Node& node, size_t input, size_t weight, Value* bias,
-                            bool transposed) const {
-    std::optional<Use> use = with_matrix(Use::Kind::kLinear, node, weight);
+  std::optional<NodeUse> linear(Node& node, size_t input, size_t weight, Value* bias,
+                                bool transposed) const {
+    std::optional<NodeUse> use = with_matrix(model::kind_named("linear"), node, weight);
     if (!use) return use;
     if (transposed) use->weight = use->weight.t();
     use->input = node.input(input);
@@ -88,7 +87,7 @@ class Matcher {
 };
 
 /// A frozen model no longer says which of its matrices were parameters.
-bool is_learned(const Use& use) {
+bool is_learned(const NodeUse& use) {
   const Object* owner = use.source.owner;
   if (owner == nullptr || use.node->kind() == aten::linear) return true;
   return owner->type()->is_parameter(owner->type()->getAttributeSlot(use.source.attribute));
@@ -97,11 +96,11 @@ bool is_learned(const Use& use) {
 /// Marks the sites whose weights `method` needs in their dense form.
 void mark_other_reads(const Draft& draft, const Method& method, std::vector<model::Site>& sites) {
   std::set<std::pair<const Node*, size_t>> served;
-  for (const Use& use : uses_in(draft, method)) {
+  for (const NodeUse& use : uses_in(draft, method)) {
     const std::optional<size_t> site = site_of(use, sites);
     if (!site) continue;
     served.emplace(use.node, use.weight_input);
-    if (use.kind == Use::Kind::kEmbedding) sites[*site].tied = true;
+    if (use.kind && use.kind->looks_up()) sites[*site].is_looked_up = true;
   }
 
   for (Node* node : nodes_of(*method.graph)) {
@@ -114,7 +113,7 @@ void mark_other_reads(const Draft& draft, const Method& method, std::vector<mode
           reader->outputs().size() == 1 && draft.resolve(method, reader->output());
       if (passes_on || served.contains({reader, read.offset})) continue;
       for (model::Site& site : sites) {
-        if (model::overlap(site.weight, known->value.toTensor())) {
+        if (model::overlap(site.held.weight, known->value.toTensor())) {
           site.dense_reason = model::read_elsewhere(reader->kind().toQualString());
           // Such as the fused path of torch's own transformer layers.
           if (reader->owningBlock() != method.graph->block())
@@ -127,20 +126,20 @@ void mark_other_reads(const Draft& draft, const Method& method, std::vector<mode
 
 }  // namespace
 
-std::vector<Use> uses_in(const Draft& draft, const Method& method) {
+std::vector<NodeUse> uses_in(const Draft& draft, const Method& method) {
   const Matcher matcher(draft, method);
-  std::vector<Use> uses;
+  std::vector<NodeUse> uses;
   for (Node* node : nodes_of(*method.graph)) {
-    if (std::optional<Use> use = matcher.match(*node)) uses.push_back(*std::move(use));
+    if (std::optional<NodeUse> use = matcher.match(*node)) uses.push_back(*std::move(use));
   }
   return uses;
 }
 
-std::optional<size_t> site_of(const Use& use, const std::vector<model::Site>& sites) {
+std::optional<size_t> site_of(const NodeUse& use, const std::vector<model::Site>& sites) {
   const auto serves = [&](const model::Site& site) {
-    if (use.kind == Use::Kind::kMetadata) return model::overlap(site.weight, use.weight);
-    return same_view(site.weight, use.weight) &&
-           (use.kind == Use::Kind::kEmbedding || same_view(site.bias, use.bias));
+    if (!use.kind) return model::overlap(site.held.weight, use.weight);
+    return same_view(site.held.weight, use.weight) &&
+           (use.kind->looks_up() || same_view(site.held.bias, use.bias));
   };
   const auto found = std::ranges::find_if(sites, serves);
   return found == sites.end() ? std::nullopt : std::optional<size_t>(found - sites.begin());
@@ -157,14 +156,12 @@ std::vector<model::Site> find_sites(const Draft& draft) {
   std::vector<model::Site> sites;
   for (const Method& method : draft.methods()) {
     if (!method.is_entry) continue;
-    for (const Use& use : uses_in(draft, method)) {
-      if (use.kind != Use::Kind::kLinear || site_of(use, sites)) continue;
+    for (const NodeUse& use : uses_in(draft, method)) {
+      if (!use.kind || use.kind->looks_up() || site_of(use, sites)) continue;
       const Known& source = use.source;
       sites.push_back({source.owner != nullptr ? layer_name(draft, source.owner, source.attribute)
                                                : unnamed_layer(sites.size()),
-                       use.weight,
-                       use.bias,
-                       {}});
+                       {use.weight, use.bias}});
       sites.back().is_learned = is_learned(use);
     }
   }

@@ -21,8 +21,8 @@ extern "C" [[gnu::weak]] void mkl_serv_thread_free_buffers();
 namespace quip::model {
 namespace {
 
-/// GNU OpenMP keeps a team, and MKL megabytes of buffers, for each thread that has used them.
-/// Hundreds of paused batches must not.
+/// GNU OpenMP keeps a team of threads, and MKL keeps megabytes of buffers, for each thread that has
+/// used them. That is too much for hundreds of paused batches.
 void release_thread_resources() {
   if (mkl_serv_thread_free_buffers != nullptr) mkl_serv_thread_free_buffers();
 #if defined(_OPENMP) && !defined(__clang__)
@@ -85,8 +85,8 @@ void Coroutine::resume() {
       turn_changed_.notify_one();
     });
   }
-  // The owner keeps its team. With more threads than cores, GNU OpenMP stops spinning for
-  // milliseconds on a core that the body's new team needs.
+  // The owner keeps its OpenMP team on purpose. With more threads than cores, GNU OpenMP's idle
+  // threads sleep at once, and do not spin for milliseconds on a core that the body needs.
   hand_over(/*to_body=*/true);
   release_free_memory();
   if (error_) std::rethrow_exception(std::exchange(error_, nullptr));

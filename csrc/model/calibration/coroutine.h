@@ -8,8 +8,8 @@
 
 namespace quip::model {
 
-/// A function that can pause anywhere in its call stack, which may hold a user's code and an
-/// interpreter. It has a thread for that stack, but never runs at the same time as its owner.
+/// A function that can pause anywhere, even inside a user's code or an interpreter. A thread holds
+/// its call stack, but that thread never runs at the same time as the coroutine's owner.
 class Coroutine {
  public:
   /// `body` starts at the first resume, under the creating thread's autocast and other modes.
@@ -21,7 +21,7 @@ class Coroutine {
 
   /// For the owner: runs the body until it pauses or ends. Rethrows what the body throws.
   void resume();
-  /// For the body.
+  /// For the body: returns control to the owner, until the next resume.
   void pause();
   bool finished() const { return finished_; }
 

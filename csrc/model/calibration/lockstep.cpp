@@ -10,50 +10,56 @@
 #include "base/exact_math.h"
 #include "base/interrupt.h"
 #include "base/message.h"
-#include "kernels/layout.h"
 #include "model/calibration/coroutine.h"
 #include "model/calibration/spill.h"
 #include "model/sites/probe.h"
 #include "model/survey/operator_watch.h"
 #include "model/survey/residual.h"
-#include "options/recipe.h"
 
 namespace quip::model {
 namespace {
 
 /// A new thread starts on the default stream, where it would race with the caller's.
 c10::Stream current_stream(const Model& model) {
-  const at::Device device = model.sites.front().weight.device();
+  const at::Device device = model.sites.front().device;
   return c10::impl::VirtualGuardImpl(device.type()).getStream(device);
 }
 
 }  // namespace
 
-/// One batch on its way through the model.
-class Lockstep::Run : StateProbe {
+/// One batch on its way through the model. A twin is a Run without states.
+class Lockstep::Run : Probe {
  public:
-  Run(const Lockstep& owner, size_t batch, bool dense)
-      : StateProbe(owner.model_, dense ? owner.no_states_ : owner.states_),
+  /// The call at which a run is paused.
+  struct Paused {
+    Use use;
+    at::Tensor input;
+    /// At a residual site: the layer's output, and the stream that it is added to, if known.
+    at::Tensor output;
+    at::Tensor stream;
+  };
+
+  Run(const Lockstep& owner, size_t batch, const States* states)
+      : Probe(owner.model_, states),
         owner_(owner),
         coroutine_([this, batch, stream = current_stream(owner.model_)] {
           const c10::StreamGuard guard(stream);
           std::optional<Activations::Watch> watch;
-          if (owner_.options_.activation_bytes()) watch.emplace(activations);
+          if (owner_.job_.options.activation_bytes()) watch.emplace(activations);
           std::optional<OperatorWatch> sums;
-          if (!owner_.residual_.empty()) sums.emplace([this](const auto& call) { observe(call); });
-          run(owner_.model_, batch);
+          if (owner_.has_residuals_) sums.emplace([this](const auto& op) { observe(op); });
+          run(batch);
           settle();
         }) {}
 
   Activations activations;
   size_t bytes_in_memory = 0;
 
-  /// Where it is paused, if it is.
-  std::optional<size_t> site() const { return call_.site; }
-  const at::Tensor& input() const { return call_.input; }
-  /// At a residual site: the dense layer's output, and what that is about to be added to, if known.
-  const at::Tensor& output() const { return call_.output; }
-  const at::Tensor& stream() const { return call_.stream; }
+  /// Empty unless the run is paused.
+  std::optional<size_t> site() const {
+    return paused_.input.defined() ? std::optional(paused_.use.site) : std::nullopt;
+  }
+  const Paused& paused() const { return paused_; }
   bool finished() const { return coroutine_.finished(); }
 
   void resume() {
@@ -61,81 +67,69 @@ class Lockstep::Run : StateProbe {
     try {
       coroutine_.resume();
     } catch (const std::exception& error) {
+      rethrow_fault();
+      if (is_lack_of_memory(error)) throw;
       throw LockstepFailure("a batch failed when run beside the others (" +
                             first_line(message_of(error)) + ")");
     }
+    rethrow_fault();
   }
 
  private:
-  struct PendingCall {
-    std::optional<size_t> site;
-    at::Tensor input;
-    at::Tensor output;
-    at::Tensor stream;
-  };
-
-  at::Tensor linear(size_t site, const at::Tensor& input) override {
+  at::Tensor call(const Use& use, const at::Tensor& input) override {
+    if (use.kind->looks_up()) return Probe::call(use, input);
     const at::DisableRecordFunctionGuard unwatched;
     settle();
-    if (!owner_.pending_.contains(site)) return StateProbe::linear(site, input);
-    call_ = {site, input};
-    if (owner_.residual_.contains(site)) return call_.output = StateProbe::linear(site, input);
+    if (!owner_.pending_.contains(use.site)) return Probe::call(use, input);
+    paused_ = {use, input};
+    // A residual site returns a provisional output, and pauses at the next operator.
+    if (owner_.is_residual(use.site)) return paused_.output = Probe::call(use, input);
     coroutine_.pause();
-    call_ = {};
-    return StateProbe::linear(site, input);
+    paused_ = {};
+    return Probe::call(use, input);
   }
 
-  void observe(const at::RecordFunction& call) {
-    if (!call_.output.defined() || error_ || computes_nothing(call)) return;
+  void observe(const at::RecordFunction& op) {
+    if (!paused_.output.defined() || error_ || computes_nothing(op)) return;
     try {
-      call_.stream = stream_of(call, call_.output);
+      paused_.stream = stream_of(op, paused_.output);
       settle();
     } catch (...) {
       error_ = std::current_exception();
     }
   }
 
-  /// Makes the pause that a residual site has put off, and then gives its output the right values.
+  /// Makes the pause that a residual site put off, and then overwrites its provisional output.
   void settle() {
     if (error_) std::rethrow_exception(error_);
-    if (!call_.site) return;
-    const size_t site = *call_.site;
+    if (!site()) return;
     const at::DisableRecordFunctionGuard unwatched;
     coroutine_.pause();
-    const PendingCall call = std::exchange(call_, {});
-    if (has_state(site)) call.output.detach().copy_(StateProbe::linear(site, call.input).detach());
+    const Paused late = std::exchange(paused_, {});
+    if (!has_state(late.use.site)) return;
+    late.output.detach().copy_(Probe::call(late.use, late.input).detach());
   }
 
   const Lockstep& owner_;
-  PendingCall call_;
-  /// What could not be thrown through an operator, and waits for the next layer.
+  Paused paused_;
+  /// An exception that could not be thrown through an operator, and waits for the next layer.
   std::exception_ptr error_;
   /// Last, so that the body unwinds while the rest is alive.
   Coroutine coroutine_;
 };
 
-Lockstep::Lockstep(const Model& model, const Survey& survey, const States& states,
-                   std::set<size_t> pending, bool with_drift, const Options& options)
-    : model_(model),
-      survey_(survey),
-      states_(states),
-      pending_(std::move(pending)),
-      with_drift_(with_drift),
-      options_(options),
-      no_states_(states.size()) {
-  if (with_drift && resolve(options, kernels::kMinBits).residual) {
-    for (const size_t site : pending_) {
-      if (survey.residual[site]) residual_.insert(site);
-    }
-  }
+Lockstep::Lockstep(const Model& model, const Survey& survey, const Job& job, const States& states,
+                   std::set<size_t> pending)
+    : model_(model), survey_(survey), job_(job), pending_(std::move(pending)) {
+  has_residuals_ = std::ranges::any_of(pending_, [&](size_t site) { return is_residual(site); });
   together([&] {
     if (model.batch_count <= kMaxBatches) return;
     throw LockstepFailure(c10::str("there are ", model.batch_count, " batches, and at most ",
                                    kMaxBatches, " can run beside each other"));
   });
   for (size_t batch = 0; batch < model.batch_count; ++batch) {
-    runs_.push_back(std::make_unique<Run>(*this, batch, /*dense=*/false));
-    twins_.push_back(std::make_unique<Run>(*this, batch, /*dense=*/true));
+    runs_.push_back(std::make_unique<Run>(*this, batch, &states));
+    twins_.push_back(std::make_unique<Run>(*this, batch, /*states=*/nullptr));
   }
 }
 
@@ -148,14 +142,15 @@ void Lockstep::together(const std::function<void()>& work) const {
     model_.ranks.any(true);
     throw;
   }
-  if (model_.ranks.any(false)) throw LockstepFailure("of what another rank's report says");
+  const bool another_failed = model_.ranks.any(false);
+  if (another_failed) throw LockstepFailure("of what another rank's report says");
 }
 
 void Lockstep::resume(Run& run) {
   run.resume();
-  const std::optional<int64_t>& limit = options_.activation_bytes();
+  const std::optional<int64_t>& limit = job_.options.activation_bytes();
   if (!limit) return;
-  const std::optional<std::string>& folder = options_.work_folder();
+  const std::optional<std::string>& folder = job_.options.work_folder();
   bytes_in_memory_ -= run.bytes_in_memory;
   run.bytes_in_memory = run.activations.keep_at_most(
       *limit - bytes_in_memory_,
@@ -180,24 +175,26 @@ std::optional<size_t> Lockstep::advance() {
     for (size_t batch = 0; batch < runs_.size(); ++batch) {
       if (runs_[batch]->site() != site_) continue;
       waiting_.push_back(batch);
-      const at::Tensor dense = dense_input(batch, site_);
-      routes_ = routes_ || (dense.defined() && dense.sizes() != runs_[batch]->input().sizes());
+      if (!bring_twin(batch)) continue;
+      routes_tokens_ |=
+          twins_[batch]->paused().input.sizes() != runs_[batch]->paused().input.sizes();
     }
   });
-  routes_ = model_.ranks.any(routes_);
+  routes_tokens_ = model_.ranks.any(routes_tokens_);
   pending_.erase(site_);
   return site;
 }
 
 bool Lockstep::comes_before(size_t batch, size_t first, size_t second) const {
-  const std::map<size_t, Call>& calls = survey_.calls[batch];
+  const Calls& calls = survey_.calls[batch];
   return calls.contains(first) && calls.contains(second) &&
          calls.at(first).position < calls.at(second).position;
 }
 
 /// Where batches take different branches, a site waits for those that have yet to reach it.
 std::optional<size_t> Lockstep::choose_site() const {
-  const at::Tensor counts = at::zeros({static_cast<int64_t>(states_.size())}, at::dtype(at::kLong));
+  const at::Tensor counts =
+      at::zeros({static_cast<int64_t>(model_.sites.size())}, at::dtype(at::kLong));
   auto* paused = counts.data_ptr<int64_t>();
   for (const auto& run : runs_) {
     if (const auto site = run->site()) ++paused[*site];
@@ -205,7 +202,7 @@ std::optional<size_t> Lockstep::choose_site() const {
   model_.ranks.sum(counts);
 
   std::optional<size_t> first;
-  for (size_t candidate = 0; candidate < states_.size(); ++candidate) {
+  for (size_t candidate = 0; candidate < model_.sites.size(); ++candidate) {
     if (paused[candidate] == 0) continue;
     if (!first) first = candidate;
     bool awaited = false;
@@ -218,71 +215,84 @@ std::optional<size_t> Lockstep::choose_site() const {
   return first;
 }
 
-/// Brings a batch's twin to `site`, and gives its input. Undefined if it does not get there.
-at::Tensor Lockstep::dense_input(size_t batch, size_t site) {
-  if (!survey_.calls[batch].contains(site)) return {};
+bool Lockstep::is_residual(size_t site) const {
+  return job_.recipe.residual && survey_.facts[site].is_residual;
+}
+
+/// Runs a batch's twin on to the chosen site. Returns false if the dense model does not go there.
+bool Lockstep::bring_twin(size_t batch) {
+  if (!survey_.calls[batch].contains(site_)) return false;
   Run& twin = *twins_[batch];
   const auto is_behind = [&] {
     const std::optional<size_t> now = twin.site();
-    return now ? comes_before(batch, *now, site) : !twin.finished();
+    return now ? comes_before(batch, *now, site_) : !twin.finished();
   };
   while (is_behind()) resume(twin);
-  return twin.site() == site ? twin.input() : at::Tensor();
+  return twin.site() == site_;
 }
 
-/// The twin's values at the chosen site less the batch's own, unless their tokens cannot be paired.
-at::Tensor Lockstep::drift_of(size_t batch) {
-  const at::Tensor dense = dense_input(batch, site_);
-  if (!dense.defined()) return {};
-  if (!survey_.calls[batch].at(site_).input.matches(Fingerprint(model_.tokens(batch, dense)))) {
-    throw LockstepFailure(c10::str("batch ", model_.numbers[batch], " gave layer '",
-                                   model_.sites[site_].name,
-                                   "' other inputs when run again, so the forward is random or "
-                                   "keeps state"));
-  }
-  const Run& run = *runs_[batch];
+/// The twin's input at the chosen site, if it is there. That input must be what the survey saw.
+at::Tensor Lockstep::twin_tokens(size_t batch) const {
   const Run& twin = *twins_[batch];
+  if (!survey_.calls[batch].contains(site_) || twin.site() != site_) return {};
+  at::Tensor tokens = model_.input_tokens(batch, twin.paused().use, twin.paused().input);
+  if (survey_.calls[batch].at(site_).input.matches(Fingerprint::of(tokens))) return tokens;
+  throw LockstepFailure(c10::str("batch ", model_.batch_numbers[batch], " gave layer '",
+                                 model_.sites[site_].name,
+                                 "' other inputs when run again, so the forward is random or "
+                                 "keeps state"));
+}
+
+/// The twin's values minus the batch's own, per token. Undefined if the tokens cannot be paired.
+at::Tensor Lockstep::drift_of(size_t batch, const at::Tensor& tokens,
+                              const at::Tensor& dense_tokens) const {
+  if (job_.recipe.drift == 0 || !dense_tokens.defined()) return {};
+  const Run::Paused& own = runs_[batch]->paused();
+  const Run::Paused& twin = twins_[batch]->paused();
   // A router may pick other tokens than in the dense model, and by chance just as many.
-  const bool picked = routes_ && dense.dim() == 2;
-  if (!with_drift_ || picked || dense.sizes() != run.input().sizes()) return {};
+  const bool is_routed = routes_tokens_ && twin.input.dim() == 2;
+  if (is_routed || twin.input.sizes() != own.input.sizes()) return {};
 
   const ExactMath exact;
-  if (!residual_.contains(site_)) return model_.tokens(batch, dense - run.input());
-  // A mask or a banned output is infinite in both.
+  if (!is_residual(site_)) return dense_tokens - tokens;
+  // A masked or banned output is infinite in both runs.
   const auto gap = [](const at::Tensor& wanted, const at::Tensor& got) {
-    return (wanted.to(at::kFloat) - got.to(at::kFloat)).nan_to_num_(0, 0, 0);
+    return (as_float32(wanted) - as_float32(got)).nan_to_num_(0, 0, 0);
   };
-  at::Tensor drift = gap(twin.output(), run.output());
-  if (twin.stream().defined() && run.stream().defined()) drift += gap(twin.stream(), run.stream());
-  return model_.tokens(batch, drift);
+  at::Tensor drift = gap(twin.output, own.output);
+  if (twin.stream.defined() && own.stream.defined()) drift += gap(twin.stream, own.stream);
+  return model_.output_tokens(batch, own.use, drift);
+}
+
+/// Siblings share their moments, unless one of them measures its drift at its own outputs.
+bool Lockstep::can_reuse_inputs() const {
+  if (!summed_site_ || is_residual(*summed_site_) || is_residual(site_)) return false;
+  const size_t summed = *summed_site_;
+  const auto survey_saw_both = [&](size_t batch) { return comes_before(batch, summed, site_); };
+  return survey_.facts[summed].first_sibling == survey_.facts[site_].first_sibling &&
+         summed_batches_ == waiting_ && std::ranges::all_of(waiting_, survey_saw_both);
 }
 
 const std::optional<rounding::Moments>& Lockstep::inputs() {
-  std::vector<Identity> identities;
-  for (const size_t batch : waiting_) {
-    const at::Tensor& input = runs_[batch]->input();
-    // A tensor made in inference mode counts no writes, so it never equals another.
-    identities.emplace_back(
-        input.is_inference() ? at::empty({0}).getIntrusivePtr() : input.getIntrusivePtr(),
-        input.is_inference() ? 0 : input._version());
-  }
-  // Siblings such as q, k and v are given one tensor, and share its moments.
-  const bool residual = residual_.contains(site_);
-  if (!residual && model_.ranks.all(identities == input_identities_)) return inputs_;
-  input_identities_ = std::move(identities);
-  // A drift at the outputs is this layer's alone.
-  if (residual) input_identities_.reset();
-
-  inputs_.reset();
-  rounding::Statistics statistics(residual ? rounding::DriftAt::kOutputs
-                                           : rounding::DriftAt::kInputs);
+  const bool reuses = model_.ranks.all(can_reuse_inputs());
+  if (!reuses) inputs_.reset();
+  rounding::Statistics statistics(is_residual(site_) ? rounding::DriftAt::kOutputs
+                                                     : rounding::DriftAt::kInputs);
   together([&] {
     for (const size_t batch : waiting_) {
       InterruptScope::check();
-      statistics.add(model_.tokens(batch, runs_[batch]->input()), drift_of(batch));
+      // Checked for a sibling too: a forward that keeps state may no longer share the tensor.
+      const at::Tensor dense_tokens = twin_tokens(batch);
+      if (reuses) continue;
+      const Run::Paused& own = runs_[batch]->paused();
+      const at::Tensor tokens = model_.input_tokens(batch, own.use, own.input);
+      statistics.add(tokens, drift_of(batch, tokens, dense_tokens));
     }
   });
-  return inputs_ = std::move(statistics).finish(model_.ranks, model_.sites[site_].weight);
+  if (reuses) return inputs_;
+  summed_site_ = site_;
+  summed_batches_ = waiting_;
+  return inputs_ = std::move(statistics).finish(model_.ranks, model_.sites[site_].outline());
 }
 
 }  // namespace quip::model

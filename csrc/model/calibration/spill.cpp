@@ -73,7 +73,7 @@ void move_to_disk(c10::StorageImpl& storage, const std::filesystem::path& folder
   const size_t bytes = storage.nbytes();
   std::string name = folder / ".quip-XXXXXX";
   const int file = mkostemp(name.data(), O_CLOEXEC);
-  // Written, not copied into the map, where a full disk would be a signal.
+  // A write fails cleanly on a full disk, where a copy into the map would raise SIGBUS.
   const bool written =
       file >= 0 && unlink(name.c_str()) == 0 &&
       format::write_all(file, {static_cast<const char*>(storage.data_ptr().get()), bytes});

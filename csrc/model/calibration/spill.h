@@ -14,7 +14,7 @@ namespace quip::model {
 /// The CPU memory that one batch's operators have made and that is still alive.
 class Activations {
  public:
-  /// While it lives, what operators make on this thread is added.
+  /// While it lives, it records the storages that operators create on this thread.
   class Watch {
    public:
     explicit Watch(Activations& activations);
@@ -28,7 +28,8 @@ class Activations {
   };
 
   void add(const c10::Storage& storage);
-  /// Moves storages to nameless files in `folder` until `most` bytes are left, and gives those.
+  /// Moves storages to nameless files in `folder` until at most `most` bytes are left in memory.
+  /// Returns the bytes left.
   size_t keep_at_most(size_t most, const std::filesystem::path& folder);
 
  private:

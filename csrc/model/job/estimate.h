@@ -1,15 +1,13 @@
-// What a job will take, worked out from its first batch.
 #pragma once
-
-#include <quip/options.h>
 
 #include <string>
 
 #include "model/survey/survey.h"
+#include "options/recipe.h"
 
 namespace quip::model {
 
-/// The time and the memory, as a sentence. docs/large-models.md says how near it comes.
-std::string estimate(const Model& model, const FirstBatch& batch, const Options& options);
+/// The memory that a job will add, as a phrase, judged by the calls of its first batch.
+std::string estimate_memory(const Model& model, const Calls& first_batch, const Job& job);
 
 }  // namespace quip::model

@@ -1,4 +1,4 @@
-// Makes an exception on one rank stop all of them, and not leave the others waiting.
+// Makes an exception on one rank stop all of them, which would otherwise wait for it forever.
 #pragma once
 
 #include <ATen/ATen.h>
@@ -10,7 +10,7 @@
 
 namespace quip::model {
 
-/// Before each sum, the ranks tell each other whether they are still at work.
+/// Wraps a Collective. Before each sum, the ranks tell each other whether any has failed.
 class RanksGuard : public Collective {
  public:
   explicit RanksGuard(std::shared_ptr<Collective> inner) : inner_(std::move(inner)) {}
@@ -44,6 +44,7 @@ class RanksGuard : public Collective {
   }
 
   std::shared_ptr<Collective> inner_;
+  /// False after a sum has thrown, when the other ranks no longer wait for this one.
   bool in_step_ = true;
 };
 

@@ -4,10 +4,10 @@
 
 #include <cmath>
 
+#include "format/crc32.h"
 #include "format/named_state.h"
 #include "format/output_file.h"
 #include "format/safetensors.h"
-#include "model/job/identity.h"
 
 namespace quip::model {
 namespace {
@@ -25,8 +25,8 @@ at::Tensor entry_of(const format::Tensors& tensors, const std::string& name,
 
 }  // namespace
 
-WorkFolder::WorkFolder(const Model& model, const Options& options)
-    : path_(options.work_folder().value_or("")) {
+WorkFolder::WorkFolder(const Model& model, const Job& job)
+    : path_(job.options.work_folder().value_or("")) {
   // Ranks may or may not share a disk.
   if (model.ranks.size() > 1) path_ /= c10::str("rank-", model.ranks.rank());
   std::error_code error;
@@ -34,18 +34,20 @@ WorkFolder::WorkFolder(const Model& model, const Options& options)
   TORCH_CHECK_VALUE(!error, "quip: work_folder must be a folder that can be written, got '",
                     path_.string(), "': ", error.message());
   const format::OutputFile writable("quip: a file of work_folder", file("model"), {});
-  claims_ = {{"model", doubles({static_cast<double>(checksum_of(model))}), 0, "another model"},
-             {"options", doubles({static_cast<double>(checksum_of(options))}), 0, "other options"}};
+  const double model_checksum = model.checksum();
+  const double job_checksum = format::crc32(job.describe());
+  claims_ = {{"model", doubles({model_checksum}), 0, "another model"},
+             {"options", doubles({job_checksum}), 0, "other options"}};
   check_claims();
 }
 
 void WorkFolder::check_batches(const Survey& survey) {
-  // Each pair is scaled by the size of its input, so that one tolerance serves all.
+  // Each fingerprint is made relative to its norm, so that one tolerance serves all.
   std::vector<double> values;
   for (const auto& calls : survey.calls) {
     for (const auto& [site, call] : calls) {
-      const double size = call.input.norm() + 1e-30;
-      values.insert(values.end(), {std::log(size), call.input.projection() / size});
+      const double size = call.input.norm + 1e-30;
+      values.insert(values.end(), {std::log(size), call.input.projection / size});
     }
   }
   // Another number of threads may change the last bits of a sum.
@@ -56,13 +58,13 @@ void WorkFolder::check_batches(const Survey& survey) {
 }
 
 void WorkFolder::check_claims() const {
-  for (const auto& [key, values, tolerance, other] : claims_) {
+  for (const auto& [key, values, tolerance, mismatch] : claims_) {
     if (!std::filesystem::exists(file(key))) continue;
     const at::Tensor stored = entry_of(format::read_tensors(file(key)), key, file(key));
     TORCH_CHECK_VALUE(stored.sizes() == values.sizes() &&
                           (stored - values).abs().le(tolerance).all().item<bool>(),
                       "quip: work_folder must be new or this job's, got '", path_.string(),
-                      "', which was begun with ", other);
+                      "', which was begun with ", mismatch);
   }
 }
 

@@ -1,16 +1,15 @@
-// Keeps each finished layer on disk, so that a run that was killed can go on.
+// Keeps each finished layer on disk, so that a run that was killed can resume.
 #pragma once
 
 #include <quip/layer_state.h>
-#include <quip/options.h>
 
 #include <filesystem>
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "model/sites/model.h"
 #include "model/survey/survey.h"
+#include "options/recipe.h"
 
 namespace quip::model {
 
@@ -23,9 +22,8 @@ struct FinishedLayer {
 
 class WorkFolder {
  public:
-  /// Creates the options' folder. Throws if it cannot be written, or is another model's or another
-  /// options' folder.
-  WorkFolder(const Model& model, const Options& options);
+  /// Creates the folder. Throws if it cannot be written, or was begun with another model or job.
+  WorkFolder(const Model& model, const Job& job);
   /// Throws if the folder was begun with other batches.
   void check_batches(const Survey& survey);
 
@@ -33,13 +31,14 @@ class WorkFolder {
   void write(const std::string& key, const FinishedLayer& layer) const;
 
  private:
-  /// What the folder's layers depend on. It is stored with the first of them, so a call that fails
-  /// sooner leaves the folder free.
+  /// Something that the folder's layers depend on. Claims are stored with the first layer, so a
+  /// call that fails before then leaves the folder free for any job.
   struct Claim {
     std::string key;
     at::Tensor values;
     double tolerance;
-    const char* other;
+    /// What the message says that the folder was begun with, if the values differ.
+    const char* mismatch;
   };
 
   std::string file(const std::string& key) const { return path_ / (key + ".safetensors"); }

@@ -4,8 +4,9 @@
 
 #include <utility>
 
-#include "base/bands.h"
+#include "base/interrupt.h"
 #include "base/message.h"
+#include "format/crc32.h"
 
 namespace quip::model {
 namespace {
@@ -20,37 +21,45 @@ std::pair<uintptr_t, uintptr_t> address_range(const at::Tensor& tensor) {
 
 }  // namespace
 
-at::Tensor Site::linear(const at::Tensor& input) const {
-  const bool is_16_bit = weight.element_size() == 2 && input.scalar_type() == weight.scalar_type();
-  const bool is_plain = weight.is_cpu() && weight.numel() != 0 && !input.is_nested() &&
-                        weight.layout() == at::kStrided && input.layout() == at::kStrided;
-  if (!is_16_bit || !is_plain || at::GradMode::is_enabled()) {
-    return at::linear(input, weight, bias);
-  }
-  // Most CPUs have no instructions for these types, and are several times faster in float32.
-  const at::Tensor wide = input.to(at::kFloat);
-  std::vector<at::Tensor> parts;
-  for_each_band(0, weight.size(0), band_rows(weight), [&](int64_t first, int64_t last) {
-    const auto band = [&](const at::Tensor& rows) {
-      return rows.defined() ? rows.slice(0, first, last).to(at::kFloat) : rows;
-    };
-    parts.push_back(at::linear(wide, band(weight), band(bias)).to(input.scalar_type()));
-  });
-  return at::cat(parts, -1);
+at::Tensor Site::outline() const {
+  return at::empty({}, held.weight.options().device(device)).expand(held.weight.sizes());
 }
 
-at::Tensor Site::embedding(const at::Tensor& indices) const {
-  return at::embedding(weight, indices);
+bool Site::holds(const at::Tensor& tensor) const {
+  return overlap(held.weight, tensor) || overlap(held.bias, tensor);
 }
 
-at::Tensor Model::tokens(size_t batch, const at::Tensor& input) const {
-  at::Tensor rows = input.reshape({-1, input.size(-1)});
+at::Tensor Model::tokens(size_t batch, const at::Tensor& values) const {
+  at::Tensor rows = values.reshape({-1, values.size(-1)});
   if (masks.empty() || !masks[batch].defined()) return rows;
-  const bool fits = input.dim() == 2
+  const bool fits = values.dim() == 2
                         ? masks[batch].numel() == rows.size(0)
-                        : masks[batch].sizes() == input.sizes().slice(0, input.dim() - 1);
+                        : masks[batch].sizes() == values.sizes().slice(0, values.dim() - 1);
   if (!fits) return rows;
   return rows.index_select(0, masks[batch].flatten().nonzero().flatten().to(rows.device()));
+}
+
+at::Tensor Model::input_tokens(size_t batch, const Use& use, const at::Tensor& input) const {
+  return tokens(batch, use.kind->input_rows(input));
+}
+
+at::Tensor Model::output_tokens(size_t batch, const Use& use, const at::Tensor& output) const {
+  return tokens(batch, output.movedim(use.kind->feature_dim(output), -1));
+}
+
+uint32_t Model::checksum() const {
+  uint32_t crc = 0;
+  for (const Site& site : sites) {
+    InterruptScope::check();
+    crc = format::crc32(site.name, crc);
+    const DenseMatrix matrix = site.fetch();
+    for (const at::Tensor& tensor : {matrix.weight, matrix.bias}) {
+      if (!tensor.defined() || tensor.layout() != at::kStrided || tensor.is_meta()) continue;
+      const at::Tensor values = tensor.detach().cpu().contiguous();
+      crc = format::crc32({static_cast<const char*>(values.data_ptr()), values.nbytes()}, crc);
+    }
+  }
+  return crc;
 }
 
 at::Tensor token_mask(const at::Tensor& mask) {

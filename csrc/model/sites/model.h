@@ -1,4 +1,5 @@
-// A model as calibration sees it, whichever front end it came through.
+// A model as calibration sees it, whichever front end it came through: its matrices, their uses,
+// and a way to run a batch.
 #pragma once
 
 #include <ATen/core/Tensor.h>
@@ -11,23 +12,40 @@
 #include <vector>
 
 #include "base/ranks.h"
+#include "model/sites/kind.h"
 
 namespace quip::model {
 
-/// One linear layer. Its calls go to the current Probe, with its index in Model::sites.
+/// One weight matrix of the model, with its bias.
 struct Site {
   std::string name;
-  at::Tensor weight;  // (out_features, in_features), in any memory order
-  at::Tensor bias;    // or undefined
-  /// Set once it is known that the layer stays dense.
+  /// The tensors as the model holds them. They give the shape and the type, and show which other
+  /// tensors alias them. Their values may be elsewhere, so read those through `fetch`.
+  DenseMatrix held;
+  /// Why the matrix stays dense. Empty until that is known.
   std::string dense_reason;
-  /// Whether an embedding reads its rows.
-  bool tied = false;
-  /// A fixed matrix, such as a filter bank, is no layer unless the user says so.
+  /// Whether some use looks up its rows. job/plan.h says what follows from that.
+  bool is_looked_up = false;
+  /// False for a fixed matrix, such as a filter bank, which stays dense unless the user names it.
   bool is_learned = true;
+  /// For a matrix that lives on disk or on another device: brings its values to `device`.
+  std::function<DenseMatrix()> load;
+  at::Device device = held.weight.device();
 
-  at::Tensor linear(const at::Tensor& input) const;
-  at::Tensor embedding(const at::Tensor& indices) const;
+  DenseMatrix fetch() const { return load ? load() : held; }
+  int64_t out_features() const { return held.weight.size(0); }
+  int64_t in_features() const { return held.weight.size(1); }
+  /// A tensor with the fetched weight's shape, type and device, and none of its memory.
+  at::Tensor outline() const;
+  /// Whether `tensor` shares memory with the weight or the bias.
+  bool holds(const at::Tensor& tensor) const;
+  bool stays_dense() const { return !dense_reason.empty(); }
+};
+
+/// One way in which the model calls a site. A head tied to an embedding is one site with two uses.
+struct Use {
+  size_t site = 0;
+  std::shared_ptr<const Kind> kind;
 };
 
 /// For each site, its state once it is quantized.
@@ -35,30 +53,42 @@ using States = std::vector<std::optional<LayerState>>;
 
 struct Model {
   std::vector<Site> sites;
+  /// The uses that call the operator quip::_probe, which takes an index into this list.
+  std::vector<Use> uses;
   size_t batch_count = 0;
-  /// Runs the model on a batch, on the calling thread. Gives its logits or its loss, if it has any.
+  /// Runs the model on a batch, on the calling thread. Returns its logits or its loss, if any.
   std::function<at::Tensor(size_t batch)> run;
-  /// For each batch, zero at the tokens that are padding. Empty or undefined if there are none.
+  /// For each batch, zero at the tokens that are padding. Empty or undefined without padding.
   std::vector<at::Tensor> masks;
-  /// Whether the front end cannot see for itself that other code reads a site's parameters.
+  /// True if only running the model shows that other code reads a site's parameters.
   bool hides_reads = false;
-  /// With several, the batches are this one's share.
+  /// With several processes, the batches above are this one's share.
   Ranks ranks;
-  /// Each batch's place among those that the user gave, for messages.
-  std::vector<size_t> numbers;
+  /// Each batch's index among those that the user gave, for messages.
+  std::vector<size_t> batch_numbers;
 
-  /// A tensor of a batch as (tokens, features). Padding is left out if the mask has its shape.
-  at::Tensor tokens(size_t batch, const at::Tensor& input) const;
+  /// Flattens a batch's (..., features) to (tokens, features), less the padding if the mask fits.
+  at::Tensor tokens(size_t batch, const at::Tensor& values) const;
+  /// The same for a call's input, and for a tensor that is shaped like a call's output.
+  at::Tensor input_tokens(size_t batch, const Use& use, const at::Tensor& input) const;
+  at::Tensor output_tokens(size_t batch, const Use& use, const at::Tensor& output) const;
+  /// Covers the sites' names, weights and biases.
+  uint32_t checksum() const;
 };
 
-/// An argument called attention_mask, if it is ones at the real tokens and zeros elsewhere. One
-/// that is added to the attention scores has the same name, and gives an undefined tensor.
+/// Returns an argument called attention_mask if it holds ones at real tokens and zeros elsewhere.
+/// An additive mask has the same name, and gives an undefined tensor.
 at::Tensor token_mask(const at::Tensor& mask);
 
 /// Whether two tensors have memory in common.
 bool overlap(const at::Tensor& a, const at::Tensor& b);
 
-/// Calls `work`, and puts the layer's name into any complaint of quip's that it throws.
+/// The dense_reason of a site whose weight or bias the operator `reader` also takes.
+inline std::string read_elsewhere(const std::string& reader) {
+  return "its parameters are also read by " + reader;
+}
+
+/// Calls `work`, and adds the layer's name to any ValueError or TypeError that it throws.
 void naming_layer(const std::string& name, const std::function<void()>& work);
 
 }  // namespace quip::model

@@ -1,6 +1,5 @@
 #include "model/sites/probe.h"
 
-#include <c10/core/GradMode.h>
 #include <c10/util/ScopeExit.h>
 #include <quip/ops.h>
 #include <torch/library.h>
@@ -12,46 +11,65 @@ namespace {
 
 thread_local Probe* current_probe = nullptr;
 
-Probe& required_probe() {
+/// How TorchScript and Python reach the probe.
+at::Tensor probe_operator(const at::Tensor& input, int64_t use) {
   TORCH_CHECK(current_probe != nullptr,
               "quip: a module under calibration must run on the thread that it was given to");
-  return *current_probe;
-}
-
-at::Tensor probe_linear(const at::Tensor& input, int64_t site) {
-  return required_probe().linear(site, input);
-}
-
-at::Tensor probe_embedding(const at::Tensor& indices, int64_t site) {
-  return required_probe().embedding(site, indices);
+  return current_probe->call(current_probe->model().uses.at(use), input);
 }
 
 }  // namespace
 
-at::Tensor Probe::run(const Model& model, size_t batch, bool with_gradients) {
+at::Tensor Probe::call(const Use& use, const at::Tensor& input) {
+  if (!has_state(use.site)) return call_dense(use, input);
+  // NOLINTNEXTLINE(bugprone-unchecked-optional-access): has_state checked it.
+  const LayerState& state = *(*states_)[use.site];
+  const at::ScalarType type = model_.sites[use.site].held.weight.scalar_type();
+  const MatrixOperations kernels{
+      [&](const at::Tensor& rows) { return quip::linear(rows, state.tensors, state.header); },
+      [&](const at::Tensor& indices) {
+        return quip::embedding(indices, state.tensors, state.header).to(type);
+      }};
+  at::Tensor output;
+  recording_fault([&] { output = use.kind->run_quantized(kernels, input); });
+  return output;
+}
+
+at::Tensor Probe::call_dense(const Use& use, const at::Tensor& input) const {
+  return use.kind->run_dense(model_.sites.at(use.site).fetch(), input);
+}
+
+at::Tensor Probe::run(size_t batch, bool with_gradients) {
   const c10::AutoGradMode mode(with_gradients);
   const auto restore =
       c10::make_scope_exit([outer = std::exchange(current_probe, this)] { current_probe = outer; });
-  return model.run(batch);
+  at::Tensor result;
+  try {
+    result = model_.run(batch);
+  } catch (...) {
+    if (!fault_) throw;
+  }
+  rethrow_fault();
+  return result;
 }
 
 Probe* Probe::current() { return current_probe; }
 
-at::Tensor StateProbe::linear(size_t site, const at::Tensor& input) {
-  const std::optional<LayerState>& state = states_.at(site);
-  return state ? quip::linear(input, state->tensors, state->header) : sites_[site].linear(input);
+void Probe::recording_fault(const std::function<void()>& work) {
+  try {
+    work();
+  } catch (...) {
+    fault_ = std::current_exception();
+    throw;
+  }
 }
 
-at::Tensor StateProbe::embedding(size_t site, const at::Tensor& indices) {
-  const std::optional<LayerState>& state = states_.at(site);
-  const Site& layer = sites_[site];
-  if (!state) return layer.embedding(indices);
-  return quip::embedding(indices, state->tensors, state->header).to(layer.weight.scalar_type());
+void Probe::rethrow_fault() const {
+  if (fault_) std::rethrow_exception(fault_);
 }
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
-  m.def("_probe_linear(Tensor input, int site) -> Tensor", &probe_linear);
-  m.def("_probe_embedding(Tensor indices, int site) -> Tensor", &probe_embedding);
+  m.def("_probe(Tensor input, int use) -> Tensor", &probe_operator);
 }
 
 }  // namespace quip::model

@@ -1,11 +1,10 @@
-// Where a model's linear layers send their calls while it is calibrated.
+// While a model is quantized, each use of a site hands its calls to the thread's current probe.
 #pragma once
 
-#include <ATen/core/Tensor.h>
 #include <c10/core/GradMode.h>
 #include <c10/core/InferenceMode.h>
 
-#include <cstddef>
+#include <exception>
 
 #include "model/sites/model.h"
 
@@ -17,30 +16,36 @@ class GradientsOn {
   c10::AutoGradMode gradients_{true};
 };
 
+/// Runs the sites that have a state through the kernels, and the rest dense. A subclass overrides
+/// `call` to watch, pause or replace the calls.
 class Probe {
  public:
+  /// With null `states`, every site is dense. The caller may go on filling them.
+  explicit Probe(const Model& model, const States* states = nullptr)
+      : model_(model), states_(states) {}
   virtual ~Probe() = default;
-  virtual at::Tensor linear(size_t site, const at::Tensor& input) = 0;
-  virtual at::Tensor embedding(size_t site, const at::Tensor& indices) = 0;
 
-  /// Runs one batch with this as the calling thread's probe, and gives the model's result.
-  at::Tensor run(const Model& model, size_t batch, bool with_gradients = false);
-  /// Null outside `run`. Graphs reach it through quip::_probe_linear and quip::_probe_embedding.
+  virtual at::Tensor call(const Use& use, const at::Tensor& input);
+
+  /// Runs one batch with this as the calling thread's probe, and returns the model's result.
+  at::Tensor run(size_t batch, bool with_gradients = false);
+  /// Null outside `run`.
   static Probe* current();
-};
+  const Model& model() const { return model_; }
 
-/// Runs the sites that have a state through the kernels, and the rest dense.
-class StateProbe : public Probe {
- public:
-  StateProbe(const Model& model, const States& states) : sites_(model.sites), states_(states) {}
+ protected:
+  bool has_state(size_t site) const { return states_ != nullptr && states_->at(site).has_value(); }
+  at::Tensor call_dense(const Use& use, const at::Tensor& input) const;
 
-  at::Tensor linear(size_t site, const at::Tensor& input) override;
-  at::Tensor embedding(size_t site, const at::Tensor& indices) override;
-  bool has_state(size_t site) const { return states_.at(site).has_value(); }
+  /// Does work of quip's own inside the model's forward. An exception from it is a fault, which
+  /// `run` rethrows unchanged even if the model catches it or wraps it in a traceback.
+  void recording_fault(const std::function<void()>& work);
+  void rethrow_fault() const;
 
  private:
-  const std::vector<Site>& sites_;
-  const States& states_;
+  const Model& model_;
+  const States* states_;
+  std::exception_ptr fault_;
 };
 
 }  // namespace quip::model

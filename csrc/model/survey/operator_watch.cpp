@@ -6,28 +6,26 @@
 namespace quip::model {
 namespace {
 
-/// Tasks that the model launches inherit the callback, but not this, so they are not watched.
-thread_local OperatorWatch* innermost = nullptr;
+/// Tasks that the model launches inherit the callback, but not this pointer, so they go unwatched.
+thread_local OperatorWatch* current_watch = nullptr;
 
 }  // namespace
 
-OperatorWatch::OperatorWatch(Observer observer)
-    : observer_(std::move(observer)), outer_(std::exchange(innermost, this)) {
-  if (outer_ != nullptr) return;
+OperatorWatch::OperatorWatch(Observer observer) : observer_(std::move(observer)) {
+  TORCH_CHECK(current_watch == nullptr, "quip: a model's forward must not call quantize");
   callback_ = at::addThreadLocalCallback(
       at::RecordFunctionCallback(notify).needsInputs(true).scopes({at::RecordScope::FUNCTION}));
+  current_watch = this;
 }
 
 OperatorWatch::~OperatorWatch() {
-  innermost = outer_;
-  if (outer_ == nullptr) at::removeCallback(callback_);
+  current_watch = nullptr;
+  at::removeCallback(callback_);
 }
 
 std::unique_ptr<at::ObserverContext> OperatorWatch::notify(const at::RecordFunction& call) {
   const at::DisableRecordFunctionGuard unwatched;
-  for (const OperatorWatch* watch = innermost; watch != nullptr; watch = watch->outer_) {
-    watch->observer_(call);
-  }
+  if (current_watch != nullptr) current_watch->observer_(call);
   return nullptr;
 }
 

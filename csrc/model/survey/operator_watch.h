@@ -8,9 +8,9 @@
 
 namespace quip::model {
 
-/// While it lives, `observer` is called before each operator on this thread, though not for those
-/// that the observer itself calls. torch swallows what it throws. Probes hide their own work with
-/// at::DisableRecordFunctionGuard. Watches must end in the reverse order of their beginning.
+/// While it lives, `observer` is called before each operator on this thread, except those that the
+/// observer itself calls. torch swallows any exception from it. Probes hide their own work with
+/// at::DisableRecordFunctionGuard. A thread has at most one watch.
 class OperatorWatch {
  public:
   using Observer = std::function<void(const at::RecordFunction& call)>;
@@ -25,12 +25,10 @@ class OperatorWatch {
 
   at::RecordFunctionGuard enabled_;
   Observer observer_;
-  OperatorWatch* outer_;
   at::CallbackHandle callback_ = 0;
 };
 
-/// The operator's own arguments. From TorchScript, `call.inputs()` is the interpreter's whole
-/// stack.
+/// The operator's own arguments. Under TorchScript, `call.inputs()` is the interpreter's stack.
 c10::ArrayRef<const c10::IValue> arguments(const at::RecordFunction& call);
 
 /// Calls `visit` on each defined tensor among an operator's inputs or outputs.

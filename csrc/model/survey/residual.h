@@ -11,10 +11,11 @@
 
 namespace quip::model {
 
-/// Whether the operator only views its input or hands it on, or else leaves the work to another.
+/// Whether the operator only views or returns its input, or delegates to another operator.
 bool computes_nothing(const at::RecordFunction& call);
 
-/// If the operator adds all of `output` to a tensor of its size, that tensor in output's shape.
+/// If the operator adds all of `output` to a tensor of the same size, returns that tensor in the
+/// shape of `output`. Otherwise the result is undefined.
 at::Tensor stream_of(const at::RecordFunction& call, const at::Tensor& output);
 
 /// Follows the calls of one thread, and learns which sites write to a stream and nowhere else.
@@ -24,7 +25,7 @@ class ResidualFinder {
 
   void after_site(size_t site, const at::Tensor& input, const at::Tensor& output);
   void before_operator(const at::RecordFunction& call);
-  /// Whether that held in every call so far, as it does for a site that has had none.
+  /// Whether each output of the site so far went to a stream alone. True if it had no call.
   bool only_adds(size_t site) const { return calls_[site] == sums_[site]; }
 
  private:
@@ -39,7 +40,8 @@ class ResidualFinder {
   /// The site last called and its output, until an operator computes something.
   size_t site_ = 0;
   at::Tensor output_;
-  /// Outputs that have been added. Another reader would be harmed by what they cancel.
+  /// Outputs that were added to a stream. A later read disqualifies their site, because an output
+  /// that cancels the stream's error would be wrong for any other reader.
   std::vector<Output> added_;
 };
 

@@ -1,128 +1,113 @@
 #include "model/survey/survey.h"
 
 #include <ATen/ATen.h>
-#include <ATen/record_function.h>
 
 #include <algorithm>
-#include <chrono>
 #include <cmath>
-#include <exception>
-#include <optional>
-#include <set>
 #include <utility>
 
 #include "base/exact_math.h"
 #include "model/sites/probe.h"
 #include "model/survey/operator_watch.h"
-#include "model/survey/reads.h"
 #include "model/survey/residual.h"
 
 namespace quip::model {
 namespace {
 
-/// Runs the dense layers, and shows their inputs to an observer.
-class DensePass : Probe {
+void for_each_batch(const Model& model, const ProgressCallback& progress,
+                    const std::function<void(size_t batch)>& work) {
+  const auto total = static_cast<int64_t>(model.batch_count);
+  for (int64_t done = 0; done <= total; ++done) {
+    progress({"calibrating", done, total, {}});
+    if (done < total) work(done);
+  }
+}
+
+/// Runs the dense model, and sums the inputs of the sites that have an entry in `sums`.
+class InputSummer : public Probe {
  public:
-  using OnLinear = std::function<void(size_t batch, size_t site, const at::Tensor& input)>;
-  using OnEmbedding = std::function<void(size_t site)>;
+  using Probe::Probe;
 
-  DensePass(const Model& model, OnLinear on_linear, OnEmbedding on_embedding = {},
-            ResidualFinder* residuals = nullptr)
-      : model_(model),
-        on_linear_(std::move(on_linear)),
-        on_embedding_(std::move(on_embedding)),
-        residuals_(residuals) {}
+  std::map<size_t, rounding::Statistics> sums;
+  size_t batch = 0;
 
-  void run_all(const ProgressCallback& progress) {
-    const auto total = static_cast<int64_t>(model_.batch_count);
-    progress({"calibrating", 0, total, {}});
-    for (batch_ = 0; batch_ < model_.batch_count; ++batch_) {
-      try {
-        run(model_, batch_);
-      } catch (...) {
-        if (!complaint_) throw;
-      }
-      // The model may have caught the observer's exception, or buried it in a traceback.
-      if (complaint_) std::rethrow_exception(complaint_);
-      progress({"calibrating", static_cast<int64_t>(batch_) + 1, total, {}});
+  at::Tensor call(const Use& use, const at::Tensor& input) override {
+    if (!use.kind->looks_up() && sums.contains(use.site)) {
+      recording_fault([&] { sums[use.site].add(model().input_tokens(batch, use, input)); });
     }
+    return call_dense(use, input);
   }
-
- private:
-  at::Tensor linear(size_t site, const at::Tensor& input) override {
-    const at::DisableRecordFunctionGuard unwatched;
-    const Site& layer = model_.sites.at(site);
-    try {
-      TORCH_CHECK_VALUE(
-          input.is_nested() || (input.dim() > 0 && input.size(-1) == layer.weight.size(1)),
-          "quip: layer '", layer.name, "': the last dimension of the input must be ",
-          layer.weight.size(1), ", got shape ", input.sizes(), " in batch ",
-          model_.numbers[batch_]);
-      if (layer.dense_reason.empty()) on_linear_(batch_, site, input);
-    } catch (...) {
-      complaint_ = std::current_exception();
-      throw;
-    }
-    at::Tensor output = layer.linear(input);
-    if (residuals_ != nullptr) residuals_->after_site(site, input, output);
-    return output;
-  }
-
-  at::Tensor embedding(size_t site, const at::Tensor& indices) override {
-    const at::DisableRecordFunctionGuard unwatched;
-    if (on_embedding_) on_embedding_(site);
-    return model_.sites.at(site).embedding(indices);
-  }
-
-  const Model& model_;
-  OnLinear on_linear_;
-  OnEmbedding on_embedding_;
-  ResidualFinder* residuals_;
-  size_t batch_ = 0;
-  std::exception_ptr complaint_;
 };
 
-std::map<size_t, rounding::Moments> finish(const Model& model,
-                                           std::map<size_t, rounding::Statistics> inputs) {
+std::map<size_t, rounding::Moments> moments_of(const Model& model,
+                                               std::map<size_t, rounding::Statistics> sums) {
   std::map<size_t, rounding::Moments> moments;
-  for (auto& [site, statistics] : inputs) {
-    if (auto found = std::move(statistics).finish(model.ranks, model.sites[site].weight)) {
+  for (auto& [site, statistics] : sums) {
+    if (auto found = std::move(statistics).finish(model.ranks, model.sites[site].outline())) {
       moments[site] = *std::move(found);
     }
   }
   return moments;
 }
 
-/// Adds what the other ranks' batches showed. Ranks have their batches in order.
+/// Tells a call's input from any other tensor, and from itself after a write, without keeping its
+/// memory alive.
+struct InputIdentity {
+  using WeakTensor = c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl>;
+
+  WeakTensor tensor;
+  int64_t version;
+  /// Two kinds may make different rows of one tensor.
+  const Kind* kind;
+
+  /// An inference tensor does not count its writes, so it has no identity.
+  static std::optional<InputIdentity> of(const Use& use, const at::Tensor& input) {
+    if (input.is_inference()) return std::nullopt;
+    return InputIdentity{WeakTensor(input.getIntrusivePtr()), input._version(), use.kind.get()};
+  }
+  bool operator==(const InputIdentity&) const = default;
+};
+
+/// A site keeps a first sibling only if every batch and every rank names the same one.
+void note_first_sibling(SiteFacts& facts, size_t site, size_t first) {
+  facts.first_sibling = facts.first_sibling.value_or(first) == first ? first : site;
+}
+
+/// Adds what the other ranks' batches showed. Lower ranks hold the earlier batches.
 void merge_ranks(Model& model, Survey& survey) {
-  enum Fact { kPlace, kRepeated, kResidual, kTied, kDense, kFactCount };
+  enum Column { kPlace, kFirstSibling, kRepeated, kResidual, kLookedUp, kDense, kColumnCount };
   const auto site_count = static_cast<int64_t>(model.sites.size());
   const at::Tensor table =
-      at::zeros({model.ranks.size(), site_count, kFactCount}, at::dtype(at::kLong));
-  auto facts = table.accessor<int64_t, 3>();
-  auto own = facts[model.ranks.rank()];
+      at::zeros({model.ranks.size(), site_count, kColumnCount}, at::dtype(at::kLong));
+  auto rows = table.accessor<int64_t, 3>();
+  auto own = rows[model.ranks.rank()];
   int64_t place = 0;
   for (const size_t site : survey.order) own[static_cast<int64_t>(site)][kPlace] = ++place;
   for (int64_t site = 0; site < site_count; ++site) {
-    own[site][kRepeated] = survey.repeated[site];
-    own[site][kResidual] = survey.residual[site];
-    own[site][kTied] = model.sites[site].tied;
-    own[site][kDense] = !model.sites[site].dense_reason.empty();
+    const SiteFacts& facts = survey.facts[site];
+    own[site][kFirstSibling] = static_cast<int64_t>(facts.first_sibling.value_or(site));
+    own[site][kRepeated] = facts.is_repeated;
+    own[site][kResidual] = facts.is_residual;
+    own[site][kLookedUp] = model.sites[site].is_looked_up;
+    own[site][kDense] = model.sites[site].stays_dense();
   }
   model.ranks.sum(table);
 
   survey.order.clear();
-  std::set<int64_t> placed;
   for (int64_t rank = 0; rank < model.ranks.size(); ++rank) {
     std::map<int64_t, size_t> by_place;
     for (int64_t index = 0; index < site_count; ++index) {
-      const auto fact = facts[rank][index];
+      const auto row = rows[rank][index];
       Site& site = model.sites[index];
-      if (fact[kPlace] != 0 && placed.insert(index).second) by_place[fact[kPlace]] = index;
-      survey.repeated[index] = survey.repeated[index] || fact[kRepeated] != 0;
-      survey.residual[index] = survey.residual[index] && fact[kResidual] != 0;
-      site.tied = site.tied || fact[kTied] != 0;
-      if (fact[kDense] != 0 && site.dense_reason.empty()) {
+      SiteFacts& facts = survey.facts[index];
+      if (row[kPlace] != 0) {
+        if (std::ranges::count(survey.order, index) == 0) by_place[row[kPlace]] = index;
+        note_first_sibling(facts, index, row[kFirstSibling]);
+      }
+      facts.is_repeated |= row[kRepeated] != 0;
+      facts.is_residual &= row[kResidual] != 0;
+      site.is_looked_up |= row[kLookedUp] != 0;
+      if (row[kDense] != 0 && !site.stays_dense()) {
         site.dense_reason = c10::str("see the report of rank ", rank);
       }
     }
@@ -130,103 +115,152 @@ void merge_ranks(Model& model, Survey& survey) {
   }
 }
 
+class Surveyor : Probe {
+ public:
+  Surveyor(Model& model, bool finds_residuals) : Probe(model), model_(model) {
+    survey_.facts.resize(model.sites.size());
+    if (finds_residuals) residuals_.emplace(model.sites.size());
+  }
+
+  const Calls& run_batch(size_t batch) {
+    batch_ = batch;
+    last_input_.reset();
+    survey_.calls.emplace_back();
+    std::optional<OperatorWatch> watch;
+    if (model_.hides_reads || residuals_) {
+      watch.emplace([this](const at::RecordFunction& op) { before_operator(op); });
+    }
+    run(batch);
+    return survey_.calls.back();
+  }
+
+  Survey finish() && {
+    for (size_t site = 0; residuals_ && site < model_.sites.size(); ++site) {
+      survey_.facts[site].is_residual = residuals_->only_adds(site);
+    }
+    for (size_t batch = 0; batch < std::min(model_.batch_count, model_.masks.size()); ++batch) {
+      const at::Tensor& mask = model_.masks[batch];
+      survey_.padding_kept |= !padding_left_out_ && mask.defined() && !mask.all().item<bool>();
+    }
+    if (model_.ranks.size() > 1) merge_ranks(model_, survey_);
+    for (const size_t site : survey_.order) {
+      // A repeated site has several inputs, so two sites that follow it need not share one.
+      std::optional<size_t>& first = survey_.facts[site].first_sibling;
+      if (survey_.facts[first.value_or(site)].is_repeated) first = site;
+      // Every rank must join in the same sums.
+      if (model_.sites[site].is_looked_up) early_sums_.try_emplace(site);
+    }
+    survey_.early_inputs = moments_of(model_, std::move(early_sums_));
+    return std::move(survey_);
+  }
+
+ private:
+  at::Tensor call(const Use& use, const at::Tensor& input) override {
+    const at::DisableRecordFunctionGuard unwatched;
+    if (use.kind->looks_up()) {
+      model_.sites.at(use.site).is_looked_up = true;
+      return call_dense(use, input);
+    }
+    recording_fault([&] { note_call(use, input); });
+    at::Tensor output = call_dense(use, input);
+    if (residuals_) residuals_->after_site(use.site, input, output);
+    return output;
+  }
+
+  void note_call(const Use& use, const at::Tensor& input) {
+    Site& site = model_.sites.at(use.site);
+    if (!site.stays_dense() && (input.layout() != at::kStrided || input.is_nested())) {
+      site.dense_reason = "its input is sparse or nested";
+    }
+    if (input.is_nested()) return;
+    const at::Tensor rows = use.kind->input_rows(input);
+    TORCH_CHECK_VALUE(rows.dim() > 0 && rows.size(-1) == site.in_features(), "quip: layer '",
+                      site.name, "': the last dimension of the input must be ", site.in_features(),
+                      ", got shape ", input.sizes(), " in batch ", model_.batch_numbers[batch_]);
+    if (site.stays_dense()) return;
+
+    const at::Tensor tokens = model_.tokens(batch_, rows);
+    padding_left_out_ |= tokens.numel() < rows.numel();
+    const Fingerprint fingerprint = Fingerprint::of(tokens);
+    TORCH_CHECK_VALUE(std::isfinite(fingerprint.norm), "quip: layer '", site.name,
+                      "': the input must be finite, got inf, NaN or a value whose square overflows "
+                      "float32 in batch ",
+                      model_.batch_numbers[batch_], " (counting from 0)");
+    if (site.is_looked_up) early_sums_[use.site].add(tokens);
+
+    SiteFacts& facts = survey_.facts[use.site];
+    if (!facts.first_sibling) survey_.order.push_back(use.site);
+    Calls& calls = survey_.calls.back();
+    facts.is_repeated |= calls.contains(use.site);
+    calls.emplace(use.site, Call{calls.size(), fingerprint, input.nbytes()});
+
+    std::optional<InputIdentity> identity = InputIdentity::of(use, input);
+    if (!identity || identity != last_input_) first_sibling_ = use.site;
+    last_input_ = std::move(identity);
+    note_first_sibling(facts, use.site, first_sibling_);
+  }
+
+  void before_operator(const at::RecordFunction& op) {
+    if (residuals_) residuals_->before_operator(op);
+    if (!model_.hides_reads) return;
+    // Code that reads `layer->weight` for itself would break once the dense weight is gone.
+    for_each_tensor(arguments(op), [&](const at::Tensor& tensor) {
+      for (Site& site : model_.sites) {
+        if (!site.stays_dense() && site.holds(tensor))
+          site.dense_reason = read_elsewhere(op.name());
+      }
+    });
+  }
+
+  Model& model_;
+  Survey survey_;
+  std::optional<ResidualFinder> residuals_;
+  std::map<size_t, rounding::Statistics> early_sums_;
+  bool padding_left_out_ = false;
+  size_t batch_ = 0;
+  /// The input of the latest call, and the first site that was given it.
+  std::optional<InputIdentity> last_input_;
+  size_t first_sibling_ = 0;
+};
+
 }  // namespace
 
-Fingerprint::Fingerprint(const at::Tensor& tokens) {
+Fingerprint Fingerprint::of(const at::Tensor& tokens) {
   const ExactMath exact;
-  const at::Tensor values = tokens.to(at::kFloat);
-  norm_ = values.norm().item<double>();
+  const at::Tensor values = as_float32(tokens);
   // A plain sum would be the same for every output of a layer norm.
   const at::Tensor direction = at::arange(values.size(1), values.options()).cos_();
-  projection_ = at::mv(values, direction).sum().item<double>();
+  return {values.norm().item<double>(), at::mv(values, direction).sum().item<double>()};
 }
-
-bool Fingerprint::is_finite() const { return std::isfinite(norm_); }
 
 bool Fingerprint::matches(const Fingerprint& other) const {
   // Wide enough for a GPU's sums in float16, whose order may differ between runs.
-  const double tolerance = 1e-2 * norm_;
-  return std::abs(norm_ - other.norm_) <= tolerance &&
-         std::abs(projection_ - other.projection_) <= tolerance;
+  const double tolerance = 1e-2 * norm;
+  return std::abs(norm - other.norm) <= tolerance &&
+         std::abs(projection - other.projection) <= tolerance;
 }
 
-Survey survey(Model& model, const ProgressCallback& progress,
-              const std::function<void(const FirstBatch&)>& after_first_batch) {
-  Survey result;
-  result.calls.resize(model.batch_count);
-  result.repeated.resize(model.sites.size());
-  std::vector<bool> seen(model.sites.size());
-  bool padding_left_out = false;
-  std::map<size_t, rounding::Statistics> tied_inputs;
-  FirstBatch first_batch;
-  at::Tensor last_input;
-
-  const auto on_linear = [&](size_t batch, size_t site, const at::Tensor& given) {
-    if (given.layout() != at::kStrided || given.is_nested()) {
-      model.sites[site].dense_reason = "its input is sparse or nested";
-      return;
-    }
-    const at::Tensor tokens = model.tokens(batch, given);
-    padding_left_out = padding_left_out || tokens.numel() < given.numel();
-    const Fingerprint input(tokens);
-    TORCH_CHECK_VALUE(input.is_finite(), "quip: layer '", model.sites[site].name,
-                      "': the input must be finite, got inf, NaN or a value whose square overflows "
-                      "float32 in batch ",
-                      model.numbers[batch], " (counting from 0)");
-    std::map<size_t, Call>& calls = result.calls[batch];
-    if (!calls.emplace(site, Call{calls.size(), input}).second) result.repeated[site] = true;
-    if (!seen[site]) result.order.push_back(site);
-    seen[site] = true;
-    if (model.sites[site].tied) tied_inputs[site].add(tokens);
-    if (batch != 0) return;
-    FirstBatch::Input& work = first_batch.inputs[site];
-    work = {work.tokens + tokens.size(0), given.element_size(), given.is_same(last_input)};
-    last_input = given;
-  };
-  const auto on_embedding = [&](size_t site) { model.sites[site].tied = true; };
-
-  ResidualFinder residuals(model.sites.size());
-  std::optional<OperatorWatch> watch(std::in_place, [&](const at::RecordFunction& call) {
-    if (model.hides_reads) note_reads(call, model.sites);
-    residuals.before_operator(call);
+Survey survey(Model& model, bool finds_residuals, const ProgressCallback& progress,
+              const std::function<void(const Calls&)>& after_first_batch) {
+  Surveyor surveyor(model, finds_residuals);
+  for_each_batch(model, progress, [&](size_t batch) {
+    const Calls& calls = surveyor.run_batch(batch);
+    if (batch == 0 && after_first_batch) after_first_batch(calls);
   });
-  const auto start = std::chrono::steady_clock::now();
-  DensePass(model, on_linear, on_embedding, &residuals).run_all([&](const Progress& now) {
-    const at::DisableRecordFunctionGuard unwatched;
-    if (now.done == 1 && after_first_batch) {
-      const std::chrono::duration<double> time = std::chrono::steady_clock::now() - start;
-      first_batch.seconds = time.count();
-      after_first_batch(first_batch);
-    }
-    progress(now);
-  });
-  watch.reset();
-  for (size_t site = 0; site < model.sites.size(); ++site) {
-    result.residual.push_back(residuals.only_adds(site));
-  }
-  for (size_t batch = 0; batch < std::min(model.batch_count, model.masks.size()); ++batch) {
-    const at::Tensor& mask = model.masks[batch];
-    result.padding_kept |= !padding_left_out && mask.defined() && !mask.all().item<bool>();
-  }
-  if (model.ranks.size() > 1) merge_ranks(model, result);
-  for (const size_t site : result.order) {
-    if (model.sites[site].tied) tied_inputs.try_emplace(site);
-  }
-  result.tied_inputs = finish(model, std::move(tied_inputs));
-  return result;
+  return std::move(surveyor).finish();
 }
 
 std::map<size_t, rounding::Moments> dense_inputs(const Model& model,
                                                  const std::vector<size_t>& sites,
                                                  const ProgressCallback& progress) {
-  std::map<size_t, rounding::Statistics> inputs;
   if (sites.empty()) return {};
-  for (const size_t site : sites) inputs.try_emplace(site);
-  const auto on_linear = [&](size_t batch, size_t site, const at::Tensor& input) {
-    if (inputs.contains(site)) inputs[site].add(model.tokens(batch, input));
-  };
-  DensePass(model, on_linear).run_all(progress);
-  return finish(model, std::move(inputs));
+  InputSummer summer(model);
+  for (const size_t site : sites) summer.sums.try_emplace(site);
+  for_each_batch(model, progress, [&](size_t batch) {
+    summer.batch = batch;
+    summer.run(batch);
+  });
+  return moments_of(model, std::move(summer.sums));
 }
 
 }  // namespace quip::model

@@ -1,4 +1,5 @@
-// Passes of the batches through the dense model.
+// The survey: a first pass of the batches through the dense model, which learns how the model calls
+// its sites.
 #pragma once
 
 #include <quip/options.h>
@@ -13,60 +14,55 @@
 
 namespace quip::model {
 
-/// Enough of a tensor to tell whether a second run gave the same one.
-class Fingerprint {
- public:
-  explicit Fingerprint(const at::Tensor& tokens);
-  double norm() const { return norm_; }
-  double projection() const { return projection_; }
-  bool is_finite() const;
+/// Two numbers that tell whether a second run gave the same tensor.
+struct Fingerprint {
+  static Fingerprint of(const at::Tensor& tokens);
   bool matches(const Fingerprint& other) const;
 
- private:
-  double norm_;
-  double projection_;
+  double norm;
+  double projection;
 };
 
-/// The first call of a site in one batch.
+/// The first call that multiplies by a site in one batch.
 struct Call {
   /// How many other sites the batch had called before.
   size_t position;
   Fingerprint input;
+  size_t input_bytes;
+};
+
+/// One batch's calls, by site.
+using Calls = std::map<size_t, Call>;
+
+/// What held for a site in every batch, on every rank.
+struct SiteFacts {
+  /// Whether some batch called it more than once.
+  bool is_repeated = false;
+  /// Whether its output is only ever added to a residual stream.
+  bool is_residual = false;
+  /// Siblings, such as an attention's q, k and v, are called in a row on one unchanged tensor.
+  /// This is the first of the site's siblings, or else the site itself. Unset if it had no call.
+  std::optional<size_t> first_sibling;
 };
 
 struct Survey {
-  /// For each of this rank's batches, the sites that it called. The rest covers all ranks.
-  std::vector<std::map<size_t, Call>> calls;
-  /// The sites called, in the order of their first calls.
+  /// For each of this rank's batches. The other fields cover all ranks.
+  std::vector<Calls> calls;
+  /// The sites that were multiplied by, in the order of their first calls.
   std::vector<size_t> order;
-  /// For each site, whether one batch called it more than once.
-  std::vector<bool> repeated;
-  /// For each site, whether its output is only ever added to a residual stream.
-  std::vector<bool> residual;
-  /// Whether a mask marked padding, and fitted no input.
+  std::vector<SiteFacts> facts;
+  /// Whether a mask marked padding, but had the shape of no layer's input.
   bool padding_kept = false;
-  /// The inputs of the tied sites, which must be quantized before any other.
-  std::map<size_t, rounding::Moments> tied_inputs;
+  /// The inputs of the sites that are also looked up, which saves a pass before they are rounded.
+  std::map<size_t, rounding::Moments> early_inputs;
 };
 
-/// The work in the first batch, by which the whole job is estimated.
-struct FirstBatch {
-  struct Input {
-    int64_t tokens = 0;
-    int64_t element_size = 0;
-    /// Whether the site called before had the same tensor.
-    bool is_shared = false;
-  };
-  std::map<size_t, Input> inputs;
-  double seconds = 0;
-};
+/// Refuses inputs that are not finite. Marks the sites that are looked up, and those that must stay
+/// dense because other code reads their weights. No site is residual unless `finds_residuals`.
+Survey survey(Model& model, bool finds_residuals, const ProgressCallback& progress,
+              const std::function<void(const Calls&)>& after_first_batch = {});
 
-/// Learns how the model calls its sites, and refuses inputs that are not finite. It marks the
-/// sites that are tied, and those that must stay dense because other code reads their weights.
-Survey survey(Model& model, const ProgressCallback& progress,
-              const std::function<void(const FirstBatch&)>& after_first_batch = {});
-
-/// The inputs that the dense model gives to some sites, if any.
+/// Runs the dense model again, and sums the inputs of `sites`. A site that gets none is left out.
 std::map<size_t, rounding::Moments> dense_inputs(const Model& model,
                                                  const std::vector<size_t>& sites,
                                                  const ProgressCallback& progress);

@@ -6,7 +6,6 @@
 
 #include <algorithm>
 #include <chrono>
-#include <limits>
 #include <map>
 
 #include "base/exact_math.h"
@@ -15,45 +14,38 @@
 namespace quip::model::tuning {
 namespace {
 
-constexpr int64_t kDefaultSteps = 100;
-/// How often the held-out batches are run.
+/// How many times the held-out batches judge the model during tuning.
 constexpr int kChecks = 8;
-/// Adam's first step for scales and biases, relative to their size. It falls to zero.
+/// Adam's learning rate for scales and biases, relative to their size. It falls linearly to zero.
 constexpr double kFirstRate = 1.5e-3;
-/// The share of the budget after which codes may move.
+/// The share of the tuning after which codes may move.
 constexpr double kCodesFrom = 0.5;
 
-/// How much of a budget of steps or seconds is used up.
-class Budget {
+/// Measures tuning against its limits in steps and seconds.
+class TuningClock {
  public:
-  explicit Budget(const Options& options)
-      : seconds_(options.tune_seconds()),
-        steps_(seconds_ ? options.tune_steps() : options.tune_steps().value_or(kDefaultSteps)) {}
+  explicit TuningClock(const TuningPlan& limits) : limits_(limits) {}
 
-  /// From 0 to 1.
-  double used(int64_t steps) const {
-    const auto share = [](double part, double whole) { return part < whole ? part / whole : 1; };
-    return std::max(steps_ ? share(static_cast<double>(steps), static_cast<double>(*steps_)) : 0,
-                    seconds_ ? share(elapsed(), *seconds_) : 0);
+  /// From 0 to 1, by whichever limit is nearer.
+  double share_used(int64_t steps) const {
+    const auto share = [](auto part, const auto& limit) {
+      if (!limit) return 0.0;
+      return part < *limit ? static_cast<double>(part) / static_cast<double>(*limit) : 1.0;
+    };
+    return std::max(share(steps, limits_.steps), share(seconds(), limits_.seconds));
   }
-  double expected_seconds(double step_seconds) const {
-    constexpr double kNoLimit = std::numeric_limits<double>::infinity();
-    return std::min(seconds_.value_or(kNoLimit),
-                    steps_ ? static_cast<double>(*steps_) * step_seconds : kNoLimit);
-  }
-  double elapsed() const { return std::chrono::duration<double>(Clock::now() - start_).count(); }
+  double seconds() const { return std::chrono::duration<double>(Clock::now() - start_).count(); }
 
  private:
   using Clock = std::chrono::steady_clock;
-  std::optional<double> seconds_;
-  std::optional<int64_t> steps_;
+  TuningPlan limits_;
   Clock::time_point start_ = Clock::now();
 };
 
 /// The model with a StudentLayer in place of each state.
 class Student : Probe {
  public:
-  Student(const Model& model, const States& states) : model_(model) {
+  Student(const Model& model, const Plan& plan, const States& states) : Probe(model), plan_(plan) {
     for (size_t site = 0; site < states.size(); ++site) {
       const std::optional<LayerState>& state = states[site];
       if (!state) continue;
@@ -69,15 +61,14 @@ class Student : Probe {
     std::vector<at::Tensor> leaves = adjustments_;
     std::vector<StudentLayer*> with_free_codes;
     for (auto& [site, layer] : layers_) {
-      // Most rows of an embedding are seen too seldom to tell.
-      if (!with_codes || model_.sites[site].tied) continue;
+      if (!with_codes || !plan_[site].tunes_codes) continue;
       leaves.push_back(layer.levels().requires_grad_());
       with_free_codes.push_back(&layer);
     }
     const at::Tensor dense = objective.dense_output(batch);
-    const at::Tensor output = run(model_, batch, /*with_gradients=*/true);
+    const at::Tensor output = run(batch, /*with_gradients=*/true);
     const std::vector<at::Tensor> gradients =
-        objective.descent(batch, output, dense).backpropagate(leaves);
+        objective.loss_gradient(batch, output, dense).backpropagate(leaves);
 
     const ExactMath exact;
     const auto overflowed = [](const at::Tensor& gradient) {
@@ -95,24 +86,23 @@ class Student : Probe {
   }
 
   States states() const {
-    States result(model_.sites.size());
+    States result(model().sites.size());
     for (const auto& [site, layer] : layers_) result[site] = layer.state();
     return result;
   }
 
  private:
-  at::Tensor linear(size_t site, const at::Tensor& input) override {
-    return layers_.contains(site) ? layers_.at(site).linear(input)
-                                  : model_.sites.at(site).linear(input);
+  at::Tensor call(const Use& use, const at::Tensor& input) override {
+    if (!layers_.contains(use.site)) return call_dense(use, input);
+    StudentLayer& layer = layers_.at(use.site);
+    const at::ScalarType type = model().sites[use.site].held.weight.scalar_type();
+    return use.kind->run_quantized(
+        {[&](const at::Tensor& rows) { return layer.linear(rows); },
+         [&](const at::Tensor& indices) { return layer.embedding(indices).to(type); }},
+        input);
   }
 
-  at::Tensor embedding(size_t site, const at::Tensor& indices) override {
-    const Site& dense = model_.sites.at(site);
-    if (!layers_.contains(site)) return dense.embedding(indices);
-    return layers_.at(site).embedding(indices).to(dense.weight.scalar_type());
-  }
-
-  const Model& model_;
+  const Plan& plan_;
   std::map<size_t, StudentLayer> layers_;
   std::vector<at::Tensor> adjustments_;
   std::unique_ptr<torch::optim::Adam> adam_;
@@ -120,18 +110,15 @@ class Student : Probe {
 
 }  // namespace
 
-double expected_seconds(const Options& options, double step_seconds) {
-  return Budget(options).expected_seconds(step_seconds);
-}
-
-Tuning distill(const Model& model, Objective& objective, const std::vector<size_t>& held_out,
-               const Options& options, States& states, Quality& quality) {
+Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& objective,
+               const std::vector<size_t>& held_out, States& states, Quality& quality) {
+  const Options& options = job.options;
   const GradientsOn gradients_on;
-  const Budget budget(options);
+  const TuningClock clock(job.tuning.value_or(TuningPlan{.steps = 0}));
   Tuning tuning{.loss_before = quality.loss};
-  if (budget.used(0) == 1) return tuning;
+  if (clock.share_used(0) == 1) return tuning;
 
-  Student student(model, states);
+  Student student(model, plan, states);
   at::Generator generator = at::detail::createCPUGenerator(options.seed());
   const auto batch_count = static_cast<int64_t>(model.batch_count);
   at::Tensor order;
@@ -143,9 +130,9 @@ Tuning distill(const Model& model, Objective& objective, const std::vector<size_
     const int64_t place = tuning.steps % batch_count;
     if (place == 0) order = at::randperm(batch_count, generator, at::dtype(at::kLong));
     student.learn(order[place].item<int64_t>(), objective, kFirstRate * (1 - used),
-                  used >= kCodesFrom && options.tune_codes().value_or(true));
+                  used >= kCodesFrom);
 
-    used = budget.used(++tuning.steps);
+    used = clock.share_used(++tuning.steps);
     if (static_cast<int>(used * kChecks) > checks) {
       checks = static_cast<int>(used * kChecks);
       States candidate = student.states();
@@ -158,7 +145,7 @@ Tuning distill(const Model& model, Objective& objective, const std::vector<size_
     }
     if (used == 1) options.progress()({"tuning", kPercent, kPercent, {}});
   }
-  tuning.seconds = budget.elapsed();
+  tuning.seconds = clock.seconds();
   return tuning;
 }
 

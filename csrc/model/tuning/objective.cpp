@@ -24,21 +24,21 @@ double divergence(const at::Tensor& logits, const at::Tensor& dense_logits) {
 
 /// A banned output is minus infinity in both models, and counts for nothing.
 double squared_norm(const at::Tensor& rows, const at::Tensor& dense_rows) {
-  return rows.to(at::kFloat).masked_fill(dense_rows.isinf(), 0).square_().sum().item<double>();
+  return as_float32(rows).masked_fill(dense_rows.isinf(), 0).square_().sum().item<double>();
 }
 
 }  // namespace
 
-std::vector<at::Tensor> Seed::backpropagate(const std::vector<at::Tensor>& leaves) const {
+std::vector<at::Tensor> OutputGradient::backpropagate(const std::vector<at::Tensor>& leaves) const {
   if (leaves.empty() || !tensor.requires_grad()) return std::vector<at::Tensor>(leaves.size());
-  // A mean over many tokens would vanish in float16.
+  // Without loss scaling, the gradient of a mean over many tokens would underflow in float16.
   constexpr double kLossScale = 256;
   std::vector<at::Tensor> gradients =
       torch::autograd::grad({tensor}, leaves, {(gradient * kLossScale).to(tensor.scalar_type())},
                             /*retain_graph=*/false, /*create_graph=*/false,
                             /*allow_unused=*/true);
   for (at::Tensor& scaled : gradients) {
-    if (scaled.defined()) scaled = scaled.to(at::kFloat) / kLossScale;
+    if (scaled.defined()) scaled = as_float32(scaled) / kLossScale;
   }
   return gradients;
 }
@@ -50,8 +50,7 @@ at::Tensor Objective::dense_output(size_t batch) {
   if (dense_outputs_.contains(batch)) return dense_outputs_.at(batch);
   // A loss may save the result for its backward pass.
   const c10::InferenceMode no_inference(false);
-  const States none(model_.sites.size());
-  at::Tensor output = StateProbe(model_, none).run(model_, batch);
+  at::Tensor output = Probe(model_).run(batch);
   if (!output.defined()) return output;
   // A forward may write each result into the same tensor.
   output = output.detach().clone();
@@ -70,10 +69,10 @@ void Objective::check(size_t batch) {
                     output.defined()
                         ? c10::str("a ", output.scalar_type(), " tensor of shape ", output.sizes())
                         : "no tensor",
-                    " from batch ", model_.numbers[batch]);
+                    " from batch ", model_.batch_numbers[batch]);
   TORCH_CHECK_VALUE(!output.isnan().any().item<bool>(),
                     "quip: the forward must return numbers, got NaN from batch ",
-                    model_.numbers[batch]);
+                    model_.batch_numbers[batch]);
   if (!compares_logits(output)) users_loss(output, output);
 }
 
@@ -85,7 +84,8 @@ at::Tensor Objective::users_loss(const at::Tensor& output, const at::Tensor& den
   return loss;
 }
 
-Seed Objective::descent(size_t batch, const at::Tensor& output, const at::Tensor& dense) const {
+OutputGradient Objective::loss_gradient(size_t batch, const at::Tensor& output,
+                                        const at::Tensor& dense) const {
   if (!compares_logits(output)) {
     const at::Tensor loss = users_loss(output, dense);
     return {loss, at::ones_like(loss)};
@@ -96,14 +96,14 @@ Seed Objective::descent(size_t batch, const at::Tensor& output, const at::Tensor
   return {logits, probabilities(logits).sub_(wanted).div_(logits.size(0))};
 }
 
-Seed Objective::curvature_sample(size_t batch, const at::Tensor& output,
-                                 at::Generator& generator) const {
+OutputGradient Objective::curvature_sample(size_t batch, const at::Tensor& output,
+                                           at::Generator& generator) const {
   if (!compares_logits(output)) {
-    // A distance has no gradient at the dense output itself, so that is moved a little.
+    // A distance has no gradient at the dense output itself, so add a little noise.
     constexpr double kShareOfSize = 0.05;
     const at::Tensor dense = output.detach();
     const at::Tensor noise = at::randn(dense.sizes(), generator).to(dense.device()) *
-                             (kShareOfSize * dense.to(at::kFloat).square().mean().sqrt());
+                             (kShareOfSize * as_float32(dense).square().mean().sqrt());
     const at::Tensor loss = users_loss(output + noise.to(dense.scalar_type()), dense);
     return {loss, at::ones_like(loss)};
   }
@@ -134,12 +134,12 @@ Quality Objective::judge(const States& states, const std::vector<size_t>& batche
     InterruptScope::check();
     const c10::NoGradGuard no_grad;
     const at::Tensor dense = dense_output(batch);
-    const at::Tensor output = StateProbe(model_, states).run(model_, batch);
+    const at::Tensor output = Probe(model_, &states).run(batch);
     TORCH_CHECK_VALUE(output.sizes() == dense.sizes(),
                       "quip: the forward's result must keep its shape when the model is quantized, "
                       "got ",
                       output.sizes(), " for ", dense.sizes(), " from batch ",
-                      model_.numbers[batch]);
+                      model_.batch_numbers[batch]);
     by_logits = compares_logits(output);
     if (!by_logits) losses += users_loss(output, dense).item<double>();
     if (output.dim() == 0) continue;

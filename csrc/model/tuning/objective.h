@@ -13,13 +13,12 @@
 
 namespace quip::model::tuning {
 
-/// The gradient of some scalar at a tensor, from which backpropagation starts.
-struct Seed {
+/// Where backpropagation starts: a tensor, and some scalar's gradient with respect to it.
+struct OutputGradient {
   at::Tensor tensor;
   at::Tensor gradient;
 
-  /// The float32 gradient at each of `leaves`, undefined where there is none. No `.grad` is
-  /// written.
+  /// Returns each leaf's float32 gradient, or an undefined tensor. It writes no `.grad`.
   std::vector<at::Tensor> backpropagate(const std::vector<at::Tensor>& leaves) const;
 };
 
@@ -31,12 +30,14 @@ class Objective {
 
   /// Throws unless the dense model's result for `batch` can be judged.
   void check(size_t batch);
-  /// The dense model's result. Those that fit in memory are kept.
+  /// The dense model's result. Results are cached, up to 2 GiB.
   at::Tensor dense_output(size_t batch);
-  /// The loss's gradient at `output`, the result of a model on `batch`.
-  Seed descent(size_t batch, const at::Tensor& output, const at::Tensor& dense) const;
+  /// The loss's gradient at `output`, which is the quantized model's result for `batch`.
+  OutputGradient loss_gradient(size_t batch, const at::Tensor& output,
+                               const at::Tensor& dense) const;
   /// A random gradient at the dense model's `output`, whose covariance is the loss's curvature.
-  Seed curvature_sample(size_t batch, const at::Tensor& output, at::Generator& generator) const;
+  OutputGradient curvature_sample(size_t batch, const at::Tensor& output,
+                                  at::Generator& generator) const;
   /// Runs the model with `states`, through the real kernels.
   Quality judge(const States& states, const std::vector<size_t>& batches);
 

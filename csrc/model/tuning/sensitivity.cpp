@@ -9,63 +9,54 @@
 
 #include "base/exact_math.h"
 #include "base/message.h"
-#include "model/sites/plan.h"
 #include "rounding/statistics.h"
 
 namespace quip::model::tuning {
 namespace {
 
-/// Runs the dense model, and finds the gradient at each call of a site.
-class Taps : StateProbe {
+/// Runs the dense model, and finds the gradient at each call of a site. It taps a call by adding a
+/// zero that requires a gradient to the call's output.
+class Taps : Probe {
  public:
+  /// `gradient` has a row per token.
   using OnGradient = std::function<void(size_t site, const at::Tensor& gradient)>;
 
-  /// For a site with a state, the gradient is that along its error, one number a token. For the
-  /// rest it is that at the outputs, if `all_sites` is set.
-  Taps(const Model& model, const States& states, bool all_sites)
-      : StateProbe(model, states), model_(model), states_(states), all_sites_(all_sites) {}
+  /// Without `states`, it finds the gradient at the outputs of each site that may be quantized.
+  /// With them, it finds the slope along each quantized site's error, one number per token.
+  explicit Taps(const Model& model, const States* states = nullptr)
+      : Probe(model, states), along_error_(states != nullptr) {}
 
   void backpropagate(size_t batch, const Objective& objective, at::Generator& generator,
                      const OnGradient& on_gradient) {
     const GradientsOn gradients_on;
-    sites_.clear();
+    uses_.clear();
     zeros_.clear();
-    const at::Tensor output = run(model_, batch, /*with_gradients=*/true);
+    const at::Tensor output = run(batch, /*with_gradients=*/true);
     const std::vector<at::Tensor> gradients =
         objective.curvature_sample(batch, output, generator).backpropagate(zeros_);
     const ExactMath exact;
-    for (size_t call = 0; call < gradients.size(); ++call) {
-      if (!gradients[call].defined()) continue;
-      on_gradient(sites_[call], model_.tokens(batch, gradients[call]));
+    for (size_t tap = 0; tap < gradients.size(); ++tap) {
+      if (!gradients[tap].defined()) continue;
+      on_gradient(uses_[tap].site, model().output_tokens(batch, uses_[tap], gradients[tap]));
     }
   }
 
  private:
-  at::Tensor linear(size_t site, const at::Tensor& input) override {
-    return tap(site, model_.sites.at(site).linear(input),
-               [&] { return StateProbe::linear(site, input.detach()); });
-  }
-
-  at::Tensor embedding(size_t site, const at::Tensor& indices) override {
-    return tap(site, model_.sites.at(site).embedding(indices),
-               [&] { return StateProbe::embedding(site, indices); });
-  }
-
-  at::Tensor tap(size_t site, const at::Tensor& dense, const std::function<at::Tensor()>& rounded) {
-    const bool along_error = states_[site].has_value();
-    if (!along_error && !(all_sites_ && model_.sites[site].dense_reason.empty())) return dense;
+  at::Tensor call(const Use& use, const at::Tensor& input) override {
+    at::Tensor dense = call_dense(use, input);
+    if (along_error_ ? !has_state(use.site) : model().sites[use.site].stays_dense()) return dense;
     at::DimVector sizes(dense.sizes());
-    if (along_error) sizes.back() = 1;
-    sites_.push_back(site);
+    if (along_error_) sizes[use.kind->feature_dim(dense)] = 1;
+    uses_.push_back(use);
     const at::Tensor& zero =
         zeros_.emplace_back(at::zeros({}, dense.options()).expand(sizes).requires_grad_());
-    return dense + (along_error ? zero * (rounded() - dense.detach()).nan_to_num_(0) : zero);
+    if (!along_error_) return dense + zero;
+    const at::Tensor error = Probe::call(use, input.detach()) - dense.detach();
+    return dense + zero * error.nan_to_num_(0);
   }
 
-  const Model& model_;
-  const States& states_;
-  bool all_sites_;
-  std::vector<size_t> sites_;
+  bool along_error_;
+  std::vector<Use> uses_;
   std::vector<at::Tensor> zeros_;
 };
 
@@ -82,18 +73,17 @@ void backpropagate_all(Taps& taps, const Objective& objective, const std::vector
 }  // namespace
 
 void require_gradient(const Model& model, const Objective& objective) {
-  const States none(model.sites.size());
   at::Generator generator = at::detail::createCPUGenerator(0);
   bool found = false;
   std::string cause = "the result does not depend on them, or is detached or made under no_grad";
   try {
-    Taps(model, none, /*all_sites=*/true)
-        .backpropagate(0, objective, generator, [&](size_t, const at::Tensor& gradient) {
-          found = found || gradient.ne(0).any().item<bool>();
-        });
+    Taps(model).backpropagate(0, objective, generator, [&](size_t, const at::Tensor& gradient) {
+      found = found || gradient.ne(0).any().item<bool>();
+    });
   } catch (const c10::ValueError&) {
     throw;
   } catch (const c10::Error& error) {
+    if (is_lack_of_memory(error)) throw;
     cause = first_line(message_of(error));
   }
   TORCH_CHECK_VALUE(found,
@@ -102,19 +92,15 @@ void require_gradient(const Model& model, const Objective& objective) {
                     cause);
 }
 
-std::vector<at::Tensor> output_hessians(const Model& model, const std::vector<size_t>& order,
+std::vector<at::Tensor> output_hessians(const Model& model, const Plan& plan,
                                         const Objective& objective, const Options& options) {
-  // All are held at once, and one of this width takes 1 GiB.
-  constexpr int64_t kMostOutputs = 16384;
-  const States none(model.sites.size());
-  Taps taps(model, none, /*all_sites=*/true);
+  Taps taps(model);
   std::vector<size_t> batches(model.batch_count);
   std::iota(batches.begin(), batches.end(), 0);
 
   std::vector<rounding::Statistics> sums(model.sites.size());
   backpropagate_all(taps, objective, batches, options, [&](size_t site, const at::Tensor& rows) {
-    // A class that the batches lack would seem not to matter, and be handed the others' error.
-    if (!is_head(model.sites, site, order) && rows.size(1) <= kMostOutputs) sums[site].add(rows);
+    if (plan[site].is_two_sided) sums[site].add(rows);
   });
   std::vector<at::Tensor> hessians(sums.size());
   for (size_t site = 0; site < sums.size(); ++site) {
@@ -125,7 +111,7 @@ std::vector<at::Tensor> output_hessians(const Model& model, const std::vector<si
 
 std::vector<double> costs(const Model& model, const Objective& objective, const States& states,
                           const std::vector<size_t>& batches, const Options& options) {
-  Taps taps(model, states, /*all_sites=*/false);
+  Taps taps(model, &states);
   std::vector<double> sums(states.size());
   backpropagate_all(taps, objective, batches, options, [&](size_t site, const at::Tensor& slopes) {
     sums[site] += slopes.square().sum().item<double>() / (2 * static_cast<double>(batches.size()));

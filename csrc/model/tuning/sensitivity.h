@@ -5,6 +5,7 @@
 
 #include <vector>
 
+#include "model/job/plan.h"
 #include "model/tuning/objective.h"
 
 namespace quip::model::tuning {
@@ -12,12 +13,12 @@ namespace quip::model::tuning {
 /// Throws unless, on the first batch, the loss has a gradient at some site that is to be quantized.
 void require_gradient(const Model& model, const Objective& objective);
 
-/// For each site, G: the loss's curvature in its outputs, up to a factor. Undefined for a site that
-/// stays dense, is the head, is too wide or has no gradient. `order` is that of the sites' calls.
-std::vector<at::Tensor> output_hessians(const Model& model, const std::vector<size_t>& order,
+/// For each two-sided site, G: the loss's curvature in its outputs, up to a factor. Undefined for
+/// any other site, and for one that gets no gradient.
+std::vector<at::Tensor> output_hessians(const Model& model, const Plan& plan,
                                         const Objective& objective, const Options& options);
 
-/// For each site, what the loss would gain, to second order, if that site alone had its state.
+/// For each site, how much the loss would rise, to second order, if it alone were quantized.
 std::vector<double> costs(const Model& model, const Objective& objective, const States& states,
                           const std::vector<size_t>& batches, const Options& options);
 

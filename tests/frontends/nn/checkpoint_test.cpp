@@ -3,7 +3,6 @@
 #include <filesystem>
 #include <fstream>
 
-#include "format/crc32.h"
 #include "tests/model/net.h"
 
 namespace quip::testing {
@@ -62,11 +61,6 @@ TEST_F(Checkpoint, RefusesEveryCutAndEveryAlteredByteOrLoadsTheSameValues) {
     altered[place] ^= 1;
     EXPECT_THAT(error_of([&] { load_from(altered); }), is_refused_or_harmless);
   }
-}
-
-TEST(Crc32, GivesTheStandardCheckValueInOneStepOrTwo) {
-  EXPECT_EQ(format::crc32("123456789"), 0xCBF43926);
-  EXPECT_EQ(format::crc32("456789", format::crc32("123")), 0xCBF43926);
 }
 
 }  // namespace

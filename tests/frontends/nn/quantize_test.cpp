@@ -41,7 +41,7 @@ TEST_F(Quantize, SwapsEveryLayerAndReportsIt) {
   EXPECT_EQ(row_of(report, "fc1").bits, 3);
   EXPECT_EQ(row_of(report, "fc1").bytes, net.layers[1]->state().bytes());
   EXPECT_EQ(steps.front(), "calibrating 0/4 ");
-  EXPECT_THAT(steps[1], ::testing::MatchesRegex("estimate 0/0 about [0-9]+ s, and 0.1 GB of .*"));
+  EXPECT_EQ(steps[1], "estimate 0/0 about 0.1 GB of memory beside the model");
   EXPECT_EQ(steps.back(), "quantizing 3/3 fc2");
   EXPECT_ERROR(net.quantize(batches), "whose layer 'fc0' is already quantized");
 }

@@ -5,36 +5,25 @@
 #include <malloc.h>
 
 #include <filesystem>
+#include <thread>
 
 #include "format/random_state.h"
-#include "model/sites/probe.h"
-#include "tests/model/net.h"
+#include "tests/model/three_sites.h"
 
 namespace quip::testing {
 namespace {
 
-/// Three sites. Each is given a random state as soon as the lockstep reaches it.
-struct LockstepTest : Seeded {
-  LockstepTest() {
-    for (const char* name : {"a", "b", "c"}) {
-      subject.sites.push_back({name, at::randn({kWidth, kWidth}), {}, {}});
-    }
-    subject.batch_count = batches.size();
-    subject.numbers = {0, 1, 2, 3};
-  }
-
-  static at::Tensor call(size_t site, const at::Tensor& x) {
-    return model::Probe::current()->linear(site, x);
-  }
+/// Each site is given a random state as soon as the lockstep reaches it.
+struct LockstepTest : ThreeSites {
   at::Tensor quantized(size_t site, const at::Tensor& x) const {
     const LayerState state = states[site].value_or(LayerState());
     return quip::linear(x, state.tensors, state.header);
   }
 
   void run_all() {
-    const model::Survey survey = model::survey(subject, [](const Progress&) {});
-    const Options options;
-    model::Lockstep lockstep(subject, survey, states, {0, 1, 2}, /*with_drift=*/true, options);
+    const model::Survey found = survey();
+    const Job job{Options()};
+    model::Lockstep lockstep(subject, found, job, states, {0, 1, 2});
     while (const std::optional<size_t> site = lockstep.advance()) {
       order.push_back(*site);
       inputs[*site] = lockstep.inputs().value_or(rounding::Moments());
@@ -42,8 +31,6 @@ struct LockstepTest : Seeded {
     }
   }
 
-  std::vector<at::Tensor> batches = some_batches();
-  model::Model subject;
   model::States states = model::States(3);
   std::vector<size_t> order;
   std::map<size_t, rounding::Moments> inputs;
@@ -55,21 +42,11 @@ TEST_F(LockstepTest, ALayerSeesTheQuantizedPrefixAndItsDriftFromTheDenseOne) {
   run_all();
   const at::Tensor x = at::cat(batches);
   const at::Tensor prefix = quantized(1, quantized(0, x));
-  const at::Tensor dense = subject.sites[1].linear(subject.sites[0].linear(x));
+  const at::Tensor dense =
+      at::linear(at::linear(x, subject.sites[0].held.weight), subject.sites[1].held.weight);
   EXPECT_LT(relative_error(inputs[2].covariance, at::cov(prefix.t(), 0)), 1e-5);
   EXPECT_LT(relative_error(inputs[2].mean_drift, (dense - prefix).mean(0)), 1e-5);
   EXPECT_EQ(runs, 3 * batches.size());
-}
-
-TEST_F(LockstepTest, ADenseBFloat16LayerRoundsOnlyItsOutput) {
-  const at::NoGradGuard no_grad;
-  const auto random = [](at::IntArrayRef shape) { return at::randn(shape).to(at::kBFloat16); };
-  const model::Site site{"tall", random({1100, kWidth}), random({1100}), {}};
-  const at::Tensor x = random({2, 5, kWidth});
-  const at::Tensor exact =
-      at::linear(x.to(at::kDouble), site.weight.to(at::kDouble), site.bias.to(at::kDouble));
-  EXPECT_EQ(site.linear(x).scalar_type(), at::kBFloat16);
-  EXPECT_LT(worst(site.linear(x), exact), exact.abs().max().item<double>() / 256);
 }
 
 TEST_F(LockstepTest, ALayerWaitsForBatchesOnALongerBranch) {
@@ -149,6 +126,39 @@ TEST_F(Calibration, AnExceptionInOneBatchUnwindsAll) {
   EXPECT_ERROR(quantize(net, some_batches(), forward, quiet()), "out of luck");
   EXPECT_EQ(alive.use_count(), 1);
   EXPECT_TRUE(net.is_dense());
+}
+
+/// Quantizes a model whose first forward in lockstep calls `mishap`, and whose others work.
+Report with_mishap(const std::function<void(Net&, const at::Tensor&)>& mishap) {
+  Net net(2);
+  const std::thread::id caller = std::this_thread::get_id();
+  bool happened = false;
+  const auto forward = [&](const at::Tensor& x) {
+    if (std::this_thread::get_id() != caller && !std::exchange(happened, true)) mishap(net, x);
+    // Called twice, the first layer is quantized before the lockstep begins.
+    return net.layers[1](net.layers[0](net.layers[0](x)));
+  };
+  return quantize(net, some_batches(), forward, quiet());
+}
+
+TEST_F(Calibration, AModelsOwnErrorInLockstepBecomesANote) {
+  const Report report = with_mishap([](Net&, const at::Tensor&) { TORCH_CHECK(false, "no luck"); });
+  EXPECT_THAT(report.notes, ::testing::ElementsAre(HasSubstr("beside the others (no luck)")));
+}
+
+TEST_F(Calibration, LackOfMemoryInLockstepIsAnError) {
+  EXPECT_ERROR(with_mishap([](Net&, const at::Tensor&) { throw std::bad_alloc(); }), "bad_alloc");
+  EXPECT_ERROR(with_mishap([](Net&, const at::Tensor&) { at::empty({int64_t{1} << 58}); }),
+               "DefaultCPUAllocator");
+}
+
+TEST_F(Calibration, AnErrorOfAQuantizedLayerInLockstepIsAnErrorEvenIfTheModelCatchesIt) {
+  const auto too_narrow = [](Net& net, const at::Tensor& x) { net.layers[0](x.slice(1, 0, 5)); };
+  const std::string message = "the last dimension of input must be 32";
+  EXPECT_ERROR(with_mishap(too_narrow), message);
+  EXPECT_ERROR(
+      with_mishap([&](Net& net, const at::Tensor& x) { error_of([&] { too_narrow(net, x); }); }),
+      message);
 }
 
 TEST_F(Calibration, BatchesPastTheLockstepsLimitGetTheDenseInputsAndANote) {

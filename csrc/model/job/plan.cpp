@@ -1,4 +1,4 @@
-#include "model/sites/plan.h"
+#include "model/job/plan.h"
 
 #include <fnmatch.h>
 
@@ -32,15 +32,17 @@ std::optional<int64_t> named_bits(const Site& site, const Options& options) {
   return std::nullopt;
 }
 
-}  // namespace
-
+/// Whether a site that was called gives the model's answer: it is tied to an embedding, or it comes
+/// last and no layer could take its outputs.
 bool is_head(const std::vector<Site>& sites, size_t index, const std::vector<size_t>& order) {
   const Site& site = sites[index];
-  if (site.tied) return true;
+  if (site.is_looked_up) return true;
   if (order.size() < 2 || index != order.back()) return false;
   return std::ranges::none_of(
-      sites, [&](const Site& other) { return other.weight.size(1) == site.weight.size(0); });
+      sites, [&](const Site& other) { return other.in_features() == site.out_features(); });
 }
+
+}  // namespace
 
 void exclude_sites(std::vector<Site>& sites, const Options& options) {
   for (const std::string& pattern : options.skip()) require_a_match(sites, pattern, "skip");
@@ -50,34 +52,44 @@ void exclude_sites(std::vector<Site>& sites, const Options& options) {
     for (const std::string& pattern : options.skip()) {
       if (matches(pattern, site)) site.dense_reason = "skipped by the pattern '" + pattern + "'";
     }
-    if (site.dense_reason.empty() && !site.is_learned && !named_bits(site, options)) {
+    if (!site.stays_dense() && !site.is_learned && !named_bits(site, options)) {
       site.dense_reason = "it is not a parameter; name it in layer_bits to quantize it";
     }
-    if (site.dense_reason.empty()) site.dense_reason = rounding::obstacle(site.weight);
-    if (site.dense_reason.empty()) {
-      naming_layer(site.name, [&] { rounding::check_layer(site.weight, site.bias); });
-    }
+    if (site.stays_dense()) continue;
+    const DenseMatrix matrix = site.fetch();
+    site.dense_reason = rounding::obstacle(matrix.weight);
+    if (site.stays_dense()) continue;
+    naming_layer(site.name, [&] { rounding::check_layer(matrix.weight, matrix.bias); });
   }
 }
 
-std::vector<Width> choose_widths(const std::vector<Site>& sites, const std::vector<size_t>& order,
-                                 const Options& options) {
-  std::vector<Width> widths(sites.size(), {options.bits()});
-  for (size_t index = 0; index < sites.size(); ++index) {
-    if (const std::optional<int64_t> own = named_bits(sites[index], options)) {
-      widths[index] = {static_cast<double>(*own), /*named=*/true};
-    } else if (is_head(sites, index, order)) {
-      widths[index].bits = static_cast<double>(options.head_bits());
-    }
-  }
-  return widths;
-}
+Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& job) {
+  Plan plan(sites.size());
+  for (const size_t index : survey.order) {
+    const Site& site = sites[index];
+    const bool is_repeated = survey.facts[index].is_repeated;
+    const bool head = is_head(sites, index, survey.order);
+    SitePlan& entry = plan[index];
 
-std::vector<int64_t> rounded_down(const std::vector<Width>& widths) {
-  std::vector<int64_t> bits;
-  bits.reserve(widths.size());
-  for (const Width& width : widths) bits.push_back(static_cast<int64_t>(width.bits));
-  return bits;
+    entry.asked_bits = head ? static_cast<double>(job.options.head_bits()) : job.options.bits();
+    if (const std::optional<int64_t> named = named_bits(site, job.options)) {
+      entry.asked_bits = static_cast<double>(*named);
+      entry.has_fixed_bits = true;
+    }
+    entry.bits = static_cast<int64_t>(entry.asked_bits);
+
+    if (is_repeated) entry.turn = Turn::kFromDenseInputs;
+    if (site.is_looked_up) entry.turn = Turn::kFirst;
+    entry.keeps_rows_readable = site.is_looked_up;
+    entry.refits_bias = entry.turn == Turn::kFirst && !is_repeated;
+    // Skip the head: classes absent from calibration get no gradient, so two-sided rounding would
+    // push all error onto their rows.
+    entry.is_two_sided =
+        job.recipe.two_sided && !head && site.out_features() <= kMostTwoSidedOutputs;
+    // Most rows of an embedding are looked up too seldom for their gradients to be trusted.
+    entry.tunes_codes = job.tuning && job.tuning->moves_codes && !site.is_looked_up;
+  }
+  return plan;
 }
 
 void require_a_site(const std::vector<Site>& sites) {
@@ -85,7 +97,7 @@ void require_a_site(const std::vector<Site>& sites) {
   std::string reasons;
   for (size_t index = 0; index < sites.size(); ++index) {
     const Site& site = sites[index];
-    if (site.dense_reason.empty()) return;
+    if (!site.stays_dense()) return;
     if (index < kReasonsShown) reasons += "\n  " + site.name + ": " + site.dense_reason;
   }
   TORCH_CHECK_VALUE(false,

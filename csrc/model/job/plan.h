@@ -1,0 +1,53 @@
+// Decides which sites are quantized, and how each one is treated.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "model/survey/survey.h"
+#include "options/recipe.h"
+
+namespace quip::model {
+
+/// Every layer's output Hessian is in memory at once, and one of this width takes 1 GiB.
+inline constexpr int64_t kMostTwoSidedOutputs = 16384;
+
+/// When a site is rounded, and from which inputs.
+enum class Turn {
+  /// Before all others, from the survey's inputs. Later layers then see an embedding's error.
+  kFirst,
+  /// From a further dense pass. A layer called twice has no single place in the lockstep.
+  kFromDenseInputs,
+  kInLockstep,
+};
+
+struct SitePlan {
+  /// The width that the options ask for, which is a fraction under a budget.
+  double asked_bits = 0;
+  /// The width that the site gets.
+  int64_t bits = 0;
+  /// Whether layer_bits names the site, so that no budget changes its width.
+  bool has_fixed_bits = false;
+  Turn turn = Turn::kInLockstep;
+  /// Whether it takes the job's tied recipe, under which single rows decode cheaply and well.
+  bool keeps_rows_readable = false;
+  /// Whether the lockstep fits its bias again, to cancel the mean drift that its codes never saw.
+  bool refits_bias = false;
+  bool is_two_sided = false;
+  /// Whether tuning may move its codes as well as its scales.
+  bool tunes_codes = false;
+};
+
+/// An entry for each site.
+using Plan = std::vector<SitePlan>;
+
+/// Marks the sites that the options skip, or that cannot be quantized. Refuses a pattern that
+/// matches no site, and a weight that is not finite.
+void exclude_sites(std::vector<Site>& sites, const Options& options);
+
+/// Throws, with the reasons, if every site stays dense.
+void require_a_site(const std::vector<Site>& sites);
+
+Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& job);
+
+}  // namespace quip::model

@@ -1,0 +1,59 @@
+#include "model/sites/kind.h"
+
+#include <ATen/ATen.h>
+
+#include <map>
+
+#include "base/bands.h"
+#include "base/exact_math.h"
+
+namespace quip::model {
+namespace {
+
+class LinearKind : public Kind {
+  at::Tensor run_dense(const DenseMatrix& matrix, const at::Tensor& input) const override {
+    const auto& [weight, bias] = matrix;
+    const bool is_16_bit = weight.element_size() == 2 && input.dtype() == weight.dtype();
+    const bool is_plain = weight.is_cpu() && weight.numel() != 0 && !input.is_nested() &&
+                          weight.layout() == at::kStrided && input.layout() == at::kStrided;
+    if (!is_16_bit || !is_plain || at::GradMode::is_enabled()) {
+      return at::linear(input, weight, bias);
+    }
+    // Most CPUs have no instructions for 16-bit floats, and are several times faster in float32.
+    const at::Tensor wide = as_float32(input);
+    std::vector<at::Tensor> parts;
+    for_each_band(0, weight.size(0), band_rows(weight), [&](int64_t first, int64_t last) {
+      const at::Tensor part = at::linear(wide, float32_band(matrix.weight, first, last),
+                                         float32_band(matrix.bias, first, last));
+      parts.push_back(part.to(input.scalar_type()));
+    });
+    return at::cat(parts, -1);
+  }
+
+  at::Tensor run_quantized(const MatrixOperations& matrix, const at::Tensor& input) const override {
+    return matrix.multiply(input);
+  }
+};
+
+class EmbeddingKind : public Kind {
+  bool looks_up() const override { return true; }
+
+  at::Tensor run_dense(const DenseMatrix& matrix, const at::Tensor& input) const override {
+    return at::embedding(matrix.weight, input);
+  }
+
+  at::Tensor run_quantized(const MatrixOperations& matrix, const at::Tensor& input) const override {
+    return matrix.look_up(input);
+  }
+};
+
+}  // namespace
+
+std::shared_ptr<const Kind> kind_named(const std::string& name) {
+  static const std::map<std::string, std::shared_ptr<const Kind>> kinds = {
+      {"linear", std::make_shared<LinearKind>()}, {"embedding", std::make_shared<EmbeddingKind>()}};
+  TORCH_CHECK_VALUE(kinds.contains(name), "quip: a kind of layer must be known, got '", name, "'");
+  return kinds.at(name);
+}
+
+}  // namespace quip::model

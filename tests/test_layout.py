@@ -1,0 +1,44 @@
+"""Includes point one way: a folder includes only itself and the folders before it."""
+
+import re
+from pathlib import PurePosixPath
+
+ORDER = [
+    *("base", "kernels", "options", "rounding", "format", "ops", "nn"),
+    *("model/sites", "model/survey", "model/job", "model/calibration", "model/tuning", "model"),
+    *("frontends", "cli"),
+]
+
+
+def place_of(path):
+    """The place in ORDER of the innermost listed folder that holds `path`."""
+    listed = [str(folder) for folder in PurePosixPath(path).parents if str(folder) in ORDER]
+    assert listed, f"{path} must lie in one of the folders {ORDER}"
+    return ORDER.index(listed[0])
+
+
+def backward_includes(path, text):
+    included = re.findall(r'^\s*#\s*include "(.+/.+)"', text, re.M)
+    return [f"{path} includes {other}" for other in included if place_of(other) > place_of(path)]
+
+
+def sources(folder):
+    return [path for path in folder.rglob("*") if path.suffix in (".h", ".cpp", ".cu", ".cuh")]
+
+
+def test_the_check_sees_an_include_against_the_order():
+    text = '#include "model/sites/model.h"\n#include "model/pipeline.h"\n'
+    assert backward_includes("model/job/a.h", text) == ["model/job/a.h includes model/pipeline.h"]
+
+
+def test_includes_point_one_way(root):
+    files = {path.relative_to(root / "csrc"): path for path in sources(root / "csrc")}
+    files |= {path.relative_to(root): path for path in sources(root / "ops")}
+    assert {place_of(name) for name in files} == set(range(len(ORDER)))
+    found = [backward_includes(name, path.read_text()) for name, path in files.items()]
+    assert sum(found, []) == []
+
+
+def test_public_headers_include_nothing_private(root):
+    private = [path.name for path in sources(root / "include") if '#include "' in path.read_text()]
+    assert private == []
