@@ -10,11 +10,19 @@
 #include <utility>
 #include <vector>
 
+#include "options/codings.h"
+
 namespace quip::bench {
 
 /// The quantized layers to time, by name.
 inline std::vector<std::pair<std::string, Options>> quip_contenders() {
-  return {{"grid2", Options().bits(2)}, {"grid3", Options().bits(3)}, {"grid4", Options().bits(4)}};
+  std::vector<std::pair<std::string, Options>> contenders;
+  for (const Coding& coding : kernels::kCodings) {
+    const std::string codebook = name_of(coding.codebook);
+    contenders.emplace_back(codebook + std::to_string(coding.bits),
+                            Options().codebook(codebook).bits(coding.bits));
+  }
+  return contenders;
 }
 
 /// One timed repetition. An empty one stands for a contender that is unavailable.

@@ -64,7 +64,7 @@ at::Tensor round_by(const at::Tensor& weight, const at::Tensor& hessian, const O
 }
 
 at::Tensor ldlq_anywhere(const at::Tensor& weight, const at::Tensor& hessian, int64_t bits) {
-  return round_by(weight, hessian, Options().bits(static_cast<double>(bits)));
+  return round_by(weight, hessian, Options().bits(static_cast<double>(bits)).codebook("grid"));
 }
 
 at::Tensor round_to_grid_anywhere(const at::Tensor& weight, const at::Tensor& hessian, int64_t bits,

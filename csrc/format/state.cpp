@@ -176,10 +176,10 @@ kernels::Layer read_header(at::IntArrayRef header) {
   TORCH_CHECK_VALUE(header.size() == kHeaderSize, "quip: header must have ", int{kHeaderSize},
                     " integers, got ", header.size());
   const int64_t id = header[kCodebook];
-  TORCH_CHECK_VALUE(
-      id >= 0 && id <= kGridWithZeroPoints,
-      "quip: header's codebook must be 0, the uniform grid, or 1, that grid with zero points, got ",
-      id);
+  TORCH_CHECK_VALUE(id >= 0 && id <= static_cast<int64_t>(Codebook::kTrellis),
+                    "quip: header's codebook must be 0, the uniform grid, 1, that grid with zero "
+                    "points, or 2, the trellis, got ",
+                    id, "; a later codebook needs a newer quip");
   kernels::Layer layer;
   layer.coding =
       find_coding(id == kGridWithZeroPoints ? Codebook::kGrid : static_cast<Codebook>(id),
@@ -188,6 +188,10 @@ kernels::Layer read_header(at::IntArrayRef header) {
       read_sizes("in", header[kInFeatures], header.slice(kInFactorSizes, kernels::kMaxFactors));
   layer.output =
       read_sizes("out", header[kOutFeatures], header.slice(kOutFactorSizes, kernels::kMaxFactors));
+  const int64_t most_columns = kernels::max_columns(layer.coding);
+  TORCH_CHECK_VALUE(layer.input.width <= most_columns,
+                    "quip: header's input width must be at most ", most_columns,
+                    " for this codebook at ", layer.coding.bits, " bits, got ", layer.input.width);
   return layer;
 }
 

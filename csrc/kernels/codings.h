@@ -5,6 +5,7 @@
 #include <cstddef>
 
 #include "kernels/codebooks/grid.h"
+#include "kernels/codebooks/trellis.h"
 
 namespace quip::kernels {
 
@@ -21,6 +22,9 @@ struct Coding {
   QUIP_HOST_DEVICE constexpr float mid() const { return static_cast<float>(top) / 2; }
 };
 
+/// The widest row whose products with int8 activations are sure to sum within 32 bits.
+constexpr int64_t max_columns(const Coding& coding) { return INT32_MAX / (127 * coding.top); }
+
 template <Codebook Book, int Bits>
 constexpr Coding make_coding(double range, double distortion) {
   return {Book, Bits, Decoder<Book, Bits>::kTop, range, distortion};
@@ -31,6 +35,9 @@ inline constexpr Coding kCodings[] = {
     make_coding<Codebook::kGrid, 2>(1.45, 0.1188),
     make_coding<Codebook::kGrid, 3>(2.0, 0.0374),
     make_coding<Codebook::kGrid, 4>(2.45, 0.0115),
+    make_coding<Codebook::kTrellis, 2>(2.14, 0.077),
+    make_coding<Codebook::kTrellis, 3>(2.85, 0.0224),
+    make_coding<Codebook::kTrellis, 4>(3.18, 0.0053),
 };
 
 /// Returns visit(decoder) for the Decoder of `coding`, which must be in the list.

@@ -11,15 +11,18 @@ static_assert(std::endian::native == std::endian::little);
 
 template <typename Decoder>
 void decode_row(const uint8_t* words, int64_t columns, uint8_t* levels) {
-  for (int64_t tile = 0; tile < column_tiles(columns); ++tile) {
-    const auto plane = [&](int index) {
-      uint32_t word = 0;
-      std::memcpy(&word, words + (tile * Decoder::kBits + index) * kPlaneBytes, sizeof(word));
-      return word;
-    };
+  const auto load = [&](int64_t plane) {
+    uint32_t word = 0;
+    std::memcpy(&word, words + plane * kPlaneBytes, sizeof(word));
+    return word;
+  };
+  const int64_t tiles = column_tiles(columns);
+  for (int64_t tile = 0; tile < tiles; ++tile) {
     uint32_t steps[kTileSteps];
 #pragma GCC unroll 8
-    for (int step = 0; step < kTileSteps; ++step) steps[step] = Decoder::levels(plane, step);
+    for (int step = 0; step < kTileSteps; ++step) {
+      steps[step] = row_levels<Decoder>(load, tiles * Decoder::kBits, tile, step);
+    }
     const int64_t first = tile * kTileColumns;
     std::memcpy(levels + first, steps, std::min<int64_t>(kTileColumns, columns - first));
   }

@@ -6,6 +6,15 @@
 
 namespace quip {
 
+Codebook named_codebook(const std::string& name) {
+  for (const Coding& coding : kernels::kCodings) {
+    if (name == name_of(coding.codebook)) return coding.codebook;
+  }
+  TORCH_CHECK_VALUE(false, "quip: codebook must be 'trellis' or 'grid', got '", name, "'");
+}
+
+const char* name_of(Codebook codebook) { return codebook == Codebook::kGrid ? "grid" : "trellis"; }
+
 const Coding& find_coding(Codebook codebook, int64_t bits, const char* name) {
   for (const Coding& coding : kernels::kCodings) {
     if (coding.codebook == codebook && coding.bits == bits) return coding;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 
 #include "kernels/codings.h"
 
@@ -10,6 +11,10 @@ namespace quip {
 
 using kernels::Codebook;
 using kernels::Coding;
+
+/// Between a codebook and its value of the option `codebook`.
+Codebook named_codebook(const std::string& name);
+const char* name_of(Codebook codebook);
 
 /// Throws unless the codebook has that width.
 const Coding& find_coding(Codebook codebook, int64_t bits, const char* name = "bits");

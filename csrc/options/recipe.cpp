@@ -26,8 +26,12 @@ constexpr Recipe kPaper = {.damping = 0.01,
                            .factors = Factors::kRandom};
 
 // docs/results.md has the measurements behind these.
-constexpr Recipe kDefault = {
-    .drift = 1, .rescale = true, .variance_power = 0.5, .balance = true, .centre = true};
+constexpr Recipe kDefault = {.codebook = Codebook::kTrellis,
+                             .drift = 1,
+                             .rescale = true,
+                             .variance_power = 0.5,
+                             .balance = true,
+                             .centre = true};
 
 // Outputs stay unrotated, or a lookup would have to undo a rotation over the whole vocabulary.
 constexpr Recipe kTied = {.centre = true, .tied = true};
@@ -138,9 +142,41 @@ Recipe resolve_processing(Recipe recipe, const Options& options) {
   return recipe;
 }
 
+/// An option that is about the grid chooses it, unless `codebook` says otherwise. The trellis is
+/// refused only if that option also asks for something that it cannot do.
+Recipe resolve_codebook(Recipe recipe, const Options& options) {
+  struct GridOption {
+    const char* name;
+    bool is_given;
+    bool needs_grid;
+  };
+  const bool baseline = options.processing() == "baseline";
+  const GridOption grid_options[] = {
+      {"a rounding other than 'ldlq'", options.rounding().has_value(),
+       options.rounding().value_or("ldlq") != "ldlq"},
+      {"range", options.range().has_value(), options.range().value_or(0) != 0},
+      {"min_max", options.min_max().has_value(), options.min_max() == true},
+      {"processing='baseline'", baseline, baseline},
+      {"rotate=false", options.rotate() == false, options.rotate() == false},
+      {"tune_codes", options.tune_codes() == true, options.tune_codes() == true}};
+
+  if (const std::optional<std::string>& name = options.codebook()) {
+    recipe.codebook = named_codebook(*name);
+  } else if (std::ranges::any_of(grid_options, &GridOption::is_given)) {
+    recipe.codebook = Codebook::kGrid;
+  }
+  if (recipe.codebook == Codebook::kGrid) return recipe;
+  for (const GridOption& option : grid_options) {
+    refuse(option.needs_grid, option.name, "codebook='trellis'; it is for 'grid'");
+  }
+  recipe.range = 0;
+  recipe.clamp_first = false;
+  return recipe;
+}
+
 /// The preset's recipe, with each option that is set in place of the preset's choice.
 Recipe resolve_recipe(const Preset& preset, const Options& options) {
-  Recipe recipe = resolve_processing(preset.recipe, options);
+  Recipe recipe = resolve_processing(resolve_codebook(preset.recipe, options), options);
   recipe.rounding = resolve_rounding(options);
   if (options.damping()) recipe.damping = options.damping();
   recipe.range = options.range().value_or(recipe.range);
@@ -177,7 +213,7 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
   if (preset.tunes) {
     refuse(options.held_out() == 0, "held_out=0", "recipe='best', which needs some to judge");
     TuningPlan plan{options.tune_steps(), options.tune_seconds(),
-                    options.tune_codes().value_or(true)};
+                    options.tune_codes().value_or(false)};
     if (!plan.steps && !plan.seconds) plan.steps = kTuningSteps;
     return plan;
   }
@@ -194,13 +230,13 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
 /// Prints the fields that bear on the codes. A new field fails to compile until it is bound here.
 void print_recipe(std::ostream& text, const Recipe& recipe) {
   const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
-  const auto& [bits, rounding, damping, damp_first, range, min_max, clamp_first, drift, residual,
-               rescale, variance_power, rotate, rotate_outputs, balance, centre, permute, factors,
-               factor_count, tied, diagnostics, two_sided, ranks] = recipe;
+  const auto& [bits, codebook, rounding, damping, damp_first, range, min_max, clamp_first, drift,
+               residual, rescale, variance_power, rotate, rotate_outputs, balance, centre, permute,
+               factors, factor_count, tied, diagnostics, two_sided, ranks] = recipe;
   const auto& [feedback, stochastic, greedy_passes, clamp_slack] = rounding;
-  print(feedback, stochastic, greedy_passes, clamp_slack, damping.value_or(-1), damp_first, range,
-        min_max, clamp_first, drift, residual, rescale, variance_power, rotate, rotate_outputs,
-        balance, centre, permute, factors, factor_count, tied, two_sided);
+  print(codebook, feedback, stochastic, greedy_passes, clamp_slack, damping.value_or(-1),
+        damp_first, range, min_max, clamp_first, drift, residual, rescale, variance_power, rotate,
+        rotate_outputs, balance, centre, permute, factors, factor_count, tied, two_sided);
 }
 
 }  // namespace
@@ -211,6 +247,7 @@ Job::Job(Options given) : options(std::move(given)) {
   const Preset preset = named_preset(options.recipe());
   recipe = resolve_recipe(preset, options);
   tied_recipe = kTied;
+  tied_recipe.codebook = recipe.codebook;
   has_budget = options.size() || options.bits() != std::floor(options.bits());
   tuning = resolve_tuning(preset, has_budget, options);
 
@@ -249,6 +286,10 @@ void Options::validate() const { const Job job(*this); }
 
 Recipe resolve(const Options& options, int64_t bits, bool tied) {
   return Job(options).recipe_for(bits, tied);
+}
+
+Options with_codebook(Options options) {
+  return options.codebook(name_of(Job(options).recipe.codebook));
 }
 
 Recipe resolve_alone(const Options& options) {

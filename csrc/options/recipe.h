@@ -43,6 +43,7 @@ struct Rounding {
 /// How to quantize one matrix. A field without a comment means what the option of that name does.
 struct Recipe {
   int64_t bits = 0;
+  Codebook codebook = Codebook::kGrid;
   Rounding rounding;
   /// Unset to choose it from the layer's inputs.
   std::optional<double> damping;
@@ -73,7 +74,7 @@ struct Recipe {
   /// The processes among which the rows are divided.
   Ranks ranks;
 
-  const Coding& coding() const { return find_coding(Codebook::kGrid, bits); }
+  const Coding& coding() const { return find_coding(codebook, bits); }
   Factors input_factors() const { return rotate ? factors : Factors::kNone; }
   Factors output_factors() const { return rotate_outputs ? factors : Factors::kNone; }
 };
@@ -112,5 +113,9 @@ Recipe resolve(const Options& options, int64_t bits, bool tied = false);
 
 /// The recipe for a matrix quantized on its own. Refuses the options that need a whole model.
 Recipe resolve_alone(const Options& options);
+
+/// The options, with `codebook` set to what a whole model would get. Modules pass these to
+/// quantize_linear, which has another default.
+Options with_codebook(Options options);
 
 }  // namespace quip

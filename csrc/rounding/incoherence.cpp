@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "base/exact_math.h"
+#include "rounding/codebooks/encoder.h"
 
 namespace quip::rounding {
 namespace {
@@ -109,14 +110,18 @@ DampedHessian rotate_hessian(const at::Tensor& hessian, const Transforms& transf
   const bool padded = transforms.input.width() > transforms.input.features;
   constexpr double kLeastExtraDamping = 1e-5;
   constexpr double kMostDamping = 1e4;
+  at::Tensor order = column_order(recipe.codebook, transforms.input.width());
+  if (order.defined()) order = order.to(hessian.device());
   double damping = recipe.damping.value_or(0);
   while (damping <= kMostDamping) {
     at::Tensor rotated =
         conjugate(recipe.damp_first ? damp_in_place(hessian.clone(), damping) : hessian,
                   transforms.in_scale, transforms.input);
     if (!recipe.damp_first || padded) damp_in_place(rotated, damping);
-    if (auto factorization = Factorization::of(rotated))
-      return {std::move(rotated), *std::move(factorization), damping};
+    if (order.defined()) rotated = rotated.index_select(0, order).index_select(1, order);
+    if (auto factorization = Factorization::of(rotated)) {
+      return {std::move(rotated), *std::move(factorization), damping, order};
+    }
     damping = std::max(10 * damping, kLeastExtraDamping);
   }
   TORCH_CHECK_VALUE(false,

@@ -25,10 +25,18 @@ at::Tensor rotate_covariance(const at::Tensor& covariance, const Transforms& tra
 /// The curvature (m, m) of a loss in the outputs, as that in the rows of the rotated matrix.
 at::Tensor rotate_output_hessian(const at::Tensor& hessian, const Transforms& transforms);
 
+/// The Hessian of the rotated inputs, with its columns in the order of their rounding.
 struct DampedHessian {
   at::Tensor matrix;
   Factorization factorization;
   double damping = 0;
+  /// Undefined for first to last.
+  at::Tensor order;
+
+  /// `columns`, which is (width, rows), in that order.
+  at::Tensor in_order(const at::Tensor& columns) const {
+    return order.defined() ? columns.index_select(0, order) : columns;
+  }
 };
 
 /// Factors the Hessian of the rotated inputs, raising the recipe's damping until that succeeds.

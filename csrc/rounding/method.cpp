@@ -73,21 +73,22 @@ double choose_damping(const at::Tensor& hessian, int64_t tokens, const Recipe& r
   return std::clamp(3 * inputs_per_token, 0.01, 1.0);
 }
 
-/// What the codes aim at, as (columns, rows).
+/// What the codes aim at, as (columns, rows), with the columns in the Hessian's order.
 at::Tensor rotated_target(const at::Tensor& weight, const Moments& inputs,
-                          const Transforms& transforms, const Factorization& hessian,
+                          const Transforms& transforms, const DampedHessian& hessian,
                           const Recipe& recipe) {
   const at::Tensor drift = recipe.drift > 0 && inputs.drift.defined()
                                ? second_moment(inputs.drift, inputs.mean_drift, inputs.mean, recipe)
                                : at::Tensor();
   const auto target_of = [&](int64_t first, int64_t last) {
     const at::Tensor rows = weight.slice(0, first, last);
-    at::Tensor target = rotate_weight(rows, transforms);
+    at::Tensor target = hessian.in_order(rotate_weight(rows, transforms));
     if (!drift.defined()) return target;
     const at::Tensor at_outputs =
         inputs.drift_at == DriftAt::kOutputs ? drift.slice(0, first, last) : at::mm(rows, drift);
     // A step towards the least-squares map from these inputs to the dense model's outputs.
-    return target.add_(hessian.solve(rotate_covariance(at_outputs, transforms)), recipe.drift);
+    const at::Tensor covariance = hessian.in_order(rotate_covariance(at_outputs, transforms));
+    return target.add_(hessian.factorization.solve(covariance), recipe.drift);
   };
   if (recipe.rotate_outputs || recipe.balance) return target_of(0, weight.size(0));
 
@@ -160,8 +161,8 @@ Result quantize(const at::Tensor& dense_weight, const at::Tensor& dense_bias, co
   const auto encoder =
       make_encoder(std::exchange(rotated.matrix, {}), factorization, recipe, generator);
 
-  Fit fit = fit_codes(rotated_target(weight, inputs, transforms, factorization, recipe),
-                      factorization, *encoder, recipe,
+  Fit fit = fit_codes(rotated_target(weight, inputs, transforms, rotated, recipe), factorization,
+                      *encoder, recipe,
                       output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
                                                : output_hessian);
   transforms.row_scale = std::move(fit.row_scale);

@@ -17,6 +17,7 @@ struct Options;
 at::Tensor linear(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);
 
 /// Quantizes one (out_features, in_features) weight for inputs like `inputs` (..., in_features).
+/// The codebook is the grid unless the options name one.
 LayerState quantize_linear(const at::Tensor& weight, const Optional<at::Tensor>& bias,
                            const at::Tensor& inputs, const Options& options);
 
@@ -43,7 +44,8 @@ at::Tensor round_to_grid(const at::Tensor& weight, const at::Tensor& hessian,
 at::Tensor kronecker(const at::Tensor& x, at::TensorList factors,
                      const Optional<at::Tensor>& permutation = {}, bool inverse = false);
 
-/// Packs uint8 codes (rows, columns) into tiles. Only the low `bits` bits of a code are kept.
+/// Packs the grid's uint8 codes (rows, columns) into tiles, and unpacks them. Only the low `bits`
+/// bits of a code are kept.
 at::Tensor pack(const at::Tensor& codes, int64_t bits);
 at::Tensor unpack(const at::Tensor& packed, int64_t rows, int64_t columns);
 

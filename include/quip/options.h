@@ -71,6 +71,9 @@ struct Options {
 
   /// "default", "paper" or "best". The recipe chooses each option below that is left unset.
   TORCH_ARG(std::string, recipe) = "default";
+  /// "trellis" or "grid". If unset, the grid under "paper" or beside an option that is about the
+  /// grid, and otherwise the trellis.
+  TORCH_ARG(std::optional<std::string>, codebook);
   /// "ldlq" if unset, or "nearest", "stochastic", "ldlq_stochastic", "greedy", "ldlq_greedy",
   /// "ldlq_rg", "clamp_safe" or "clamp_safe_stochastic". docs/method.md describes them.
   TORCH_ARG(std::optional<std::string>, rounding);
@@ -109,7 +112,7 @@ struct Options {
   TORCH_ARG(std::optional<bool>, permute);
   /// For "best": let later rows make up for the error of earlier ones, as gradients weigh them.
   TORCH_ARG(std::optional<bool>, two_sided);
-  /// For "best": in the second half of the tuning, move codes as well as scales. True if unset.
+  /// For "best": in the second half of the tuning, move the grid's codes as well as scales.
   TORCH_ARG(std::optional<bool>, tune_codes);
   /// For "best": tuning ends after this many batches or seconds. 100 batches if neither is set.
   TORCH_ARG(std::optional<int64_t>, tune_steps);

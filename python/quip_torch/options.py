@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     balance: bool | None
     centre: bool | None
     permute: bool | None
+    codebook: str | None
     two_sided: bool | None
     tune_codes: bool | None
     tune_steps: int | None

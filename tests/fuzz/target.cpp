@@ -77,7 +77,7 @@ struct Side {
 /// Sizes that fit each other, so that the kernels get to see the values.
 LayerState whole_state(Choices& choose) {
   const Side in(choose), out(choose);
-  const int64_t codebook = choose.below(2);
+  const int64_t codebook = choose.below(3);
   const int64_t bits = 2 + choose.below(3);
   const auto real = [&](at::IntArrayRef shape) { return choose.tensor(shape, at::kBFloat16); };
   const auto optional = [&](int64_t size, at::ScalarType type) {
@@ -91,7 +91,7 @@ LayerState whole_state(Choices& choose) {
   state.tensors = {choose.tensor({kernels::row_tiles(out.width), kernels::column_tiles(in.width),
                                   bits, kernels::kPlaneBytes},
                                  at::kByte),
-                   codebook == 0 ? real({out.width}) : real({2, out.width}),
+                   codebook != 1 ? real({out.width}) : real({2, out.width}),
                    real({in.features}),
                    optional(in.features, at::kBFloat16),
                    optional(out.features, at::kBFloat16),
@@ -161,6 +161,7 @@ void call_rounding(Choices& choose) {
     round_to_grid(weight, at::diag(choose.tensor({columns}, at::kDouble) + 1), options);
   } else {
     options.recipe(call == 2 ? "paper" : "default");
+    if (choose.below(2) == 0) options.codebook("trellis").rounding(std::nullopt);
     quantize_linear(weight, choose.mostly({weight.dim() == 0 ? 0 : weight.size(0)}, at::kFloat),
                     inputs, options);
   }

@@ -26,10 +26,10 @@ TEST_F(LinearOp, MatchesTheReferenceOnRandomShapes) {
     const int64_t out = up_to(299);
     Options options = Options()
                           .bits(static_cast<double>(1 + up_to(3)))
-                          .min_max(trial % 7 < 2)
                           .rotate(trial % 11 != 0)
                           .recipe(trial % 2 == 0 ? "default" : "paper")
                           .rotate_outputs(trial % 3 != 0);
+    if (trial % 7 < 2) options.min_max(true);
     if (trial % 11 > 6) options.factors(1 + up_to(3));
     const LayerState state = format::random_state(in, out, options, /*tied=*/trial % 5 == 0);
     const at::Tensor input = at::randn({up_to(20), in});
@@ -170,7 +170,8 @@ TEST_F(LinearOp, NamesTheBadArgumentAtAnyBatchSize) {
     EXPECT_ERROR(quip::linear(input, state.tensors, {}), "header must have 13 integers, got 0");
     EXPECT_ERROR(with_header(0, 2), "reads format version 1, but the layer has version 2");
     EXPECT_ERROR(with_header(1, 7),
-                 "codebook must be 0, the uniform grid, or 1, that grid with zero points, got 7");
+                 "codebook must be 0, the uniform grid, 1, that grid with zero points, or 2, the "
+                 "trellis, got 7");
     EXPECT_ERROR(with_header(1, 1), "row_scale must have shape [2, 16] under codebook 1, got [16]");
     EXPECT_ERROR(with_entry(kRowScale, at::ones({2, 16})),
                  "row_scale must have shape [16], got [2, 16]");

@@ -19,7 +19,7 @@ rounding::Result quantize_matrix(const at::Tensor& weight, const rounding::Momen
 }
 
 double output_error(const at::Tensor& weight, const at::Tensor& inputs, const Options& options) {
-  const LayerState state = quantize_linear(weight, {}, inputs, options);
+  const LayerState state = quantize_linear(weight, {}, inputs, with_codebook(options));
   return relative_error(quip::linear(inputs, state.tensors, state.header),
                         at::mm(inputs.to(at::kFloat), weight.t()));
 }
@@ -34,9 +34,9 @@ TEST_F(Method, NearsTheBestUniformGridOnWhiteNoise) {
     return std::pow(
         relative_error(quantize_matrix(weight, white, options).matrix.dequantize(), weight), 2);
   };
-  EXPECT_NEAR(squared_error(Options().bits(2)), 0.135, 0.01);
-  EXPECT_NEAR(squared_error(Options().bits(3)), 0.0389, 0.003);
-  EXPECT_NEAR(squared_error(Options().bits(4)), 0.0116, 0.001);
+  EXPECT_NEAR(squared_error(Options().codebook("grid").bits(2)), 0.135, 0.01);
+  EXPECT_NEAR(squared_error(Options().codebook("grid").bits(3)), 0.0389, 0.003);
+  EXPECT_NEAR(squared_error(Options().codebook("grid").bits(4)), 0.0116, 0.001);
   EXPECT_NEAR(squared_error(Options().recipe("paper")), 0.215, 0.01);
 }
 

@@ -20,10 +20,13 @@ template <int Bits>
 struct Decoder<Codebook::kGrid, Bits> {
   static constexpr int kBits = Bits;
   static constexpr int kTop = (1 << Bits) - 1;
+  static constexpr int kHistory = 0;
+  static constexpr bool kLooksUp = false;
 
   /// With a `lift`, the levels come multiplied by 2^lift, which can save their shift.
-  template <typename Plane>
-  QUIP_HOST_DEVICE QUIP_INLINE static auto levels(const Plane& plane, int step, int lift = 0) {
+  template <typename Plane, typename Lookup>
+  QUIP_HOST_DEVICE QUIP_INLINE static auto levels(const Plane& plane, const Lookup& /*lookup*/,
+                                                  int step, int lift = 0) {
     const int index = step * Bits / 8;
     const int shift = step * Bits % 8;
     auto codes = plane(index) >> (shift - lift);

@@ -29,6 +29,7 @@ struct Kernel {
   /// Rounds rows first .. last - 1 of a block.
   void (*round_float)(const ColumnBlock<float>& block, int64_t first, int64_t last);
   void (*round_double)(const ColumnBlock<double>& block, int64_t first, int64_t last);
+  void (*round_trellis)(const TrellisBlock& block, int64_t first, int64_t last);
 };
 
 /// Every kernel in this build, fastest first. The last, "portable", runs anywhere.

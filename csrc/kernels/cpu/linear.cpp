@@ -193,6 +193,7 @@ class Call {
                       .tokens = count_,
                       .activations = activations_,
                       .activation_stride = activation_stride(layer_.input.width),
+                      .scales = scales_,
                       .sums = sums,
                       .sum_stride = stride});
   }

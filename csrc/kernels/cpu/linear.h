@@ -15,7 +15,8 @@ Kernel make_kernel(std::string_view name, bool (*supported)()) {
   const auto run = [](const Layer& layer, const Tokens& tokens, const Threads& threads) {
     linear(IsaStages, layer, tokens, threads);
   };
-  return {name, supported, run, IsaStages.round_float, IsaStages.round_double};
+  return {
+      name, supported, run, IsaStages.round_float, IsaStages.round_double, IsaStages.round_trellis};
 }
 
 }  // namespace quip::kernels::cpu

@@ -23,6 +23,9 @@ struct TokenScale {
   double unit;   // a power of two, which keeps huge and tiny inputs within float32's range
   float step;    // NaN if the token is not finite
   uint32_t sum;  // of the activations, modulo 2^32
+  /// A power of two: no 16-bit sum of this token overflows in an aligned run of so many steps. It
+  /// is set only where the product for many tokens needs it.
+  int safe_steps;
 };
 
 /// One task's memory for rotating a token.
@@ -41,7 +44,8 @@ struct Product {
   int64_t tokens;
   const int8_t* activations;  // [tokens, activation_stride], zero from the width to its last tile
   int64_t activation_stride;
-  uint32_t* sums;  // [tokens, sum_stride], modulo 2^32, with room for whole groups
+  const TokenScale* scales;  // [tokens]
+  uint32_t* sums;            // [tokens, sum_stride], modulo 2^32, with room for whole groups
   int64_t sum_stride;
 };
 
@@ -57,6 +61,7 @@ struct Stages {
                         const Workspace& workspace, Scalar scalar, void* output);
   void (*round_float)(const ColumnBlock<float>& block, int64_t first, int64_t last);
   void (*round_double)(const ColumnBlock<double>& block, int64_t first, int64_t last);
+  void (*round_trellis)(const TrellisBlock& block, int64_t first, int64_t last);
 };
 
 // Each is defined by its file in isa/, if the build's architecture has it.

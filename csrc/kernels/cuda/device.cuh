@@ -18,6 +18,15 @@ __device__ inline unsigned char* shared_memory() {
   return bytes;
 }
 
+/// Byte k of the result is byte n of the eight in `low` and `high`, where n is nibble k of
+/// `selectors`. For n from 8 on, it is the sign bit of byte n - 8 in all its bits. __byte_perm
+/// would mask that mode away.
+__device__ __forceinline__ uint32_t permute_bytes(uint32_t low, uint32_t high, uint32_t selectors) {
+  uint32_t bytes = 0;
+  asm("prmt.b32 %0, %1, %2, %3;" : "=r"(bytes) : "r"(low), "r"(high), "r"(selectors));
+  return bytes;
+}
+
 /// A hint, with no effect on results.
 __device__ inline void prefetch_to_l2(const void* address) {
   asm volatile("prefetch.global.L2 [%0];" ::"l"(__cvta_generic_to_global(address)));

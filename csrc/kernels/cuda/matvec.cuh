@@ -14,6 +14,28 @@ inline constexpr float kInt8Top = 127;
 template <typename Decoder>
 inline constexpr int kTilesInFlight = Decoder::kBits == 2 ? kMaxTilesInFlight : 2;
 
+/// A decoder's lookup, by prmt. That instruction takes four neighbouring nibbles, so `half` here
+/// picks a word's first or last four, and the columns come in the order of activation_place().
+struct PermuteLookup {
+  __device__ __forceinline__ uint32_t operator()(const Table& table, uint32_t word,
+                                                 int half) const {
+    // Entries are below 128, so a nibble from 8 on gives zero, and each half-table answers its own.
+    const auto in = [&](uint64_t eight, uint32_t selectors) {
+      return permute_bytes(static_cast<uint32_t>(eight), static_cast<uint32_t>(eight >> 32),
+                           selectors);
+    };
+    const uint32_t selectors = word >> (16 * half);
+    return in(table.low, selectors) | in(table.high, selectors ^ 0x8888);
+  }
+};
+
+/// Where a column's activation must lie to meet its level. Each eight columns of a decoder that
+/// looks up come as 0, 4, 1, 5, 2, 6, 3, 7.
+template <typename Decoder>
+__device__ int activation_place(int column) {
+  return Decoder::kLooksUp ? (column & ~7) | (column & 3) << 1 | (column & 4) >> 2 : column;
+}
+
 /// A run of rows or columns, and the tiles that it touches.
 struct Slab {
   int first;
@@ -117,7 +139,8 @@ __device__ void convert_to_int8(const Patch<Decoder>& patch, const float* values
         // Dividing first keeps a tiny peak from overflowing its reciprocal.
         level = __float2int_rn(values[token * patch.columns.size + c] / peak * kInt8Top);
       }
-      activations[token * patch.padded_columns() + i] = static_cast<int8_t>(level);
+      activations[token * patch.padded_columns() + activation_place<Decoder>(i)] =
+          static_cast<int8_t>(level);
       total += level;
     });
     total = reduce_warp(total, [](int a, int b) { return a + b; });
@@ -133,10 +156,10 @@ __device__ __forceinline__ void multiply_tile(const uint4* planes, const int8_t*
   uint32_t levels[kQuadRows][kTileSteps];
 #pragma unroll
   for (int j = 0; j < kTileSteps; ++j) {
-    levels[0][j] = Decoder::levels([&](int plane) { return planes[plane].x; }, j);
-    levels[1][j] = Decoder::levels([&](int plane) { return planes[plane].y; }, j);
-    levels[2][j] = Decoder::levels([&](int plane) { return planes[plane].z; }, j);
-    levels[3][j] = Decoder::levels([&](int plane) { return planes[plane].w; }, j);
+    levels[0][j] = Decoder::levels([&](int plane) { return planes[plane].x; }, PermuteLookup{}, j);
+    levels[1][j] = Decoder::levels([&](int plane) { return planes[plane].y; }, PermuteLookup{}, j);
+    levels[2][j] = Decoder::levels([&](int plane) { return planes[plane].z; }, PermuteLookup{}, j);
+    levels[3][j] = Decoder::levels([&](int plane) { return planes[plane].w; }, PermuteLookup{}, j);
   }
 #pragma unroll
   for (int token = 0; token < kMaxGroupTokens; ++token) {
@@ -167,22 +190,33 @@ __device__ void accumulate(const Patch<Decoder>& patch, const int8_t* activation
     const uint4* row =
         patch.codes + int64_t{quad / kTileQuads} * patch.tile_row_vectors + quad % kTileQuads;
 
-    uint4 planes[kTiles][Decoder::kBits];
+    // The run's planes, after those of its history.
+    uint4 planes[Decoder::kHistory + kTiles * Decoder::kBits];
+    const bool opens_row = patch.columns.first_tile + first_tile == 0;
+#pragma unroll
+    for (int plane = 0; plane < Decoder::kHistory; ++plane) {
+      const int offset = opens_row ? patch.tile_row_vectors : first_tile * patch.kTileVectors;
+      const int shift = opens_row ? 4 : 0;
+      const uint4 words = __ldcs(row + offset + (plane - Decoder::kHistory) * kTileQuads);
+      planes[plane] = {words.x << shift, words.y << shift, words.z << shift, words.w << shift};
+    }
+    uint4* const own = planes + Decoder::kHistory;
 #pragma unroll
     for (int t = 0; t < kTiles; ++t) {
       // Past the slab, the last tile is read again and meets zeros.
       const uint4* tile = row + min(first_tile + t, patch.columns.tiles - 1) * patch.kTileVectors;
 #pragma unroll
       for (int plane = 0; plane < Decoder::kBits; ++plane) {
-        planes[t][plane] = __ldcs(tile + plane * kTileQuads);
+        own[t * Decoder::kBits + plane] = __ldcs(tile + plane * kTileQuads);
       }
     }
 
     int dots[kMaxGroupTokens][kQuadRows] = {};
 #pragma unroll
     for (int t = 0; t < kTiles; ++t) {
-      multiply_tile<Decoder>(planes[t], activations + (first_tile + t) * kTileColumns,
-                             patch.padded_columns(), patch.tokens, dots);
+      multiply_tile<Decoder>(own + t * Decoder::kBits,
+                             activations + (first_tile + t) * kTileColumns, patch.padded_columns(),
+                             patch.tokens, dots);
     }
 #pragma unroll
     for (int token = 0; token < kMaxGroupTokens; ++token) {

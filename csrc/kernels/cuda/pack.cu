@@ -47,10 +47,8 @@ struct TileRow {
   __device__ uint32_t levels(const Conversion& job, int step) const {
     const auto* words =
         reinterpret_cast<const uint32_t*>(job.source + row_offset(row, job.columns, job.bits));
-    const auto plane = [&](int index) {
-      return __ldg(words + (tile * Decoder::kBits + index) * kTileRows);
-    };
-    return Decoder::levels(plane, step);
+    const auto load = [&](int64_t plane) { return __ldg(words + plane * kTileRows); };
+    return row_levels<Decoder>(load, column_tiles(job.columns) * Decoder::kBits, tile, step);
   }
 };
 

@@ -36,6 +36,10 @@ class Encoder {
   virtual RangeSearch range_search() const = 0;
 };
 
+/// The order in which a codebook rounds the columns, or undefined for first to last. Its encoder
+/// takes the Hessian and the weights in that order, and packs them in the matrix's own.
+at::Tensor column_order(Codebook codebook, int64_t width);
+
 /// The encoder of the recipe's codebook. `factorization` is that of `hessian`. `generator`, on the
 /// CPU, serves stochastic rounding.
 std::unique_ptr<Encoder> make_encoder(const at::Tensor& hessian, const Factorization& factorization,

@@ -5,6 +5,7 @@
 #include <random>
 #include <utility>
 
+#include "tests/kernels/cpu/chain.h"
 #include "tests/kernels/cpu/fixture.h"
 
 namespace quip::kernels::testing {
@@ -80,23 +81,39 @@ TEST_P(SlowLinear, MatchesTheReferenceOnRandomShapes) {
   }
 }
 
-// The largest codes times the largest activations, all of one sign, give the largest sums.
+// The largest levels times the largest activations, all of one sign, give the largest sums.
 class Sums : public KernelTest {
  protected:
-  static void expect_exact(int64_t width, int64_t tokens) {
-    for (const Coding& coding : kCodings) {
-      const std::vector<uint8_t> codes(packed_bytes(1, width, coding.bits), 0xff);
-      const std::vector<BFloat16Bits> ones(width, kBFloat.encode(1));
-      const Layer layer{.coding = coding,
-                        .codes = codes.data(),
-                        .input = {.features = width, .width = width},
-                        .output = {.features = 1, .width = 1},
-                        .in_scale = ones.data(),
-                        .row_scale = ones.data()};
-      for (const double x : {1, -1}) {
-        const double expected = x * coding.mid() * static_cast<double>(width);
-        const Batch batch = run(layer, Scalar::kFloat32, std::vector(tokens * width, x));
-        for (const double y : batch.outputs()) EXPECT_NEAR(y / expected, 1, 1e-6) << coding;
+  /// One row. The trellis cannot stay at its top, so its encoder comes as near as it can, for a
+  /// stretch that is then repeated.
+  static std::vector<uint8_t> highest_codes(const Coding& coding, int64_t width) {
+    std::vector<uint8_t> codes(packed_bytes(1, width, coding.bits), 0xff);
+    if (coding.codebook == Codebook::kGrid) return codes;
+    Chain chain(coding.bits, 96, std::vector<float>(96, static_cast<float>(coding.top)));
+    chain.round(kernel(), 0, 1, 8);
+    const std::vector<uint8_t> stretch = chain.packed();
+    for (size_t i = 0; i < codes.size(); ++i) codes[i] = stretch[i % stretch.size()];
+    return codes;
+  }
+
+  /// Each token is `size` / 127 in every column but the first, where 1 sets the int8 step.
+  static void expect_exact(const Coding& coding, int64_t width, int64_t tokens, int size = 127) {
+    const std::vector<uint8_t> codes = highest_codes(coding, width);
+    const std::vector<uint8_t> levels = levels_of(coding, codes.data(), 1, width);
+    const std::vector<BFloat16Bits> ones(width, kBFloat.encode(1));
+    const Layer layer{.coding = coding,
+                      .codes = codes.data(),
+                      .input = {.features = width, .width = width},
+                      .output = {.features = 1, .width = 1},
+                      .in_scale = ones.data(),
+                      .row_scale = ones.data()};
+    for (const double sign : {1, -1}) {
+      std::vector<double> inputs(tokens * width, sign * size / 127);
+      for (int64_t token = 0; token < tokens; ++token) inputs[token * width] = sign;
+      double expected = 0;
+      for (int64_t c = 0; c < width; ++c) expected += (levels[c] - coding.top / 2.0) * inputs[c];
+      for (const double y : run(layer, Scalar::kFloat32, inputs).outputs()) {
+        EXPECT_NEAR(y / expected, 1, 1e-6) << coding << ", " << tokens << " tokens of " << size;
       }
     }
   }
@@ -106,10 +123,24 @@ INSTANTIATE_TEST_SUITE_P(Cpu, Sums, KernelTest::kernels(), KernelTest::name);
 INSTANTIATE_TEST_SUITE_P(Cpu, SlowSums, KernelTest::kernels(), KernelTest::name);
 
 TEST_P(Sums, DoNotOverflow16Bits) {
-  for (const int64_t tokens : kEveryBlock) expect_exact(500, tokens);
+  for (const Coding& coding : kCodings) {
+    for (const int64_t tokens : kEveryBlock) expect_exact(coding, 500, tokens);
+  }
 }
+
+// The product for many tokens widens its sums less often where the activations allow.
+TEST_P(SlowSums, DoNotOverflow16BitsAtAnySizeOfActivation) {
+  for (const Coding& coding : kCodings) {
+    for (int size = 1; size < 127; ++size) expect_exact(coding, 1250, 16, size);
+  }
+}
+
 TEST_P(SlowSums, DoNotOverflow32Bits) {
-  for (const int64_t tokens : {3, 16}) expect_exact(kMaxWidth, tokens);
+  for (const Coding& coding : kCodings) {
+    for (const int64_t tokens : {3, 16}) {
+      expect_exact(coding, std::min(kMaxWidth, max_columns(coding)), tokens);
+    }
+  }
 }
 
 TEST_P(Linear, KeepsRelativeAccuracyAtEveryMagnitude) {

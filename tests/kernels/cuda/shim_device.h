@@ -106,6 +106,17 @@ inline void sync_grid(std::source_location site = std::source_location::current(
   shim::sync_grid(site);
 }
 
+/// PTX's prmt.b32 in its default mode.
+inline uint32_t permute_bytes(uint32_t low, uint32_t high, uint32_t selectors) {
+  uint32_t bytes = 0;
+  for (int k = 0; k < 4; ++k) {
+    const uint32_t selector = (selectors >> (4 * k)) & 15;
+    const uint32_t byte = ((selector % 8 < 4 ? low : high) >> (selector % 4 * 8)) & 0xff;
+    bytes |= (selector < 8 ? byte : byte < 0x80 ? 0 : 0xff) << (8 * k);
+  }
+  return bytes;
+}
+
 /// Reads the byte, so that AddressSanitizer checks the address.
 inline void prefetch_to_l2(const void* address) {
   [[maybe_unused]] const char byte = *static_cast<const volatile char*>(address);

@@ -4,35 +4,63 @@
 
 #include <cstdint>
 #include <cstring>
-#include <type_traits>
 
+#include "kernels/cpu/generic/safe_steps.h"
 #include "kernels/cpu/generic/vector.h"
 #include "kernels/layer.h"
 #include "kernels/layout.h"
 
 namespace quip::kernels::cpu {
 
-/// Whether the instruction set adds products in 16 bits. Such sums gain two products per step, and
-/// must be widened before they overflow.
-template <typename Isa>
-inline constexpr bool kNarrow = std::is_same_v<typename Isa::Partial, typename Isa::Pairs>;
-
+/// Walks along a row of tiles, and decodes the tile that it is at.
 template <typename Isa, typename Decoder>
-struct Codes {
+class TileCursor {
+ public:
   using Words = typename Isa::Words;
 
   static constexpr int kTileBytes = Decoder::kBits * kPlaneBytes;
+  static constexpr int kHistoryBytes = Decoder::kHistory * kPlaneBytes;
 
-  /// The steps that a 16-bit sum lasts, whatever the activations.
-  static constexpr int kSafeSteps = INT16_MAX / (2 * Decoder::kTop * 127);
-  static_assert(kSafeSteps >= kTileSteps);
+  /// Holds the history of a row's first tile: the row's last planes, moved up by a nibble.
+  struct Opening {
+    Words words[kHistoryBytes / sizeof(Words) + 1];
+  };
 
-  /// The planes of one slice of a tile, as Decoder::levels takes them.
-  QUIP_INLINE static auto planes(const uint8_t* slice) {
-    return [=](int index) QUIP_INLINE {
-      return Words(load<Isa, uint8_t, sizeof(Words)>(slice + index * kPlaneBytes));
-    };
+  QUIP_INLINE void start(const uint8_t* row, int64_t tiles, Opening& opening) {
+    tile_ = row;
+    history_ = reinterpret_cast<const uint8_t*>(opening.words);
+    const uint8_t* last_planes = row + tiles * kTileBytes - kHistoryBytes;
+    for (int i = 0; i * int{sizeof(Words)} < kHistoryBytes; ++i) {
+      opening.words[i] = read(last_planes + i * sizeof(Words)) << 4;
+    }
   }
+
+  QUIP_INLINE void advance() {
+    tile_ += kTileBytes;
+    history_ = tile_ - kHistoryBytes;
+  }
+
+  const uint8_t* tile() const { return tile_; }
+
+  /// One step of the slice that begins at row `first` of the tile. `more` goes to the decoder.
+  template <typename... More>
+  QUIP_INLINE Words levels(int first, int step, More... more) const {
+    const auto plane = [&](int index) QUIP_INLINE {
+      return read((index < 0 ? history_ + kHistoryBytes : tile_) + index * kPlaneBytes + 4 * first);
+    };
+    const auto lookup = [](const Table& table, Words word, int half) QUIP_INLINE {
+      return Isa::lookup(table, (word >> (4 * half)) & (15 * kEachByte));
+    };
+    return Decoder::levels(plane, lookup, step, more...);
+  }
+
+ private:
+  QUIP_INLINE static Words read(const uint8_t* bytes) {
+    return Words(load<Isa, uint8_t, sizeof(Words)>(bytes));
+  }
+
+  const uint8_t* tile_;
+  const uint8_t* history_;
 };
 
 /// The activations of one step, in every lane.

@@ -6,6 +6,7 @@
 #include <cstring>
 
 #include "kernels/cpu/generic/kronecker.h"
+#include "kernels/cpu/generic/safe_steps.h"
 #include "kernels/cpu/generic/scalars.h"
 #include "kernels/cpu/generic/vector.h"
 #include "kernels/cpu/stages.h"
@@ -29,7 +30,13 @@ class InputStage {
     std::memset(workspace.front + rotation.features, 0,
                 (rotation.width - rotation.features) * sizeof(float));
     Kronecker<Isa>::rotate(rotation, /*transposed=*/false, workspace);
-    return quantize(workspace.front, rotation.width, unit, activations);
+    TokenScale result = quantize(workspace.front, rotation.width, unit, activations);
+    if constexpr (kNarrow<Isa>) {
+      if (tokens.count >= kMinSlabTokens) {
+        result.safe_steps = safe_steps_of<Isa>(activations, rotation.width, layer.coding.top);
+      }
+    }
+    return result;
   }
 
  private:

@@ -7,6 +7,7 @@
 #include "kernels/cpu/generic/round.h"
 #include "kernels/cpu/generic/slab_product.h"
 #include "kernels/cpu/generic/stream_product.h"
+#include "kernels/cpu/generic/viterbi.h"
 #include "kernels/cpu/stages.h"
 
 namespace quip::kernels::cpu {
@@ -27,7 +28,8 @@ constexpr Stages make_stages() {
           .multiply = multiply<Isa>,
           .finish_output = OutputStage<Isa>::run,
           .round_float = round_rows<Isa, float>,
-          .round_double = round_rows<Isa, double>};
+          .round_double = round_rows<Isa, double>,
+          .round_trellis = Viterbi<Isa>::round_rows};
 }
 
 }  // namespace quip::kernels::cpu

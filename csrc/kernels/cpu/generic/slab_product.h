@@ -34,7 +34,7 @@ class SlabProduct {
   using Step = Words[kSlices];
 
   // In tiles. A slab takes at most half of L1.
-  static constexpr int64_t kMaxDepth = (16 << 10) / (kTileSteps * sizeof(Step));
+  static constexpr int64_t kDepth = (16 << 10) / (kTileSteps * sizeof(Step));
 
   struct Slab {
     const Step* codes;
@@ -48,29 +48,28 @@ class SlabProduct {
 
   template <typename Decoder>
   static void add_strip(const Product& product, int64_t row) {
-    using Packed = Codes<Isa, Decoder>;
-    constexpr int64_t kDepth = kNarrow<Isa> ? Packed::kSafeSteps / kTileSteps : kMaxDepth;
-    constexpr int64_t kColumnBytes = kRows * Packed::kTileBytes / kTileRows;  // a tile wide
+    using Cursor = TileCursor<Isa, Decoder>;
+    static_assert(safe_steps<Isa>(Decoder::kTop) >= 2);
+    constexpr int64_t kColumnBytes = kRows * Cursor::kTileBytes / kTileRows;  // a tile wide
     const int64_t columns = product.column_tiles;
     const int64_t blocks = (product.tokens + kTokenBlock - 1) / kTokenBlock;
     const int64_t block_lines = (kDepth * kColumnBytes / kPlaneBytes + blocks - 1) / blocks;
     const uint8_t* next_strip = product.codes + (row / kRows + 1) * columns * kColumnBytes;
 
     // Slices that run out of tiles repeat the last one.
-    const uint8_t* slices[kSlices];
+    typename Cursor::Opening openings[kSlices];
+    Cursor cursors[kSlices];
     for (int r = 0; r < kSlices; ++r) {
-      const int64_t first = row + r * Isa::kLanes;
-      const int64_t tile =
-          first / kTileRows < product.row_tiles ? first / kTileRows : product.row_tiles - 1;
-      slices[r] = product.codes + tile * columns * Packed::kTileBytes + first % kTileRows * 4;
+      const int64_t wanted = (row + r * Isa::kLanes) / kTileRows;
+      const int64_t tile = wanted < product.row_tiles ? wanted : product.row_tiles - 1;
+      cursors[r].start(product.codes + tile * columns * Cursor::kTileBytes, columns, openings[r]);
     }
 
     Step codes[kDepth * kTileSteps];
     for (int64_t column = 0; column < columns; column += kDepth) {
       const int64_t depth = column + kDepth < columns ? kDepth : columns - column;
-      for (int64_t i = 0; i < depth; ++i) {
-        unpack<Decoder>(slices, (column + i) * Packed::kTileBytes, codes + i * kTileSteps);
-      }
+      for (int64_t i = 0; i < depth; ++i)
+        decode(cursors, kRows < kTileRows ? row % kTileRows : 0, codes + i * kTileSteps);
       add_slab<kTokenBlock>(product, {.codes = codes,
                                       .steps = depth * kTileSteps,
                                       .activations = product.activations + column * kTileColumns,
@@ -80,15 +79,16 @@ class SlabProduct {
     }
   }
 
-  template <typename Decoder>
-  QUIP_INLINE static void unpack(const uint8_t* const (&slices)[kSlices], int64_t offset,
+  template <typename Cursor>
+  QUIP_INLINE static void decode(Cursor (&cursors)[kSlices], int first_row,
                                  Step* __restrict steps) {
     QUIP_UNROLL
     for (int r = 0; r < kSlices; ++r) {
       QUIP_UNROLL
       for (int step = 0; step < kTileSteps; ++step) {
-        steps[step][r] = Decoder::levels(Codes<Isa, Decoder>::planes(slices[r] + offset), step);
+        steps[step][r] = cursors[r].levels((first_row + r * Isa::kLanes) % kTileRows, step);
       }
+      cursors[r].advance();
     }
   }
 
@@ -101,9 +101,17 @@ class SlabProduct {
       for (int64_t i = 0; i < slab.ahead_block_bytes; i += kPlaneBytes) {
         __builtin_prefetch(ahead + i, /*rw=*/0, /*locality=*/2);
       }
-      add_block<Block>(slab, slab.activations + token * product.activation_stride,
-                       product.activation_stride, slab.sums + token * product.sum_stride,
-                       product.sum_stride);
+      int64_t span = slab.steps;
+      for (int t = 0; kNarrow<Isa> && t < Block; ++t) {
+        const int64_t safe = product.scales[token + t].safe_steps;
+        span = safe < span ? safe : span;
+      }
+      const int8_t* activations = slab.activations + token * product.activation_stride;
+      for (int64_t step = 0; step < slab.steps; step += span) {
+        add_block<Block>(slab.codes + step, step + span < slab.steps ? span : slab.steps - step,
+                         activations + 4 * step, product.activation_stride,
+                         slab.sums + token * product.sum_stride, product.sum_stride);
+      }
     }
     if constexpr (Block > 1) {
       if (token < product.tokens) add_slab<(Block > 4 ? 4 : Block / 2)>(product, slab, token);
@@ -111,7 +119,7 @@ class SlabProduct {
   }
 
   template <int Block>
-  QUIP_INLINE static void add_block(const Slab& slab, const int8_t* activations,
+  QUIP_INLINE static void add_block(const Step* codes, int64_t steps, const int8_t* activations,
                                     int64_t activation_stride, uint32_t* sums, int64_t sum_stride) {
     typename Isa::Partial partials[Block][kSlices] = {};
     const auto add_step = [&](int64_t step) QUIP_INLINE {
@@ -120,7 +128,7 @@ class SlabProduct {
         const Words x = broadcast_step<Isa>(activations + t * activation_stride + 4 * step);
         QUIP_UNROLL
         for (int r = 0; r < kSlices; ++r) {
-          partials[t][r] = Isa::dot(partials[t][r], slab.codes[step][r], x);
+          partials[t][r] = Isa::dot(partials[t][r], codes[step][r], x);
         }
       }
     };
@@ -129,7 +137,7 @@ class SlabProduct {
     int64_t step = 1;
     do {
       add_step(step);
-    } while (++step < slab.steps);
+    } while (++step < steps);
     QUIP_UNROLL
     for (int t = 0; t < Block; ++t, sums += sum_stride) {
       QUIP_UNROLL

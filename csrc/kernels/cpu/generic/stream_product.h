@@ -42,14 +42,13 @@ class StreamProduct {
  private:
   using Words = typename Isa::Words;
   using Partial = typename Isa::Partial;
-  using Packed = Codes<Isa, Decoder>;
+  using Cursor = TileCursor<Isa, Decoder>;
 
   static constexpr int kTileSlices = kTileRows / Isa::kLanes;
 
   // The sums take half of the registers. One token counts as two, for its lifted sums.
   static constexpr int kFit = Isa::kRegisters / 2 / (kTileSlices * (Block < 2 ? 2 : Block));
   static constexpr int kStreams = kFit < kGroupTiles ? kFit : kGroupTiles;
-  static constexpr int kSlices = kStreams * kTileSlices;
 
   // The hardware's own prefetcher starts afresh on every page.
   static constexpr int kPrefetchBytes = 2048;
@@ -58,91 +57,116 @@ class StreamProduct {
   // "lifted" by two bits, in sums of their own that are shifted instead.
   static constexpr bool kLift = Decoder::kTop == 3 && Block == 1;
 
-  using Sums = Partial[kSlices][Block];
+  // 16-bit sums are widened within a tile, or else after so many whole tiles.
+  static constexpr int kSafeSteps = safe_steps<Isa>(Decoder::kTop);
+  static constexpr int kSafeTiles = kSafeSteps / kTileSteps;
 
-  // Adds the tile at `offset` of every stream.
-  QUIP_INLINE static void add_tiles(const uint8_t* const (&streams)[kStreams], int64_t offset,
-                                    const int8_t* activations, int64_t stride, Sums& sums,
-                                    Sums& lifted) {
+  // One stream's sums.
+  struct Sums {
+    Partial partials[kTileSlices][Block];
+    Partial lifted[kTileSlices];
+    Words totals[kTileSlices][Block];
+
+    QUIP_INLINE void lower() {
+      using Signed = std::conditional_t<kNarrow<Isa>, typename Isa::SignedPairs, Partial>;
+      QUIP_UNROLL
+      for (int r = 0; r < kTileSlices; ++r) {
+        partials[r][0] += Partial(Signed(lifted[r]) >> 2);
+        lifted[r] = Partial{};
+      }
+    }
+
+    QUIP_INLINE void widen() {
+      QUIP_UNROLL
+      for (int r = 0; r < kTileSlices; ++r) {
+        QUIP_UNROLL
+        for (int t = 0; t < Block; ++t) {
+          totals[r][t] += Isa::widen(partials[r][t]);
+          partials[r][t] = Partial{};
+        }
+      }
+    }
+  };
+
+  QUIP_INLINE static void add_tile(const Cursor& cursor, const int8_t* activations, int64_t stride,
+                                   Sums& sums) {
     QUIP_UNROLL
-    for (int line = 0; line < kStreams * Decoder::kBits; ++line) {
-      __builtin_prefetch(streams[line / Decoder::kBits] + offset + kPrefetchBytes +
-                         line % Decoder::kBits * kPlaneBytes);
+    for (int line = 0; line < Decoder::kBits; ++line) {
+      __builtin_prefetch(cursor.tile() + kPrefetchBytes + line * kPlaneBytes);
     }
     QUIP_UNROLL
     for (int step = 0; step < kTileSteps; ++step) {
       const bool lift = kLift && step % 2 == 1;
-      Words codes[kSlices];
+      Words levels[kTileSlices];
       QUIP_UNROLL
-      for (int r = 0; r < kSlices; ++r) {
-        const uint8_t* slice = streams[r / kTileSlices] + offset + r % kTileSlices * sizeof(Words);
-        codes[r] = Decoder::levels(Packed::planes(slice), step, lift ? 2 : 0);
+      for (int r = 0; r < kTileSlices; ++r) {
+        if constexpr (kLift) {
+          levels[r] = cursor.levels(r * Isa::kLanes, step, lift ? 2 : 0);
+        } else {
+          levels[r] = cursor.levels(r * Isa::kLanes, step);
+        }
       }
       QUIP_UNROLL
       for (int t = 0; t < Block; ++t) {
         const Words x = broadcast_step<Isa>(activations + t * stride + 4 * step);
         QUIP_UNROLL
-        for (int r = 0; r < kSlices; ++r) {
-          Partial& sum = lift ? lifted[r][t] : sums[r][t];
-          sum = Isa::dot(sum, codes[r], x);
+        for (int r = 0; r < kTileSlices; ++r) {
+          Partial& sum = lift ? sums.lifted[r] : sums.partials[r][t];
+          sum = Isa::dot(sum, levels[r], x);
         }
       }
+      const bool is_full = step + 1 == kTileSteps || (step + 1) % kSafeSteps == 0;
+      if (kNarrow<Isa> && kSafeTiles <= 1 && is_full) sums.widen();
     }
-  }
-
-  QUIP_INLINE static void lower(Sums& lifted, Sums& sums) {
-    using Signed = std::conditional_t<kNarrow<Isa>, typename Isa::SignedPairs, Partial>;
-    QUIP_UNROLL
-    for (int r = 0; r < kSlices; ++r) {
-      sums[r][0] += Partial(Signed(lifted[r][0]) >> 2);
-      lifted[r][0] = Partial{};
-    }
+    if constexpr (kLift && kNarrow<Isa>) sums.lower();  // lifted sums would not last the span
   }
 
   static void multiply_rows(const Product& product, const int64_t (&tiles)[kStreams],
                             int64_t token) {
     const int64_t columns = product.column_tiles;
+    const int64_t row_bytes = columns * Cursor::kTileBytes;
     const int64_t stride = product.activation_stride;
     const int8_t* activations = product.activations + token * stride;
-    const uint8_t* streams[kStreams];
+    typename Cursor::Opening openings[kStreams];
+    Cursor cursors[kStreams];
     QUIP_UNROLL
     for (int s = 0; s < kStreams; ++s) {
-      streams[s] = product.codes + tiles[s] * columns * Packed::kTileBytes;
+      const uint8_t* row = product.codes + tiles[s] * row_bytes;
+      cursors[s].start(row, columns, openings[s]);
+      // The stream's next row of tiles will begin by reading its end.
+      for (int line = 1; line <= Decoder::kHistory; ++line) {
+        __builtin_prefetch(row + 2 * row_bytes - line * kPlaneBytes);
+      }
     }
 
-    Words totals[kSlices][Block] = {};
-    Sums sums = {};
-    Sums lifted = {};
-    int64_t span = 0;
-    for (int64_t column = 0; column < columns; ++column) {
-      add_tiles(streams, column * Packed::kTileBytes, activations + column * kTileColumns, stride,
-                sums, lifted);
-      if constexpr (kLift && kNarrow<Isa>) lower(lifted, sums);  // they would not last the span
-      if (kNarrow<Isa> && ++span == Packed::kSafeSteps / kTileSteps) {
-        widen(sums, totals);
+    Sums sums[kStreams] = {};
+    int span = 0;
+    for (int64_t column = 0; column < columns; ++column, activations += kTileColumns) {
+      QUIP_UNROLL
+      for (int s = 0; s < kStreams; ++s) {
+        add_tile(cursors[s], activations, stride, sums[s]);
+        cursors[s].advance();
+        // Keeps the compiler from holding this tile's operands, in registers that it does not have.
+        asm("" : "+r"(activations));
+      }
+      if (kNarrow<Isa> && kSafeTiles > 1 && ++span == kSafeTiles) {
+        QUIP_UNROLL
+        for (int s = 0; s < kStreams; ++s) sums[s].widen();
         span = 0;
       }
     }
-    if constexpr (kLift && !kNarrow<Isa>) lower(lifted, sums);
-    widen(sums, totals);
 
     QUIP_UNROLL
-    for (int r = 0; r < kSlices; ++r) {
-      const int64_t row = tiles[r / kTileSlices] * kTileRows + r % kTileSlices * Isa::kLanes;
+    for (int s = 0; s < kStreams; ++s) {
+      if constexpr (kLift) sums[s].lower();
+      sums[s].widen();
       QUIP_UNROLL
-      for (int t = 0; t < Block; ++t) {
-        store<Isa>(product.sums + (token + t) * product.sum_stride + row, totals[r][t]);
-      }
-    }
-  }
-
-  QUIP_INLINE static void widen(Sums& sums, Words (&totals)[kSlices][Block]) {
-    QUIP_UNROLL
-    for (int r = 0; r < kSlices; ++r) {
-      QUIP_UNROLL
-      for (int t = 0; t < Block; ++t) {
-        totals[r][t] += Isa::widen(sums[r][t]);
-        sums[r][t] = Partial{};
+      for (int r = 0; r < kTileSlices; ++r) {
+        uint32_t* first = product.sums + tiles[s] * kTileRows + r * Isa::kLanes;
+        QUIP_UNROLL
+        for (int t = 0; t < Block; ++t) {
+          store<Isa>(first + (token + t) * product.sum_stride, sums[s].totals[r][t]);
+        }
       }
     }
   }

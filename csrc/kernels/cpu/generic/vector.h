@@ -8,6 +8,7 @@
 //   Partial                       the running sum of dot(): Ints, or Pairs where it has 16 bits
 //   dot(partial, codes, x)        adds the four products of each lane's unsigned and signed bytes
 //   widen(partial)                a Partial as Words
+//   lookup(table, indices)        a Table's entry for each byte, which is below 16
 //   to_words, to_shorts, to_bytes zero extension and truncation of each lane
 //   from_half, to_half            conversions of float16, to nearest even
 //
@@ -19,7 +20,7 @@
 #include <cstdint>
 #include <cstring>
 
-#include "kernels/layout.h"
+#include "kernels/codebooks/decoder.h"
 
 #define QUIP_UNROLL _Pragma("GCC unroll 16")
 

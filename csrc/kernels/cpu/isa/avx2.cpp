@@ -19,6 +19,11 @@ struct Avx2 : Lanes<8> {
     return Words(_mm256_madd_epi16(__m256i(sums), _mm256_set1_epi16(1)));
   }
 
+  static Words lookup(Table table, Words indices) {
+    const Vector<uint64_t, 4> twice = {table.low, table.high, table.low, table.high};
+    return Words(_mm256_shuffle_epi8(__m256i(twice), __m256i(indices)));
+  }
+
   static Words to_words(Shorts x) { return Words(_mm256_cvtepu16_epi32(__m128i(x))); }
   static Shorts to_shorts(Words x) {
     const auto low = __m256i(x & 0xffff);

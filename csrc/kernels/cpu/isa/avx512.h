@@ -15,6 +15,12 @@ struct Avx512Base : Lanes<16> {
 
   static Floats multiply_add(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
 
+  static Words lookup(Table table, Words indices) {
+    const auto [low, high] = table;
+    const Vector<uint64_t, 8> four_times = {low, high, low, high, low, high, low, high};
+    return Words(_mm512_shuffle_epi8(__m512i(four_times), __m512i(indices)));
+  }
+
   static Words to_words(Shorts x) { return Words(_mm512_maskz_cvtepu16_epi32(kAll, __m256i(x))); }
   static Shorts to_shorts(Words x) { return __builtin_convertvector(x, Shorts); }
   static Bytes to_bytes(Words x) { return __builtin_convertvector(x, Bytes); }

@@ -20,6 +20,10 @@ struct Neon : Lanes<4> {
   }
   static Words widen(Ints sums) { return Words(sums); }
 
+  static Words lookup(Table table, Words indices) {
+    return Words(vqtbl1q_u8(uint8x16_t(uint64x2_t{table.low, table.high}), uint8x16_t(indices)));
+  }
+
   static Words to_words(Shorts x) { return Words(vmovl_u16(uint16x4_t(x))); }
   static Shorts to_shorts(Words x) { return Shorts(vmovn_u32(uint32x4_t(x))); }
   static Bytes to_bytes(Words x) {

@@ -19,6 +19,19 @@ struct Portable : Lanes<4> {
     return Words((Ints(Words(sums) << 16) >> 16) + (Ints(sums) >> 16));
   }
 
+  // x86-64's baseline has no byte shuffle, so this goes byte by byte. Inlining it gains nothing.
+  [[gnu::noinline]] static Words lookup(Table table, Words indices) {
+    uint8_t entries[sizeof(Table)];
+    std::memcpy(entries, &table, sizeof(table));
+    Words result;
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const uint32_t four = indices[lane];
+      result[lane] = entries[four & 0xff] | entries[(four >> 8) & 0xff] << 8 |
+                     entries[(four >> 16) & 0xff] << 16 | entries[four >> 24] << 24;
+    }
+    return result;
+  }
+
   static Words to_words(Shorts x) { return __builtin_convertvector(x, Words); }
   static Shorts to_shorts(Words x) { return __builtin_convertvector(x, Shorts); }
   static Bytes to_bytes(Words x) { return __builtin_convertvector(x, Bytes); }

@@ -1,0 +1,2 @@
+add_executable(quip_trellis_search search.cpp)
+target_link_libraries(quip_trellis_search PRIVATE quip_kernels)
