@@ -25,6 +25,9 @@ constexpr int64_t kGridWithZeroPoints = 1;
 
 }  // namespace
 
+const char* LayerState::codebook() const {
+  return name_of(format::read_header(header).coding.codebook);
+}
 int64_t LayerState::bits() const { return header.at(kBits); }
 int64_t LayerState::in_features() const { return header.at(kInFeatures); }
 int64_t LayerState::out_features() const { return header.at(kOutFeatures); }

@@ -24,9 +24,6 @@
 
 namespace quip::kernels {
 
-inline constexpr int kMinBits = 2;
-inline constexpr int kMaxBits = 4;
-
 inline constexpr int kTileRows = 16;
 inline constexpr int kTileColumns = 32;
 inline constexpr int kTileSteps = kTileColumns / 4;

@@ -9,7 +9,6 @@
 #include <numeric>
 
 #include "format/crc32.h"
-#include "kernels/layout.h"
 #include "model/job/estimate.h"
 #include "model/job/ranks_guard.h"
 #include "model/tuning/budget.h"
@@ -76,7 +75,7 @@ void check_size(const Model& model, const Survey& survey, int64_t size) {
   int64_t least = 0;
   for (const size_t site : survey.order) {
     if (model.sites[site].stays_dense()) continue;
-    least += model.sites[site].held.weight.numel() * kernels::kMinBits / 8;
+    least += model.sites[site].held.weight.numel() * kMinBits / 8;
   }
   TORCH_CHECK_VALUE(size > least, "quip: size must be more than ", least,
                     " bytes, which 2 bits a weight take, got ", size);
@@ -100,7 +99,8 @@ void fit_budget(Model& model, const Survey& survey, const Job& job,
   for (size_t site = 0; site < trial.size(); ++site) {
     if (const std::optional<LayerState>& state = trial[site]) {
       candidates.push_back(
-          {.bits = plan[site].bits,
+          {.codebook = job.recipe.codebook,
+           .bits = plan[site].bits,
            .bytes = state->bytes(),
            .bytes_per_bit = state->tensors[LayerState::kCodes].numel() / plan[site].bits,
            .cost = std::isfinite(costs[site]) ? costs[site] : 0,

@@ -56,6 +56,7 @@ Json json_of(const LayerReport& layer) {
               {"error", or_null(layer.error)},
               {"damping", or_null(layer.damping)},
               {"dense_reason", layer.quantized() ? Json() : Json(layer.dense_reason)}};
+  if (!layer.codebook.empty()) row["codebook"] = layer.codebook;
   if (layer.cost) row["cost"] = *layer.cost;
   if (layer.diagnostics) row["diagnostics"] = json_of(*layer.diagnostics);
   return row;

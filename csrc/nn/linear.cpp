@@ -8,6 +8,7 @@
 
 #include "format/named_state.h"
 #include "format/state.h"
+#include "options/recipe.h"
 
 namespace quip {
 namespace {
@@ -55,7 +56,7 @@ at::Tensor QuIPLinearImpl::forward(const at::Tensor& input) {
 
 void QuIPLinearImpl::quantize(const at::Tensor& inputs, const Options& quantize_options) {
   TORCH_CHECK_VALUE(!is_quantized(), "quip: the layer must be dense, got one already quantized");
-  set_state(quantize_linear(weight, bias, inputs, quantize_options));
+  set_state(quantize_linear(weight, bias, inputs, with_codebook(quantize_options)));
 }
 
 at::Tensor QuIPLinearImpl::dequantize() const {

@@ -2,6 +2,7 @@
 // calls the width.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <string>
 
@@ -11,6 +12,9 @@ namespace quip {
 
 using kernels::Codebook;
 using kernels::Coding;
+
+inline constexpr int kMinBits = std::ranges::min(kernels::kCodings, {}, &Coding::bits).bits;
+inline constexpr int kMaxBits = std::ranges::max(kernels::kCodings, {}, &Coding::bits).bits;
 
 /// Between a codebook and its value of the option `codebook`.
 Codebook named_codebook(const std::string& name);

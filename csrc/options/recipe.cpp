@@ -8,7 +8,6 @@
 #include <sstream>
 #include <type_traits>
 
-#include "kernels/layout.h"
 #include "options/codings.h"
 #include "options/json.h"
 #include "options/table.h"
@@ -95,7 +94,7 @@ void check_range(const OptionRow& row, const std::optional<T>& value) {
 void check_values(const Options& options) {
   for_each_option(options,
                   [](const OptionRow& row, const auto& field) { check_range(row, field); });
-  TORCH_CHECK_VALUE(options.bits() >= kernels::kMinBits && options.bits() <= kernels::kMaxBits,
+  TORCH_CHECK_VALUE(options.bits() >= kMinBits && options.bits() <= kMaxBits,
                     "quip: bits must be 2, 3 or 4, got ", options.bits(),
                     "; a budget may also lie between those");
   check_bits(options.head_bits(), "head_bits");

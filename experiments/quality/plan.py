@@ -26,14 +26,13 @@ def best(steps: int) -> dict[str, Any]:
 
 
 WIDTHS = (2, 3, 4)
-_ALTERNATE = {f"transformer.h.{block}": 3 for block in range(0, 12, 2)}
+_GRID = {"codebook": "grid"}
 _OPTQ = {"recipe": "paper", "processing": "baseline"}
 
 SIZES = [
-    Run("gpt2", "best", 2, batches=50, options=best(48)),
-    *(Run("gpt2", "best", bits, batches=26, options=best(16)) for bits in (3, 4)),
+    Run("gpt2", "best", 2, batches=14, options=best(16)),
     *(Run("gpt2", "default", bits) for bits in (*WIDTHS, 2.5)),
-    Run("gpt2", "default, 3 bits in every other block", options={"layer_bits": _ALTERNATE}),
+    *(Run("gpt2", "grid", bits, options=_GRID) for bits in WIDTHS),
     *(Run("gpt2", "paper", bits, options={"recipe": "paper"}) for bits in WIDTHS),
     *(Run("gpt2", "OPTQ", bits, options=_OPTQ) for bits in WIDTHS),
     Run("gpt2", "ggml", 2, ggml_type="q2_K"),

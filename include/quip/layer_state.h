@@ -12,7 +12,7 @@ namespace quip {
 inline constexpr int64_t kFormatVersion = 1;
 
 /// The `state` and `header` arguments of the operators. The layer computes
-/// y = out_scale * Uᵀ(row_scale * (codes - mid) · V(in_scale * (x - centre))) + out_bias.
+/// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + out_bias.
 struct LayerState {
   enum Entry {
     kCodes,
@@ -37,6 +37,8 @@ struct LayerState {
   /// factor sizes, filled up with zeros.
   std::vector<int64_t> header;
 
+  /// "trellis" or "grid".
+  const char* codebook() const;
   int64_t bits() const;
   int64_t in_features() const;
   int64_t out_features() const;

@@ -59,6 +59,8 @@ struct LayerReport {
   std::string dense_reason;
   /// Set if the option `diagnostics` is.
   std::optional<Diagnostics> diagnostics;
+  /// "trellis" or "grid", or empty if the weight stayed dense.
+  std::string codebook;
 
   bool quantized() const { return bits != 0; }
   int64_t weights() const { return out_features * in_features; }

@@ -20,6 +20,7 @@ class LayerReport:
     dense_reason: str | None
     diagnostics: dict[str, Any] | None = None
     cost: float | None = None
+    codebook: str | None = None
 
 
 @dataclass(frozen=True)

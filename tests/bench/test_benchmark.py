@@ -98,7 +98,7 @@ def test_results_of_two_kernels_are_not_mixed(tmp_path):
 def test_the_program_has_every_case_that_the_report_needs(program):
     listed = subprocess.check_output([program, "--benchmark_list_tests"], text=True).split()
     missing = {case.contender for case in needed_cases() if case.name not in listed}
-    assert missing <= {*GGML, "trellis2", "trellis3", "trellis4"}
+    assert missing <= set(GGML)
 
 
 def test_a_group_is_measured_and_reported(program, tmp_path):

@@ -13,6 +13,7 @@
 #include "frontends/torchscript/files.h"
 #include "model/pipeline.h"
 #include "options/json.h"
+#include "options/recipe.h"
 
 namespace quip::python {
 namespace {
@@ -37,7 +38,7 @@ Tensors quantize_layer(int64_t handle, const std::string& options, const at::Ten
                        const Optional<at::Tensor>& bias, const at::Tensor& inputs) {
   const Host host(handle);
   Tensors entries;
-  append(entries, quantize_linear(weight, bias, inputs, host.options(options)));
+  append(entries, quantize_linear(weight, bias, inputs, with_codebook(host.options(options))));
   return entries;
 }
 

@@ -12,6 +12,7 @@ LayerReport quantized_row(std::string name, const LayerState& state) {
   row.out_features = state.out_features();
   row.in_features = state.in_features();
   row.bits = state.bits();
+  row.codebook = state.codebook();
   row.bytes = state.bytes();
   return row;
 }

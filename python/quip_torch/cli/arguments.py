@@ -99,6 +99,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     )
     add("--head-bits", type=int, choices=BITS, default=4, help="of the output head (%(default)s)")
     add("--recipe", default="default", metavar="NAME", help="a set of options (%(default)s)")
+    add("--codebook", choices=("trellis", "grid"), help="(the recipe's)")
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add("--skip", **repeated, metavar="PATTERN", help="layers to leave dense; repeatable")
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")

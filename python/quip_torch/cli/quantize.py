@@ -50,7 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
-    fields = {name: getattr(arguments, name) for name in ("bits", "head_bits", "recipe", "seed")}
+    flags = ("bits", "head_bits", "recipe", "codebook", "seed")
+    fields = {name: getattr(arguments, name) for name in flags}
     fields |= {"skip": arguments.skip, "layer_bits": dict(arguments.layer_bits)}
     fields["work_folder"] = work = arguments.work_folder
     if work is not None and work.resolve().is_relative_to(arguments.output.resolve()):
