@@ -179,14 +179,12 @@ kernels::Layer read_header(at::IntArrayRef header) {
   TORCH_CHECK_VALUE(header.size() == kHeaderSize, "quip: header must have ", int{kHeaderSize},
                     " integers, got ", header.size());
   const int64_t id = header[kCodebook];
-  TORCH_CHECK_VALUE(id >= 0 && id <= static_cast<int64_t>(Codebook::kTrellis),
-                    "quip: header's codebook must be 0, the uniform grid, 1, that grid with zero "
-                    "points, or 2, the trellis, got ",
-                    id, "; a later codebook needs a newer quip");
+  const Codebook codebook = id == kGridWithZeroPoints ? Codebook::kGrid : static_cast<Codebook>(id);
+  TORCH_CHECK_VALUE(id == kGridWithZeroPoints || is_codebook(id),
+                    "quip: header's codebook must be one that this library knows, got ", id,
+                    "; a later codebook needs a newer quip");
   kernels::Layer layer;
-  layer.coding =
-      find_coding(id == kGridWithZeroPoints ? Codebook::kGrid : static_cast<Codebook>(id),
-                  header[kBits], "header's bits");
+  layer.coding = find_coding(codebook, header[kBits], "header's bits");
   layer.input =
       read_sizes("in", header[kInFeatures], header.slice(kInFactorSizes, kernels::kMaxFactors));
   layer.output =

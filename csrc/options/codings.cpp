@@ -6,6 +6,12 @@
 
 namespace quip {
 
+bool is_codebook(int64_t id) {
+  return std::ranges::any_of(kernels::kCodings, [&](const Coding& coding) {
+    return static_cast<int64_t>(coding.codebook) == id;
+  });
+}
+
 Codebook named_codebook(const std::string& name) {
   for (const Coding& coding : kernels::kCodings) {
     if (name == name_of(coding.codebook)) return coding.codebook;

@@ -16,6 +16,9 @@ using kernels::Coding;
 inline constexpr int kMinBits = std::ranges::min(kernels::kCodings, {}, &Coding::bits).bits;
 inline constexpr int kMaxBits = std::ranges::max(kernels::kCodings, {}, &Coding::bits).bits;
 
+/// Whether `id` is the value of a Codebook.
+bool is_codebook(int64_t id);
+
 /// Between a codebook and its value of the option `codebook`.
 Codebook named_codebook(const std::string& name);
 const char* name_of(Codebook codebook);

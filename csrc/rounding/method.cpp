@@ -58,7 +58,7 @@ at::Tensor dense_mean_output(const at::Tensor& weight, const at::Tensor& bias,
   const bool at_inputs = drift.defined() && inputs.drift_at == DriftAt::kInputs;
   at::Tensor product = at::mv(plain(weight), at_inputs ? inputs.mean + drift : inputs.mean);
   if (drift.defined() && !at_inputs) product += drift;
-  return bias.defined() ? product + bias.to(at::kFloat) : product;
+  return bias.defined() ? product + as_float32(bias) : product;
 }
 
 double choose_damping(const at::Tensor& hessian, int64_t tokens, const Recipe& recipe) {
@@ -146,7 +146,7 @@ Result quantize(const at::Tensor& dense_weight, const at::Tensor& dense_bias, co
                 Recipe recipe, uint64_t seed, const at::Tensor& output_hessian) {
   const ExactMath exact;
   const at::Tensor weight = plain(dense_weight);
-  const at::Tensor bias = dense_bias.defined() ? dense_bias.detach().to(at::kFloat) : dense_bias;
+  const at::Tensor bias = as_float32(dense_bias);
   const at::Tensor hessian = second_moment(inputs.covariance, inputs.mean, inputs.mean, recipe);
   check_hessian(hessian);
   if (!recipe.damping) recipe.damping = choose_damping(hessian, inputs.tokens, recipe);

@@ -25,10 +25,10 @@ void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift) {
   // Bounds the float32 copies, however large a batch is.
   constexpr int64_t kChunk = 2048;
   for_each_band(0, inputs.size(0), kChunk, [&](int64_t first, int64_t last) {
-    const auto chunk = [&](const at::Tensor& rows) {
-      return rows.defined() ? rows.slice(0, first, last).to(at::kFloat).contiguous() : rows;
-    };
-    add_chunk(chunk(inputs), chunk(drift));
+    // BLAS would add in another order for other strides.
+    const at::Tensor wide_drift = float32_band(drift, first, last);
+    add_chunk(float32_band(inputs, first, last).contiguous(),
+              wide_drift.defined() ? wide_drift.contiguous() : wide_drift);
   });
 }
 

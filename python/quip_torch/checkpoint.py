@@ -10,12 +10,12 @@ from quip_torch import dense, huggingface
 from quip_torch.conversion import convert
 from quip_torch.library import ops
 from quip_torch.modules import (
-    ENTRIES,
     QuIPEmbedding,
     QuIPLinear,
     beside,
     check_replacement,
     require_heads,
+    take_states,
 )
 from quip_torch.undo import all_or_nothing
 
@@ -89,18 +89,15 @@ def _take_states(
     model: nn.Module, file: dict[str, Tensor], tensors: dict[str, Tensor]
 ) -> dict[nn.Module, dict[str, Tensor]]:
     """Removes the quantized layers' tensors from `file`, and those they replace from `tensors`."""
+    layers = dict(model.named_modules(remove_duplicate=False))
     states = {}
-    for path, layer in model.named_modules(remove_duplicate=False):
-        prefix = path + "." if path else ""
-        if prefix + "codes" not in file or prefix + "header" not in file:
-            continue
-        state = {name: file.pop(prefix + name) for name in ENTRIES if prefix + name in file}
+    for path, state in take_states(file).items():
+        if (layer := layers.get(path)) is None:
+            raise ValueError(f"the model has no layer '{path}'")
         check_replacement(path, layer, state)
         states[layer] = beside(layer.weight, state)
-        # save_pretrained adds a dummy weight, to stop a loader that does not know quip.
-        file.pop(prefix + "weight", None)
-        for name in layer.state_dict():
-            tensors.pop(prefix + name, None)
+        for name in layer.state_dict(prefix=path + "." if path else ""):
+            tensors.pop(name, None)
     return states
 
 

@@ -1,5 +1,6 @@
 """The quantized layers."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -24,6 +25,22 @@ def named_state(tensors: Sequence[Tensor]) -> dict[str, Tensor]:
     return dict(zip(ENTRIES, tensors, strict=True))
 
 
+def take_states(stored: dict[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    """Removes the quantized layers from a checkpoint's tensors, and returns them by name."""
+    # A model may have its own tensor called `codes` or `header`, and a damaged layer may lack an
+    # entry and must be refused. So a layer is known by holding most of the entries.
+    parts = (name.rpartition(".") for name in stored)
+    counts = Counter(path for path, _, entry in parts if entry in ENTRIES)
+    states = {}
+    for path in [path for path, count in counts.items() if count > len(ENTRIES) // 2]:
+        prefix = path + "." if path else ""
+        # save_pretrained adds a dummy weight, to stop a loader that does not know quip.
+        stored.pop(prefix + "weight", None)
+        names = [name for name in ENTRIES if prefix + name in stored]
+        states[path] = {name: stored.pop(prefix + name) for name in names}
+    return states
+
+
 def check_state(state: Mapping[str, Tensor]) -> list[int]:
     """Gives the header's values."""
     header = state.get("header")
@@ -46,7 +63,7 @@ def _change_class(module: nn.Module, kind: type[nn.Module]) -> None:
 
 
 class QuIPLinear(nn.Module):
-    """A linear layer at 2, 3 or 4 bits a weight. The output has the input's type.
+    """A linear layer at 2, 3 or 4 bits per weight. The output has the input's type.
 
     It holds buffers and no parameters. They move between devices but keep their types.
     """

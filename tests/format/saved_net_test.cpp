@@ -17,29 +17,48 @@ void expect_recorded_output(SavedNet& net) {
             0.01 * net.recorded.abs().max().item<double>());
 }
 
-TEST_F(Format, TheFilesOfEveryVersionGiveTheirRecordedOutput) {
+TEST_F(Format, TheFilesOfEveryVersionAndCodebookGiveTheirRecordedOutput) {
   for (int64_t version = 1; version <= kFormatVersion; ++version) {
+    const std::string stem = saved_file(c10::str("v", version));
     SavedNet from_checkpoint;
-    quip::load(from_checkpoint, saved_file(c10::str("v", version, "-checkpoint.safetensors")));
+    quip::load(from_checkpoint, stem + "-checkpoint.safetensors");
     expect_recorded_output(from_checkpoint);
     auto from_archive = std::make_shared<SavedNet>();
-    torch::load(from_archive, saved_file(c10::str("v", version, "-archive.pt")));
+    torch::load(from_archive, stem + "-archive.pt");
     expect_recorded_output(*from_archive);
+    SavedNet on_trellis;
+    quip::load(on_trellis, stem + "-trellis.safetensors");
+    expect_recorded_output(on_trellis);
+    for (const QuIPLinear& layer :
+         {on_trellis.two_bits, on_trellis.three_bits, on_trellis.four_bits}) {
+      EXPECT_STREQ(layer->state().codebook(), "trellis");
+    }
   }
 }
 
-// Run it once for a new version, with --gtest_also_run_disabled_tests.
-TEST_F(Format, DISABLED_WritesTheFilesOfThisVersion) {
-  const std::string stem = saved_file(c10::str("v", kFormatVersion));
-  ASSERT_FALSE(std::filesystem::exists(stem + "-archive.pt"));
+std::shared_ptr<SavedNet> recorded_net(const Options& two, const Options& three,
+                                       const Options& four) {
   const at::NoGradGuard no_grad;
-  const auto net = std::make_shared<SavedNet>();
-  net->two_bits->quantize(activations(200, 37));
-  net->three_bits->quantize(activations(200, 24), quiet().bits(3).recipe("paper"));
-  net->four_bits->quantize(activations(200, 20), quiet().bits(4).processing("baseline"));
+  auto net = std::make_shared<SavedNet>();
+  net->two_bits->quantize(activations(200, 37), two);
+  net->three_bits->quantize(activations(200, 24), Options(three).bits(3));
+  net->four_bits->quantize(activations(200, 20), Options(four).bits(4));
   net->recorded.copy_(net->forward(net->example.copy_(activations(3, 37))));
-  quip::save(*net, stem + "-checkpoint.safetensors");
-  torch::save(net, stem + "-archive.pt");
+  return net;
+}
+
+// Run it once for a new version or codebook, with --gtest_also_run_disabled_tests.
+TEST_F(Format, DISABLED_WritesTheFilesThatThisVersionLacks) {
+  const std::string stem = saved_file(c10::str("v", kFormatVersion));
+  if (!std::filesystem::exists(stem + "-archive.pt")) {
+    const auto net = recorded_net(Options().codebook("grid"), Options().recipe("paper"),
+                                  Options().processing("baseline"));
+    quip::save(*net, stem + "-checkpoint.safetensors");
+    torch::save(net, stem + "-archive.pt");
+  }
+  if (!std::filesystem::exists(stem + "-trellis.safetensors")) {
+    quip::save(*recorded_net({}, {}, {}), stem + "-trellis.safetensors");
+  }
 }
 
 }  // namespace

@@ -29,8 +29,8 @@ TEST(Fuzz, AnyArgumentsGiveAResultOrARefusal) {
   });
 }
 
-TEST(Fuzz, AnyCheckpointGivesAResultOrARefusal) {
-  std::ifstream file(saved_file("v1-checkpoint.safetensors"), std::ios::binary);
+void fuzz_checkpoint(const char* name) {
+  std::ifstream file(saved_file(name), std::ios::binary);
   std::string whole(std::istreambuf_iterator<char>(file), {});
   // Without its checksums, the damage gets as far as the kernels.
   whole.at(whole.find("quip.crc32")) = '_';
@@ -43,6 +43,11 @@ TEST(Fuzz, AnyCheckpointGivesAResultOrARefusal) {
     }
     return bytes;
   });
+}
+
+TEST(Fuzz, AnyCheckpointGivesAResultOrARefusal) {
+  fuzz_checkpoint("v1-checkpoint.safetensors");
+  fuzz_checkpoint("v1-trellis.safetensors");
 }
 
 }  // namespace

@@ -1,7 +1,7 @@
 // The paper's theorems. Rows are rounded independently, so each row's loss is one sample.
 #include <ATen/CPUGeneratorImpl.h>
 
-#include "rounding/clamp_safe.h"
+#include "rounding/codebooks/clamp_safe.h"
 #include "rounding/rotation.h"
 #include "tests/rounding/optq.h"
 #include "tests/support.h"

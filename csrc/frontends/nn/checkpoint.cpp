@@ -36,8 +36,7 @@ class Loader {
   Loader(torch::nn::Module& model, format::Tensors file) : file_(std::move(file)) {
     for (const auto& [path, module] : model::modules_of(model, /*with_repeats=*/true)) {
       auto* layer = module->as<QuIPLinear>();
-      if (file_.contains(joined(path, format::kHeaderName)) &&
-          file_.contains(joined(path, "codes"))) {
+      if (holds_layer(path)) {
         match_layer(path, layer, *module);
       } else {
         for (const auto& [name, tensor] : tensors_of(*module, /*recurse=*/false)) {
@@ -63,6 +62,13 @@ class Loader {
   }
 
  private:
+  /// A module may have its own tensor called `codes` or `header`, and a damaged layer may lack an
+  /// entry and must be refused. So a layer is known by holding most of the entries.
+  bool holds_layer(const std::string& path) const {
+    const auto is_stored = [&](const char* name) { return file_.contains(joined(path, name)); };
+    return std::ranges::count_if(LayerState::kNames, is_stored) >= LayerState::kEntryCount / 2;
+  }
+
   at::Tensor take(const std::string& name) {
     TORCH_CHECK_VALUE(file_.contains(name), "it has no tensor '", name, "'");
     used_.insert(name);

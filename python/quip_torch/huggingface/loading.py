@@ -1,7 +1,6 @@
 """The two halves of `from_pretrained`, around transformers' own reading of the tensors."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +8,9 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
+from quip_torch.conversion import convert
 from quip_torch.huggingface import experts, ties
-from quip_torch.modules import ENTRIES, QuIPEmbedding, QuIPLinear, check_replacement
+from quip_torch.modules import QuIPEmbedding, QuIPLinear, check_replacement, take_states
 
 State = dict[str, Tensor]
 
@@ -25,19 +25,19 @@ class Loading:
                 experts.Split(module)
                 vars(module)["_is_hf_initialized"] = True  # Its initializer would look for stacks.
 
-        states = _take_states(stored)
+        states = take_states(stored)
         self.is_quantized = bool(states)
         # Such as T5's `wo`, whose outputs would overflow float16.
         wide_layers = model._get_dtype_plan(dtype)
-        self._states: dict[QuIPLinear, State] = {}
+        self._states: dict[Any, State] = {}
         for path, module in list(model.named_modules(remove_duplicate=False)):
             if state := states.pop(path, None):
                 check_replacement(path, module, state)
-                layer = QuIPLinear.convert(module, state)
+                self._states[module] = state
+                convert({module: state}, {})
                 for pattern, wide in wide_layers.items():
                     if re.search(pattern, path):
-                        layer.to(wide)
-                self._states[layer] = state
+                        module.to(wide)
 
         self._headless: dict[nn.Module, State] = {}
         for embedding, relatives in ties.embeddings_without_weight(model, stored).items():
@@ -74,20 +74,6 @@ def _map_files(model: Any, files: Sequence[str] | None) -> dict[str, Tensor]:
     if not any(name.startswith(prefix) for name in stored):
         return {prefix + name: tensor for name, tensor in stored.items()}
     return stored
-
-
-def _take_states(stored: dict[str, Tensor]) -> dict[str, State]:
-    """Removes the quantized layers from `stored`, and gives them by name."""
-    # A model may have its own tensor called `codes` or `header`, and a damaged layer may lack an
-    # entry and must be refused. So a layer is known by holding most of the entries.
-    parts = (name.rpartition(".") for name in stored)
-    counts = Counter(path for path, _, entry in parts if entry in ENTRIES)
-    states = {}
-    for path in [path for path, count in counts.items() if count > len(ENTRIES) // 2]:
-        stored.pop(f"{path}.weight", None)
-        names = [name for name in ENTRIES if f"{path}.{name}" in stored]
-        states[path] = {name: stored.pop(f"{path}.{name}") for name in names}
-    return states
 
 
 def _state_of_shape(states: dict[str, State], embedding: nn.Module) -> State | None:

@@ -18,9 +18,9 @@ TEST(Estimate, BestCountsItsTuningStateAndASquareOutputHessian) {
   };
   const auto best = [] { return Options().recipe("best"); };
   EXPECT_EQ(estimate(Options()), "about 0.5 GB of memory beside the model");
-  EXPECT_THAT(estimate(best().two_sided(false).tune_codes(false)), HasSubstr("about 5.2 GB"));
-  EXPECT_THAT(estimate(best().two_sided(false)), HasSubstr("about 13.2 GB"));
-  EXPECT_THAT(estimate(best()), HasSubstr("about 53.2 GB"));
+  EXPECT_THAT(estimate(best().two_sided(false)), HasSubstr("about 5.2 GB"));
+  EXPECT_THAT(estimate(best().two_sided(false).tune_codes(true)), HasSubstr("about 13.2 GB"));
+  EXPECT_THAT(estimate(best().tune_codes(true)), HasSubstr("about 53.2 GB"));
 }
 
 }  // namespace
