@@ -76,7 +76,7 @@ def test_classes_that_the_batches_lack_are_rounded_as_well_as_by_default():
 def test_moving_codes_adds_to_what_the_scales_gain():
     dense, batches, fresh = classifier(), list(torch.randn(64, 1024, 32)), torch.randn(4096, 32)
     options = {"recipe": "best", "two_sided": False, "rounding": "nearest", "tune_steps": 300}
-    scales, codes = (quantized(dense, batches, tune_codes=on, **options)[0] for on in (False, None))
+    scales, codes = (quantized(dense, batches, tune_codes=on, **options)[0] for on in (False, True))
     untuned = quantized(dense, batches, **options | {"tune_steps": 0})[0]
     assert scales[2].codes.equal(untuned[2].codes)
     assert not codes[2].codes.equal(untuned[2].codes)

@@ -86,7 +86,7 @@ def test_a_call_that_fails_puts_the_stacks_back(tmp_path):
     logits = model(**batch).logits
     with pytest.raises(RuntimeError, match="failed on batch 1"):
         quip_torch.quantize(model, [batch, torch.tensor([[-1]])])
-    with pytest.raises(ValueError, match=r"gate_up_proj.0' has shape \[32, 32\]"):
+    with pytest.raises(ValueError, match=r"down_proj.0' has shape \[32, 16\]"):
         quip_torch.load(model, tmp_path / "model.safetensors")
     assert is_unchanged(model, before)
     assert all(now is then for now, then in zip(model.parameters(), parameters, strict=True))
