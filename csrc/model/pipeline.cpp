@@ -136,7 +136,7 @@ Outcome run_stages(Model& model, const Job& job) {
   if (options.work_folder()) folder = std::make_unique<WorkFolder>(model, job);
 
   const auto restore_random_state = keep_global_random_state();
-  tuning::Objective objective(model, options.loss());
+  tuning::Objective objective(model, options.loss(), /*caches=*/job.needs_gradients());
   if (job.needs_gradients()) {
     objective.check(0);
     tuning::require_gradient(model, objective);

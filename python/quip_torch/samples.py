@@ -1,15 +1,9 @@
 """Calibration batches that a language model writes itself, so that it needs no data set."""
 
-import copy
 import math
-import os
 import warnings
-from pathlib import Path
 from random import Random
 from typing import Any
-
-import torch
-from torch import nn
 
 from quip_torch import sampling
 from quip_torch.chat_template import has_template
@@ -23,6 +17,7 @@ from quip_torch.language_model import (
     evaluating,
     start_tokens,
 )
+from quip_torch.precision import in_a_fast_type
 
 # Limits on the samples that are written together.
 CACHE_BYTES = 3 * 10**9
@@ -82,13 +77,12 @@ def sample_batches(
 
     from quip_torch.huggingface.stepping import CachedStep  # It imports transformers.
 
-    fast = _in_a_fast_type(model)
-    with evaluating(fast):
+    with in_a_fast_type(model), evaluating(model):
         samples = sampling.sample(
-            lambda _: CachedStep(fast, sample_length),
+            lambda _: CachedStep(model, sample_length),
             (count, sample_length),
             vocabulary_size=min(len(tokenizer), model.config.get_text_config().vocab_size),
-            group_size=_group_size(fast, sample_length),
+            group_size=_group_size(model, sample_length),
             seed=seed,
             start=start_tokens(tokenizer),
             writers=writers,
@@ -114,24 +108,6 @@ def _conversations(model: LanguageModel, tokenizer: Tokenizer, length: int) -> C
         reason = str(error)
     warnings.warn(f"quip: sampling plain text only, because {reason}", stacklevel=3)
     return None
-
-
-def _in_a_fast_type(model: LanguageModel) -> LanguageModel:
-    """A float32 copy, if the CPU would have to emulate the model's type and the copy fits."""
-    if model.device.type != "cpu" or model.dtype.itemsize > 2:
-        return model
-    if model.dtype == torch.bfloat16 and "bf16" in Path("/proc/cpuinfo").read_text():
-        return model
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if 4 * model.num_parameters() > memory / 2:
-        return model
-    # deepcopy takes these for copies that it has made, so no weight is copied twice.
-    widened = {
-        id(parameter): nn.Parameter(parameter.detach().float(), requires_grad=False)
-        for parameter in model.parameters()
-        if parameter.is_floating_point()
-    }
-    return copy.deepcopy(model, widened).float()
 
 
 def _group_size(model: LanguageModel, length: int) -> int:

@@ -113,12 +113,42 @@ class TestQuantize:
     def test_without_a_text_it_calibrates_on_sample_batches(self, run):
         run("quantize system -o out --seed 3")
         model, tokenizer = load("system"), transformers.AutoTokenizer.from_pretrained("system")
-        quip_torch.quantize(model, quip_torch.sample_batches(model, tokenizer, seed=3), seed=3)
+        batches = quip_torch.sample_batches(model, tokenizer, sequences=14, seed=3)
+        quip_torch.quantize(model, batches, held_out=2, seed=3)
         assert is_unchanged(load("out"), snapshot(model))
         assert run("chat out Hi --tokens 3").out.strip()
 
     def test_says_when_the_text_runs_out(self, run):
-        assert "of 900 sequences" in run(f"quantize dense -o out {QUICK} --sequences 900").err
+        notes = run(f"quantize dense -o out {QUICK} --sequences 900").err
+        assert "of 900 sequences" in notes
+        assert notes.endswith("No verdict: no sequence was held out.\n")
+
+    @pytest.mark.parametrize(
+        ("more", "total", "held"),
+        [
+            ("", 6, 2),
+            ("--set held_out=1", 4, 1),
+            ("--recipe best --set tune_steps=0", 4, 1),
+        ],
+    )
+    def test_ends_with_a_verdict_on_held_out_sequences(self, run, more, total, held):
+        notes = run(f"quantize dense -o out -c text.txt --sequences 4 {more}").err
+        quality = json.loads(Path("out/quip_report.json").read_text())["held_out"]
+        assert f"on {total} x {CONTEXT} tokens" in notes
+        assert quality["batches"] == held
+        assert f"KL divergence of {quality['divergence']:.3f}" in notes.splitlines()[-1]
+
+    def test_an_emulated_type_calibrates_in_float32_and_is_saved_as_it_was(self, run):
+        model = load("dense").half()
+        model.save_pretrained("half")
+        make_tokenizer().save_pretrained("half")
+        for dtype in ("auto", "float32", "float16"):
+            run(f"quantize half -o {dtype} {QUICK} --dtype {dtype}")
+        auto, wide, narrow = map(load, ("auto", "float32", "float16"))
+        assert {parameter.dtype for parameter in auto.parameters()} == {torch.float16}
+        assert auto.transformer.wpe.weight.equal(model.transformer.wpe.weight)
+        assert auto.lm_head.codes.equal(wide.lm_head.codes)
+        assert not auto.lm_head.codes.equal(narrow.lm_head.codes)
 
     @pytest.mark.parametrize(
         ("fail", "status"),

@@ -43,8 +43,8 @@ std::vector<at::Tensor> OutputGradient::backpropagate(const std::vector<at::Tens
   return gradients;
 }
 
-Objective::Objective(const Model& model, LossFunction loss)
-    : model_(model), loss_(std::move(loss)) {}
+Objective::Objective(const Model& model, LossFunction loss, bool caches)
+    : model_(model), loss_(std::move(loss)), caches_(caches) {}
 
 at::Tensor Objective::dense_output(size_t batch) {
   if (dense_outputs_.contains(batch)) return dense_outputs_.at(batch);
@@ -55,7 +55,7 @@ at::Tensor Objective::dense_output(size_t batch) {
   // A forward may write each result into the same tensor.
   output = output.detach().clone();
   constexpr size_t kMostKeptBytes = size_t{2} << 30;
-  if (kept_bytes_ + output.nbytes() <= kMostKeptBytes) {
+  if (caches_ && kept_bytes_ + output.nbytes() <= kMostKeptBytes) {
     dense_outputs_[batch] = output;
     kept_bytes_ += output.nbytes();
   }
@@ -144,14 +144,20 @@ Quality Objective::judge(const States& states, const std::vector<size_t>& batche
     if (!by_logits) losses += users_loss(output, dense).item<double>();
     if (output.dim() == 0) continue;
 
-    const at::Tensor rows = model_.tokens(batch, output);
-    const at::Tensor dense_rows = model_.tokens(batch, dense);
-    noise += squared_norm(rows - dense_rows, dense_rows);
-    signal += squared_norm(dense_rows, dense_rows);
-    if (!by_logits) continue;
-    tokens += static_cast<double>(rows.size(0));
-    divergences += divergence(rows, dense_rows);
-    agreements += rows.argmax(1).eq(dense_rows.argmax(1)).sum().item<double>();
+    // A few tokens at a time, since each temporary of all the logits could take gigabytes.
+    constexpr int64_t kPartTokens = 64;
+    const std::vector<at::Tensor> parts = model_.tokens(batch, output).split(kPartTokens);
+    const std::vector<at::Tensor> dense_parts = model_.tokens(batch, dense).split(kPartTokens);
+    for (size_t part = 0; part < parts.size(); ++part) {
+      const at::Tensor& rows = parts[part];
+      const at::Tensor& dense_rows = dense_parts[part];
+      noise += squared_norm(rows - dense_rows, dense_rows);
+      signal += squared_norm(dense_rows, dense_rows);
+      if (!by_logits) continue;
+      tokens += static_cast<double>(rows.size(0));
+      divergences += divergence(rows, dense_rows);
+      agreements += rows.argmax(1).eq(dense_rows.argmax(1)).sum().item<double>();
+    }
   }
 
   Quality quality;

@@ -26,11 +26,11 @@ struct OutputGradient {
 /// is one, else the divergence of the result, taken as logits, from the dense model's.
 class Objective {
  public:
-  Objective(const Model& model, LossFunction loss);
+  /// `caches` keeps the dense model's results, up to 2 GiB, for a run that needs them many times.
+  Objective(const Model& model, LossFunction loss, bool caches);
 
   /// Throws unless the dense model's result for `batch` can be judged.
   void check(size_t batch);
-  /// The dense model's result. Results are cached, up to 2 GiB.
   at::Tensor dense_output(size_t batch);
   /// The loss's gradient at `output`, which is the quantized model's result for `batch`.
   OutputGradient loss_gradient(size_t batch, const at::Tensor& output,
@@ -47,6 +47,7 @@ class Objective {
 
   const Model& model_;
   LossFunction loss_;
+  bool caches_;
   std::map<size_t, at::Tensor> dense_outputs_;
   size_t kept_bytes_ = 0;
 };

@@ -1,17 +1,22 @@
 """quip-torch quantize"""
 
 import argparse
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import cast
 
 from quip_torch.cli import calibration
 from quip_torch.cli.models import Source
 from quip_torch.cli.output import REPORT, tell, whole_folder
+from quip_torch.cli.verdict import verdict
 from quip_torch.host import Bars
 from quip_torch.language_model import as_batches
 from quip_torch.options import Options, encode
+from quip_torch.precision import in_a_fast_type
 from quip_torch.quantization import quantize
 from quip_torch.samples import sample_batches
+
+# Sequences beyond those to calibrate on, for the verdict.
+HELD_OUT = 2
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -20,33 +25,41 @@ def run(arguments: argparse.Namespace) -> None:
     with whole_folder(arguments.output, arguments.overwrite) as folder:
         source = Source(arguments.model)
         source.require_dense()
-        sequences, length = arguments.sequences, source.length(arguments.length)
+        length = source.length(arguments.length)
+        # `best` holds out a share of the sequences by itself.
+        chooses_held_out = "held_out" in options or arguments.recipe == "best"
+        sequences = arguments.sequences + (0 if chooses_held_out else HELD_OUT)
         tokens = None
         if (path := arguments.calibration) is not None:
             tokens = calibration.from_file(
                 path, arguments.field, source.tokenizer, sequences, length
             )
-            if len(tokens) < sequences:
-                tell(f"note: {path} fills only {len(tokens)} of {sequences} sequences")
+            if len(tokens) < arguments.sequences:
+                tell(f"note: {path} fills only {len(tokens)} of {arguments.sequences} sequences")
+            sequences = len(tokens)
+        if not chooses_held_out:
+            options["held_out"] = max(0, sequences - arguments.sequences)
 
         model = source.load(arguments.dtype, arguments.device)
-        if tokens is None:
-            tell(f"Sampling {sequences} x {length} tokens from the model")
-            batches = sample_batches(
-                model, source.tokenizer, sequences=sequences, length=length, seed=arguments.seed
-            )
-        else:
-            batches = as_batches(tokens, model)
-        tell(f"Quantizing to {arguments.bits:g} bits on {len(batches)} x {length} tokens")
-        with closing(Bars(log=True)) as bars:
-            report = quantize(model, batches, progress=bars, **options)
+        with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():
+            if tokens is None:
+                tell(f"Sampling {sequences} x {length} tokens from the model")
+                batches = sample_batches(
+                    model, source.tokenizer, sequences=sequences, length=length, seed=arguments.seed
+                )
+            else:
+                batches = as_batches(tokens, model)
+            tell(f"Quantizing to {arguments.bits:g} bits on {len(batches)} x {length} tokens")
+            with closing(Bars(log=True)) as bars:
+                report = quantize(model, batches, progress=bars, **options)
 
         model.save_pretrained(folder)
         source.tokenizer.save_pretrained(folder)
         (folder / REPORT).write_text(report.to_json(), encoding="utf-8")
         size = sum(file.stat().st_size for file in folder.rglob("*"))
-    print(report)
+    print(report, flush=True)
     tell(f"Wrote {arguments.output} ({size / 1e6:.1f} MB)")
+    tell(verdict(report, options))
 
 
 def _options(arguments: argparse.Namespace) -> Options:

@@ -1,0 +1,39 @@
+"""The last line of `quip-torch quantize`: how far the model moved, and what to try next."""
+
+from quip_torch.options import Options
+from quip_torch.report import Report
+
+# KL divergence in nats a token. docs/command-line.md has the models that these were set from.
+NOTICEABLE_FROM = 0.15
+RUINOUS_FROM = 0.75
+
+
+def verdict(report: Report, options: Options) -> str:
+    if report.held_out is None or (divergence := report.held_out.divergence) is None:
+        return "No verdict: no sequence was held out."
+    moved = f"The model moved by a KL divergence of {divergence:.3f} on held-out text"
+    if divergence < NOTICEABLE_FROM:
+        return f"{moved}, which is small: it should behave much like the original."
+    if divergence < RUINOUS_FROM:
+        return f"{moved}, which is noticeable: expect more mistakes. {_advice(options)}"
+    return f"{moved}, which is ruinous: expect nonsense. {_advice(options)}"
+
+
+def _advice(options: Options) -> str:
+    """The remedies that the run has not used, with those first that cost no bytes."""
+    remedies = []
+    if options["recipe"] == "paper":
+        remedies.append("--recipe default")
+    elif options["codebook"] == "grid":
+        remedies.append("--codebook trellis")
+    elif options["recipe"] == "default":
+        remedies.append("--recipe best")
+    if options["head_bits"] != 4:
+        remedies.append("--head-bits 4")
+    if options.get("size"):
+        remedies.append("a larger size")
+    elif options["bits"] < 4:
+        remedies.append(f"--bits {int(options['bits']) + 1}")
+    else:
+        remedies.append("--skip for the layers with the largest errors above")
+    return f"Try {', or '.join(remedies)}."

@@ -1,0 +1,44 @@
+"""Runs a 16-bit model in float32, on a CPU that would emulate its type several times slower."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+
+import torch
+
+from quip_torch.language_model import LanguageModel
+
+# Of the memory, what the float32 weights may take. The originals and the work need the rest.
+MEMORY_SHARE = 1 / 3
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@contextmanager
+def in_a_fast_type(model: LanguageModel) -> Iterator[None]:
+    """Widens the 16-bit tensors for the block, if that helps and fits, and then puts them back."""
+    tensors = chain(model.parameters(), model.buffers()) if _is_worth_widening(model) else ()
+    originals = [(tensor, tensor.data) for tensor in tensors if tensor.dtype == model.dtype]
+    try:
+        for tensor, data in originals:
+            tensor.data = data.float()
+        yield
+    finally:
+        for tensor, data in originals:
+            tensor.data = data
+
+
+def _is_worth_widening(model: LanguageModel) -> bool:
+    if model.device.type != "cpu" or model.dtype.itemsize > 2:
+        return False
+    if model.dtype == torch.bfloat16 and "bf16" in Path("/proc/cpuinfo").read_text():
+        return False
+    float32_bytes: int = 4 * model.num_parameters()
+    return float32_bytes <= MEMORY_SHARE * _memory_bytes()
+
+
+def _memory_bytes() -> int:
+    limits = [path.read_text().strip() for path in map(Path, CONTAINER_LIMITS) if path.exists()]
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([machine, *(int(limit) for limit in limits if limit.isdecimal())])

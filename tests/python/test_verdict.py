@@ -1,0 +1,42 @@
+"""The last line of `quip-torch quantize`."""
+
+from types import SimpleNamespace
+
+import pytest
+from quip_torch.cli.verdict import NOTICEABLE_FROM, RUINOUS_FROM, verdict
+
+DEFAULTS = {"bits": 2, "head_bits": 4, "recipe": "default", "codebook": None}
+
+
+def line(divergence, **options):
+    report = SimpleNamespace(held_out=SimpleNamespace(divergence=divergence))
+    return verdict(report, DEFAULTS | options)
+
+
+@pytest.mark.parametrize(
+    ("divergence", "band"),
+    [
+        (0, "small"),
+        (NOTICEABLE_FROM, "noticeable"),
+        (RUINOUS_FROM, "ruinous"),
+        (float("inf"), "ruinous"),
+        (float("nan"), "ruinous"),
+    ],
+)
+def test_it_names_the_band_and_advises_unless_the_move_is_small(divergence, band):
+    assert f"which is {band}:" in line(divergence)
+    assert ("Try" in line(divergence)) == (band != "small")
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({}, "--recipe best, or --bits 3"),
+        ({"recipe": "paper", "bits": 3.5}, "--recipe default, or --bits 4"),
+        ({"codebook": "grid", "head_bits": 2}, "--codebook trellis, or --head-bits 4, or --bits 3"),
+        ({"recipe": "best", "size": 10**8}, "a larger size"),
+        ({"recipe": "best", "bits": 4}, "--skip for the layers with the largest errors above"),
+    ],
+)
+def test_it_advises_what_the_run_has_not_used(options, advice):
+    assert line(RUINOUS_FROM, **options).endswith(f"Try {advice}.")
