@@ -16,7 +16,7 @@ Codebook named_codebook(const std::string& name) {
   for (const Coding& coding : kernels::kCodings) {
     if (name == name_of(coding.codebook)) return coding.codebook;
   }
-  TORCH_CHECK_VALUE(false, "quip: codebook must be 'trellis' or 'grid', got '", name, "'");
+  TORCH_CHECK_VALUE(false, "quip: codebook must be 'auto', 'trellis' or 'grid', got '", name, "'");
 }
 
 const char* name_of(Codebook codebook) { return codebook == Codebook::kGrid ? "grid" : "trellis"; }

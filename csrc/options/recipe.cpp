@@ -159,10 +159,12 @@ Recipe resolve_codebook(Recipe recipe, const Options& options) {
       {"rotate=false", options.rotate() == false, options.rotate() == false},
       {"tune_codes", options.tune_codes() == true, options.tune_codes() == true}};
 
-  if (const std::optional<std::string>& name = options.codebook()) {
-    recipe.codebook = named_codebook(*name);
+  if (const std::string name = options.codebook().value_or("auto"); name != "auto") {
+    recipe.codebook = named_codebook(name);
   } else if (std::ranges::any_of(grid_options, &GridOption::is_given)) {
     recipe.codebook = Codebook::kGrid;
+  } else {
+    recipe.grid_if_better = recipe.codebook != Codebook::kGrid;
   }
   if (recipe.codebook == Codebook::kGrid) return recipe;
   for (const GridOption& option : grid_options) {
@@ -229,13 +231,15 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
 /// Prints the fields that bear on the codes. A new field fails to compile until it is bound here.
 void print_recipe(std::ostream& text, const Recipe& recipe) {
   const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
-  const auto& [bits, codebook, rounding, damping, damp_first, range, min_max, clamp_first, drift,
-               residual, rescale, variance_power, rotate, rotate_outputs, balance, centre, permute,
-               factors, factor_count, tied, diagnostics, two_sided, ranks] = recipe;
+  const auto& [bits, codebook, grid_if_better, rounding, damping, damp_first, range, min_max,
+               clamp_first, drift, residual, rescale, variance_power, rotate, rotate_outputs,
+               balance, centre, permute, factors, factor_count, tied, diagnostics, two_sided,
+               ranks] = recipe;
   const auto& [feedback, stochastic, greedy_passes, clamp_slack] = rounding;
-  print(codebook, feedback, stochastic, greedy_passes, clamp_slack, damping.value_or(-1),
-        damp_first, range, min_max, clamp_first, drift, residual, rescale, variance_power, rotate,
-        rotate_outputs, balance, centre, permute, factors, factor_count, tied, two_sided);
+  print(codebook, grid_if_better, feedback, stochastic, greedy_passes, clamp_slack,
+        damping.value_or(-1), damp_first, range, min_max, clamp_first, drift, residual, rescale,
+        variance_power, rotate, rotate_outputs, balance, centre, permute, factors, factor_count,
+        tied, two_sided);
 }
 
 }  // namespace
@@ -288,7 +292,7 @@ Recipe resolve(const Options& options, int64_t bits, bool tied) {
 }
 
 Options with_codebook(Options options) {
-  return options.codebook(name_of(Job(options).recipe.codebook));
+  return options.codebook(options.codebook().value_or("auto"));
 }
 
 Recipe resolve_alone(const Options& options) {

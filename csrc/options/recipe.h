@@ -44,6 +44,8 @@ struct Rounding {
 struct Recipe {
   int64_t bits = 0;
   Codebook codebook = Codebook::kGrid;
+  /// Try the grid on a few rows too, and take it for the matrix if it loses less.
+  bool grid_if_better = false;
   Rounding rounding;
   /// Unset to choose it from the layer's inputs.
   std::optional<double> damping;

@@ -84,7 +84,7 @@ void for_each_option(AnyOptions& options, const Visit& visit) {
   row(options.balance(), {"balance", kLayer, "Scale outputs by their size"});
   row(options.centre(), {"centre", kLayer, "Subtract the mean input"});
   row(options.permute(), {"permute", kLayer, "Permute before rotating"});
-  row(options.codebook(), {"codebook", kLayer, "trellis or grid"});
+  row(options.codebook(), {"codebook", kLayer, "auto, trellis or grid"});
 }
 
 }  // namespace quip

@@ -53,19 +53,29 @@ at::Tensor unit_gain_scale(const at::Tensor& weight, const at::Tensor& levels) {
   return scale / share_kept.nan_to_num(1).clamp(kLeastShareKept, 1);
 }
 
-/// Rounds a sample of rows at several ranges, all in one pass, and returns the range of least loss.
-double search_range(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
-                    const Recipe& recipe) {
-  const auto [lowest, highest, candidates, rows] = encoder.range_search();
-  const at::Tensor ranges = at::linspace(lowest, highest, candidates, weight.options());
+struct Trial {
+  double range;
+  double loss;
+};
+
+/// Rounds up to `rows` evenly spaced rows at several ranges, all in one pass. Returns the best.
+Trial search_range(const at::Tensor& weight, int64_t rows, const Factorization& hessian,
+                   const Encoder& encoder, const Recipe& recipe) {
+  const Encoder::RangeSearch search = encoder.range_search();
+  const int64_t candidates = search.candidates;
+  const at::Tensor ranges =
+      at::linspace(search.lowest, search.highest, candidates, weight.options());
   const at::Tensor sample =
       weight.slice(1, 0, weight.size(1), kernels::ceil_div(weight.size(1), rows));
   const at::Tensor scales = at::outer(ranges / recipe.coding().mid(), rms_of(sample)).flatten();
   const at::Tensor levels = hessian.whiten(
       round_at_scale(sample.repeat({1, candidates}), scales, encoder, recipe).centred);
   const at::Tensor wanted = hessian.whiten(sample).repeat({1, candidates});
-  const at::Tensor losses = (wanted - levels * least_squares_scale(wanted, levels)).square().sum(0);
-  return ranges[losses.view({candidates, -1}).sum(1).argmin().item<int64_t>()].item<double>();
+  const at::Tensor of_rows =
+      (wanted - levels * least_squares_scale(wanted, levels)).square().sum(0);
+  const at::Tensor losses = of_rows.view({candidates, -1}).sum(1);
+  const auto best = losses.argmin().item<int64_t>();
+  return {ranges[best].item<double>(), losses[best].item<double>()};
 }
 
 /// OPTQ's grid: it spans a row's values and zero, shifted so that zero is one of its levels.
@@ -92,7 +102,8 @@ std::function<FittedRows(const at::Tensor&)> row_fitter(const at::Tensor& weight
       return round_at_scale(rows, step.expand({rows.size(1)}), encoder, recipe);
     };
   }
-  const double step = search_range(weight, hessian, encoder, recipe) / mid;
+  const double step =
+      search_range(weight, encoder.range_search().rows, hessian, encoder, recipe).range / mid;
   return [&, step](const at::Tensor& rows) {
     FittedRows fitted = round_at_scale(rows, rms_of(rows) * step, encoder, recipe);
     const auto refit = recipe.tied ? least_squares_scale : unit_gain_scale;
@@ -102,6 +113,11 @@ std::function<FittedRows(const at::Tensor&)> row_fitter(const at::Tensor& weight
 }
 
 }  // namespace
+
+double trial_loss(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
+                  const Recipe& recipe) {
+  return search_range(weight, kernels::kTileRows, hessian, encoder, recipe).loss;
+}
 
 Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
               const Recipe& recipe, const at::Tensor& output_hessian) {

@@ -15,6 +15,11 @@ struct Fit {
   at::Tensor row_zero;   // [rows], or undefined if the levels are centred on mid
 };
 
+/// The proxy loss of a few rows of `weight`, which is (columns, rows): the same rows for any
+/// encoder.
+double trial_loss(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
+                  const Recipe& recipe);
+
 /// `weight` is transposed, (columns, rows). With an `output_hessian` (rows, rows), the rounding is
 /// two-sided.
 Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,

@@ -99,6 +99,69 @@ at::Tensor rotated_target(const at::Tensor& weight, const Moments& inputs,
   return target;
 }
 
+Recipe on_the_grid(Recipe recipe) {
+  recipe.codebook = Codebook::kGrid;
+  recipe.grid_if_better = false;
+  return recipe;
+}
+
+/// The trellis feeds errors forward only every few columns, and pads a row to whole tiles. The grid
+/// can therefore beat it under a nearly singular Hessian, and in a very narrow matrix.
+bool grid_loses_less(const at::Tensor& target, const Factorization& hessian, const Encoder& encoder,
+                     const Recipe& recipe) {
+  const Recipe grid = on_the_grid(recipe);
+  const double grid_loss = trial_loss(target, hessian, *make_encoder({}, hessian, grid, {}), grid);
+  // The ranks round parts of one matrix, so they must agree.
+  return !recipe.ranks.all(trial_loss(target, hessian, encoder, recipe) <= grid_loss);
+}
+
+/// Empty if the recipe should give way to the grid.
+std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& dense_bias,
+                              const Moments& inputs, Recipe recipe, uint64_t seed,
+                              const at::Tensor& output_hessian) {
+  const at::Tensor weight = plain(dense_weight);
+  const at::Tensor bias = as_float32(dense_bias);
+  const at::Tensor hessian = second_moment(inputs.covariance, inputs.mean, inputs.mean, recipe);
+  check_hessian(hessian);
+  if (!recipe.damping) recipe.damping = choose_damping(hessian, inputs.tokens, recipe);
+
+  at::Generator generator = at::detail::createCPUGenerator(seed);
+  Transforms transforms =
+      choose_transforms(weight, hessian, inputs.tokens, output_hessian, recipe, generator);
+  DampedHessian rotated = rotate_hessian(hessian, transforms, recipe);
+  const Factorization& factorization = rotated.factorization;
+  std::optional<Diagnostics> diagnostics;
+  if (recipe.diagnostics) diagnostics = diagnose(weight, hessian, transforms, rotated);
+  const auto encoder =
+      make_encoder(std::exchange(rotated.matrix, {}), factorization, recipe, generator);
+
+  at::Tensor target = rotated_target(weight, inputs, transforms, rotated, recipe);
+  if (recipe.grid_if_better && grid_loses_less(target, factorization, *encoder, recipe)) return {};
+  Fit fit = fit_codes(std::exchange(target, {}), factorization, *encoder, recipe,
+                      output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
+                                               : output_hessian);
+  transforms.row_scale = std::move(fit.row_scale);
+  transforms.row_zero = std::move(fit.row_zero);
+  transforms.bias = bias;
+  QuantizedMatrix matrix{recipe.coding(), std::move(fit.codes), std::move(transforms)};
+  at::Tensor rounded = matrix.dequantize();
+  TORCH_CHECK_VALUE(
+      all_finite(rounded),
+      "quip: the squares of the weights and inputs must fit float32, got an overflow");
+  if (recipe.centre) {
+    const at::Tensor& centre = matrix.transforms.centre = storable(inputs.mean);
+    matrix.transforms.bias =
+        dense_mean_output(weight, bias, inputs) - at::mv(rounded, inputs.mean - centre);
+  }
+
+  const ProxyLoss proxy_loss(hessian);
+  const double signal = proxy_loss(weight);
+  const double noise = proxy_loss(rounded.sub_(weight));
+  if (diagnostics) diagnostics->proxy_loss = noise;
+  const auto error = signal > 0 ? std::optional(std::sqrt(noise / signal)) : std::nullopt;
+  return Result{std::move(matrix), error, rotated.damping, std::move(diagnostics)};
+}
+
 }  // namespace
 
 std::string obstacle(const at::Tensor& weight) {
@@ -142,49 +205,12 @@ void centre(QuantizedMatrix& matrix, const at::Tensor& weight, const at::Tensor&
       dense_mean_output(weight, bias, inputs) - matrix.forward(inputs.mean.unsqueeze(0))[0];
 }
 
-Result quantize(const at::Tensor& dense_weight, const at::Tensor& dense_bias, const Moments& inputs,
-                Recipe recipe, uint64_t seed, const at::Tensor& output_hessian) {
+Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
+                const Recipe& recipe, uint64_t seed, const at::Tensor& output_hessian) {
   const ExactMath exact;
-  const at::Tensor weight = plain(dense_weight);
-  const at::Tensor bias = as_float32(dense_bias);
-  const at::Tensor hessian = second_moment(inputs.covariance, inputs.mean, inputs.mean, recipe);
-  check_hessian(hessian);
-  if (!recipe.damping) recipe.damping = choose_damping(hessian, inputs.tokens, recipe);
-
-  at::Generator generator = at::detail::createCPUGenerator(seed);
-  Transforms transforms =
-      choose_transforms(weight, hessian, inputs.tokens, output_hessian, recipe, generator);
-  DampedHessian rotated = rotate_hessian(hessian, transforms, recipe);
-  const Factorization& factorization = rotated.factorization;
-  std::optional<Diagnostics> diagnostics;
-  if (recipe.diagnostics) diagnostics = diagnose(weight, hessian, transforms, rotated);
-  const auto encoder =
-      make_encoder(std::exchange(rotated.matrix, {}), factorization, recipe, generator);
-
-  Fit fit = fit_codes(rotated_target(weight, inputs, transforms, rotated, recipe), factorization,
-                      *encoder, recipe,
-                      output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
-                                               : output_hessian);
-  transforms.row_scale = std::move(fit.row_scale);
-  transforms.row_zero = std::move(fit.row_zero);
-  transforms.bias = bias;
-  QuantizedMatrix matrix{recipe.coding(), std::move(fit.codes), std::move(transforms)};
-  at::Tensor rounded = matrix.dequantize();
-  TORCH_CHECK_VALUE(
-      all_finite(rounded),
-      "quip: the squares of the weights and inputs must fit float32, got an overflow");
-  if (recipe.centre) {
-    const at::Tensor& centre = matrix.transforms.centre = storable(inputs.mean);
-    matrix.transforms.bias =
-        dense_mean_output(weight, bias, inputs) - at::mv(rounded, inputs.mean - centre);
-  }
-
-  const ProxyLoss proxy_loss(hessian);
-  const double signal = proxy_loss(weight);
-  const double noise = proxy_loss(rounded.sub_(weight));
-  if (diagnostics) diagnostics->proxy_loss = noise;
-  const auto error = signal > 0 ? std::optional(std::sqrt(noise / signal)) : std::nullopt;
-  return {std::move(matrix), error, rotated.damping, std::move(diagnostics)};
+  std::optional<Result> result = attempt(weight, bias, inputs, recipe, seed, output_hessian);
+  if (!result) result = attempt(weight, bias, inputs, on_the_grid(recipe), seed, output_hessian);
+  return std::move(result).value();
 }
 
 }  // namespace quip::rounding

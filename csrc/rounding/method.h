@@ -33,7 +33,7 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias);
 
 /// With an `output_hessian` (m, m), the rounding is two-sided.
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
-                Recipe recipe, uint64_t seed, const at::Tensor& output_hessian = {});
+                const Recipe& recipe, uint64_t seed, const at::Tensor& output_hessian = {});
 
 /// Sets the centre and the bias so that, on `inputs`, the mean output is the dense model's.
 void centre(QuantizedMatrix& matrix, const at::Tensor& weight, const at::Tensor& bias,

@@ -36,7 +36,7 @@ class Job:
             rows = torch.randint(model.config.vocab_size, shape, generator=torch.manual_seed(0))
             batches = [{"input_ids": row, "use_cache": False} for row in rows]
             start = time.perf_counter()
-            quip_torch.quantize(model, batches, progress=listen, **self.options)
+            quip_torch.quantize(model, batches, codebook="grid", progress=listen, **self.options)
             seconds = time.perf_counter() - start
             model.save_pretrained(self.output)
         figures = {

@@ -27,12 +27,13 @@ def best(steps: int) -> dict[str, Any]:
 
 WIDTHS = (2, 3, 4)
 _GRID = {"codebook": "grid"}
+_TUNED_GRID = {"tune_codes": True}
 _OPTQ = {"recipe": "paper", "processing": "baseline"}
 
 SIZES = [
     Run("gpt2", "best", 2, batches=14, options=best(16)),
-    *(Run("gpt2", "default", bits) for bits in (*WIDTHS, 2.5)),
-    *(Run("gpt2", "grid", bits, options=_GRID) for bits in WIDTHS),
+    *(Run("gpt2", "default", bits) for bits in WIDTHS),
+    *(Run("gpt2", "grid", bits, options=_GRID) for bits in (*WIDTHS, 2.5)),
     *(Run("gpt2", "paper", bits, options={"recipe": "paper"}) for bits in WIDTHS),
     *(Run("gpt2", "OPTQ", bits, options=_OPTQ) for bits in WIDTHS),
     Run("gpt2", "ggml", 2, ggml_type="q2_K"),
@@ -40,8 +41,8 @@ SIZES = [
 ]
 
 PREDICTORS = [
-    Run("distilbert-sst2", "best", batches=34, options=best(32)),
-    Run("vit-base", "best", batches=26, options=best(24)),
+    Run("distilbert-sst2", "best", batches=34, options=best(32) | _TUNED_GRID),
+    Run("vit-base", "best", batches=26, options=best(24) | _TUNED_GRID),
     *(
         Run(model, "default", bits)
         for model in ("flan-t5-small", "whisper-tiny")
@@ -51,20 +52,20 @@ PREDICTORS = [
 
 # Each adds to the one before. Two batches of those that `best` gets are held out.
 _ROUNDING = [
-    Run("", "no drift correction", batches=6, options={"drift": 0}),
-    Run("", "drift correction", batches=6, options={"residual": False}),
-    Run("", "and residual targets: default", batches=6),
-    Run("", "and two-sided rounding", batches=8, options=best(0)),
+    Run("", "no drift correction", batches=6, options=_GRID | {"drift": 0}),
+    Run("", "drift correction", batches=6, options=_GRID | {"residual": False}),
+    Run("", "and residual targets: default", batches=6, options=_GRID),
+    Run("", "and two-sided rounding", batches=8, options=_GRID | best(0)),
 ]
 _SLOW = [
-    Run("", "and 24 steps on the scales", batches=8, options=best(24) | {"tune_codes": False}),
-    Run("", "and on the codes: best", batches=8, options=best(24)),
-    Run("", "default on 4 times the text", batches=24),
+    Run("", "and 24 steps on the scales: best", batches=8, options=_GRID | best(24)),
+    Run("", "and on the codes", batches=8, options=_TUNED_GRID | best(24)),
+    Run("", "default on 4 times the text", batches=24, options=_GRID),
 ]
 ABLATION = [
     *(replace(run, model="distilgpt2", seed=seed) for run in _ROUNDING for seed in range(3)),
     *(replace(run, model="distilgpt2") for run in _SLOW),
-    Run("distilgpt2", "default on its own samples", batches=6, own_text=True),
+    Run("distilgpt2", "default on its own samples", batches=6, options=_GRID, own_text=True),
     *(replace(run, model="minilm", seed=seed) for run in _ROUNDING + _SLOW for seed in range(3)),
 ]
 

@@ -71,8 +71,8 @@ struct Options {
 
   /// "default", "paper" or "best". The recipe chooses each option below that is left unset.
   TORCH_ARG(std::string, recipe) = "default";
-  /// "trellis" or "grid". If unset, the grid under "paper" or beside an option that is about the
-  /// grid, and otherwise the trellis.
+  /// "trellis", "grid", or "auto" if unset. That is the trellis, except under "paper", beside an
+  /// option that is about the grid, and in a layer where the grid loses less.
   TORCH_ARG(std::optional<std::string>, codebook);
   /// "ldlq" if unset, or "nearest", "stochastic", "ldlq_stochastic", "greedy", "ldlq_greedy",
   /// "ldlq_rg", "clamp_safe" or "clamp_safe_stochastic". docs/method.md describes them.

@@ -17,15 +17,23 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 @contextmanager
 def in_a_fast_type(model: LanguageModel) -> Iterator[None]:
-    """Widens the 16-bit tensors for the block, if that helps and fits, and then puts them back."""
-    tensors = chain(model.parameters(), model.buffers()) if _is_worth_widening(model) else ()
-    originals = [(tensor, tensor.data) for tensor in tensors if tensor.dtype == model.dtype]
+    """Widens the 16-bit tensors for the block, if that helps and fits, and then narrows them."""
+    if not _is_worth_widening(model):
+        yield
+        return
+    narrow = model.dtype
+    originals = {tensor: tensor.data for tensor in chain(model.parameters(), model.buffers())}
     try:
-        for tensor, data in originals:
-            tensor.data = data.float()
+        for tensor in originals:
+            if tensor.dtype == narrow:
+                tensor.data = tensor.data.float()
         yield
     finally:
-        for tensor, data in originals:
+        # A stack of experts may have been split into new parameters.
+        for parameter in model.parameters():
+            if parameter not in originals and parameter.is_floating_point():
+                parameter.data = parameter.data.to(narrow)
+        for tensor, data in originals.items():
             tensor.data = data
 
 

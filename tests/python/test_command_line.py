@@ -121,7 +121,7 @@ class TestQuantize:
     def test_says_when_the_text_runs_out(self, run):
         notes = run(f"quantize dense -o out {QUICK} --sequences 900").err
         assert "of 900 sequences" in notes
-        assert notes.endswith("No verdict: no sequence was held out.\n")
+        assert notes.splitlines()[-1].startswith("No verdict: no sequence was held out.")
 
     @pytest.mark.parametrize(
         ("more", "total", "held"),

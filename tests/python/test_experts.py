@@ -7,6 +7,7 @@ import transformers as hf
 from nets import is_unchanged, relative_error, snapshot
 from quip_torch import QuIPLinear
 from quip_torch.huggingface.experts import Split
+from quip_torch.precision import in_a_fast_type
 from tiny_transformers import MIXTURE, batch_for, tiny_model
 from torch import nn
 from transformers.integrations.moe import batched_mm_experts_forward, use_experts_implementation
@@ -103,3 +104,12 @@ def test_an_expert_is_not_corrected_towards_other_tokens():
     quip_torch.quantize(model, batches, bits=4, layer_bits={"*.self_attn": 3})
     for layer, weight in zip(experts.gate_up_proj, dense, strict=True):
         assert relative_error(layer.dequantize(), weight) < 0.2
+
+
+def test_dense_experts_that_were_split_in_float32_get_their_type_back():
+    model = tiny_model("mixtral").half()
+    with in_a_fast_type(model):
+        assert model.dtype == torch.float32
+        quip_torch.quantize(model, [batch_for(model)], skip=["*.down_proj.*"])
+    assert type(model.model.layers[0].mlp.experts.down_proj[0]) is torch.nn.Linear
+    assert {parameter.dtype for parameter in model.parameters()} == {torch.float16}

@@ -5,11 +5,12 @@ from types import SimpleNamespace
 import pytest
 from quip_torch.cli.verdict import NOTICEABLE_FROM, RUINOUS_FROM, verdict
 
-DEFAULTS = {"bits": 2, "head_bits": 4, "recipe": "default", "codebook": None}
+DEFAULTS = {"bits": 2, "head_bits": 4, "recipe": "default"}
 
 
-def line(divergence, **options):
-    report = SimpleNamespace(held_out=SimpleNamespace(divergence=divergence))
+def line(divergence, codebook="trellis", **options):
+    layers = [SimpleNamespace(codebook=name) for name in (None, "grid", codebook)]
+    report = SimpleNamespace(held_out=SimpleNamespace(divergence=divergence), layers=layers)
     return verdict(report, DEFAULTS | options)
 
 
@@ -32,8 +33,8 @@ def test_it_names_the_band_and_advises_unless_the_move_is_small(divergence, band
     ("options", "advice"),
     [
         ({}, "--recipe best, or --bits 3"),
-        ({"recipe": "paper", "bits": 3.5}, "--recipe default, or --bits 4"),
-        ({"codebook": "grid", "head_bits": 2}, "--codebook trellis, or --head-bits 4, or --bits 3"),
+        ({"codebook": "grid", "bits": 3.5}, "the default recipe and codebook, or --bits 4"),
+        ({"head_bits": 2}, "--recipe best, or --head-bits 4, or --bits 3"),
         ({"recipe": "best", "size": 10**8}, "a larger size"),
         ({"recipe": "best", "bits": 4}, "--skip for the layers with the largest errors above"),
     ],

@@ -37,7 +37,7 @@ WorkFolder::WorkFolder(const Model& model, const Job& job)
   const double model_checksum = model.checksum();
   const double job_checksum = format::crc32(job.describe());
   claims_ = {{"model", doubles({model_checksum}), 0, "another model"},
-             {"options", doubles({job_checksum}), 0, "other options"}};
+             {"options", doubles({job_checksum}), 0, "other options, or another version of quip"}};
   check_claims();
 }
 

@@ -99,12 +99,14 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     )
     add("--head-bits", type=int, choices=BITS, default=4, help="of the output head (%(default)s)")
     add("--recipe", default="default", metavar="NAME", help="a set of options (%(default)s)")
-    add("--codebook", choices=("trellis", "grid"), help="(the recipe's)")
+    add("--codebook", choices=("auto", "trellis", "grid"), help="(auto)")
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add("--skip", **repeated, metavar="PATTERN", help="layers to leave dense; repeatable")
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")
     add("--set", **repeated, type=_assignment, metavar="OPTION=VALUE", help="any other option")
     add("-c", "--calibration", type=path, metavar="FILE", help="text or JSON Lines (own samples)")
+    # This abbreviation would otherwise be ambiguous with --codebook.
+    add("--c", dest="calibration", type=path, help=argparse.SUPPRESS)
     add("--work-folder", type=path, metavar="FOLDER", help="keep finished layers, and resume")
     _add_field(parser)
     add("--sequences", type=whole_number(1), default=12, metavar="N", help="to calibrate on (12)")

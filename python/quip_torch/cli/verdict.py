@@ -10,22 +10,20 @@ RUINOUS_FROM = 0.75
 
 def verdict(report: Report, options: Options) -> str:
     if report.held_out is None or (divergence := report.held_out.divergence) is None:
-        return "No verdict: no sequence was held out."
+        return "No verdict: no sequence was held out. It needs more text than --sequences takes."
     moved = f"The model moved by a KL divergence of {divergence:.3f} on held-out text"
     if divergence < NOTICEABLE_FROM:
         return f"{moved}, which is small: it should behave much like the original."
     if divergence < RUINOUS_FROM:
-        return f"{moved}, which is noticeable: expect more mistakes. {_advice(options)}"
-    return f"{moved}, which is ruinous: expect nonsense. {_advice(options)}"
+        return f"{moved}, which is noticeable: expect more mistakes. {_advice(report, options)}"
+    return f"{moved}, which is ruinous: expect nonsense. {_advice(report, options)}"
 
 
-def _advice(options: Options) -> str:
+def _advice(report: Report, options: Options) -> str:
     """The remedies that the run has not used, with those first that cost no bytes."""
     remedies = []
-    if options["recipe"] == "paper":
-        remedies.append("--recipe default")
-    elif options["codebook"] == "grid":
-        remedies.append("--codebook trellis")
+    if not any(layer.codebook == "trellis" for layer in report.layers):
+        remedies.append("the default recipe and codebook")
     elif options["recipe"] == "default":
         remedies.append("--recipe best")
     if options["head_bits"] != 4:

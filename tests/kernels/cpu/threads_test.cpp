@@ -11,7 +11,7 @@ namespace {
 thread_local int64_t aligned_bytes_allocated = 0;
 }
 
-// The kernels' scratch is the only over-aligned memory in this program.
+// The kernels' scratch is the only over-aligned memory that these tests allocate.
 void* operator new(size_t size, std::align_val_t alignment) {
   aligned_bytes_allocated += static_cast<int64_t>(size);
   void* memory = nullptr;
@@ -19,6 +19,9 @@ void* operator new(size_t size, std::align_val_t alignment) {
   return memory;
 }
 void operator delete(void* memory, std::align_val_t /*alignment*/) noexcept { std::free(memory); }
+void operator delete(void* memory, size_t /*size*/, std::align_val_t /*alignment*/) noexcept {
+  std::free(memory);
+}
 
 namespace quip::kernels::testing {
 namespace {

@@ -20,8 +20,10 @@ class ShimOperator : public ::testing::Test {
     return call.output();
   }
 
-  double error_of(const RandomLayer& layer, const Batch& batch) {
-    return worst_error(linear(input_of(batch, at::kCPU), state_of(layer, at::kCPU)), layer, batch);
+  double error_of(const RandomLayer& layer, const Batch& batch,
+                  Activations activations = Activations::kExact) {
+    return worst_error(linear(input_of(batch, at::kCPU), state_of(layer, at::kCPU)), layer, batch,
+                       activations);
   }
 
   static constexpr int kMany = cuda::kMaxPlanTokens + 1;
@@ -92,7 +94,9 @@ TEST_F(ShimOperator, ZeroPointsKeepTheAccuracyOfTheGrid) {
   for (const int count : {2, kMany}) {
     std::vector<double> inputs = random_inputs(layer.view(), count, 8);
     for (size_t i = 0; i < inputs.size(); ++i) inputs[i] += i % 60 == 0 ? 8000 : 20;
-    EXPECT_LE(error_of(layer, {layer.view(), Scalar::kFloat16, inputs}), 1) << count;
+    // These rounding errors all have one sign, so the reference must round as the kernel does.
+    const Activations activations = count == kMany ? Activations::kExact : Activations::kInt8;
+    EXPECT_LE(error_of(layer, {layer.view(), Scalar::kFloat16, inputs}, activations), 1) << count;
   }
 }
 

@@ -57,10 +57,11 @@ inline at::Tensor input_of(const Batch& batch, at::Device device) {
 }
 
 /// The worst element's error against the float64 reference, in units of its tolerance.
-inline double worst_error(const at::Tensor& output, const RandomLayer& layer, const Batch& batch) {
+inline double worst_error(const at::Tensor& output, const RandomLayer& layer, const Batch& batch,
+                          Activations activations = Activations::kExact) {
   const at::Tensor values = output.to(at::kCPU, at::kDouble).contiguous();
   const double* first = values.data_ptr<double>();
-  return worst_error({first, first + values.numel()}, reference(layer.view(), batch));
+  return worst_error({first, first + values.numel()}, reference(layer.view(), batch, activations));
 }
 
 }  // namespace quip::kernels::testing

@@ -113,11 +113,25 @@ TEST_F(TrellisCodebook, IsTheDefaultUnlessAnOptionIsAboutTheGrid) {
     EXPECT_FALSE(is_trellis(options));
   }
 
-  const at::Tensor inputs = at::randn({64, 32});
-  QuIPLinear layer(32, 8);
+  const at::Tensor inputs = at::randn({999, 64});
+  QuIPLinear layer(64, 16);
   EXPECT_EQ(quantize_linear(layer->weight, {}, inputs, {}).header[1], 0);
   layer->quantize(inputs);
   EXPECT_EQ(layer->state().header[1], 2);
+}
+
+TEST_F(TrellisCodebook, GivesWayToTheGridWhereThatLosesLessUnlessItIsNamed) {
+  const auto check = [](const at::Tensor& inputs, Options options, const std::string& better) {
+    const at::Tensor weight = at::randn({48, inputs.size(1)});
+    const LayerState chosen = quantize_linear(weight, {}, inputs, options.codebook("auto"));
+    const LayerState named = quantize_linear(weight, {}, inputs, options.codebook(better));
+    EXPECT_EQ(chosen.codebook(), better);
+    EXPECT_TRUE(chosen.tensors[LayerState::kCodes].equal(named.tensors[LayerState::kCodes]));
+    EXPECT_EQ(over_the_grid(weight, inputs, options) > 1, better == "grid");
+  };
+  check(activations(2000, 256), {}, "trellis");
+  check(at::randn({2000, 256}) * at::logspace(-4, 4, 256), Options().damping(0.0), "grid");
+  check(at::randn({2000, 4}), Options().bits(3), "grid");
 }
 
 TEST_F(TrellisCodebook, RefusesWhatOnlyTheGridCanDo) {
@@ -129,7 +143,7 @@ TEST_F(TrellisCodebook, RefusesWhatOnlyTheGridCanDo) {
   EXPECT_ERROR(trellis().rotate(false).validate(), "rotate=false" + rest);
   EXPECT_ERROR(trellis().recipe("best").tune_codes(true).validate(), "tune_codes" + rest);
   EXPECT_ERROR(Options().codebook("e8").validate(),
-               "codebook must be 'trellis' or 'grid', got 'e8'");
+               "codebook must be 'auto', 'trellis' or 'grid', got 'e8'");
 
   LayerState state = format::random_state(8, 8, trellis(4));
   state.header = {kFormatVersion, 2, 4, 1 << 20, 8, 0, 0, 0, 0, 0, 0, 0, 0};
