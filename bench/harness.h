@@ -35,7 +35,7 @@ void add(const std::string& group, const std::string& contender,
          const std::vector<int64_t>& batches = {1});
 
 template <typename Call>
-Loop loop(Call call) {
+Loop loop(const Call& call) {
   return [call](benchmark::State& state) {
     while (state.KeepRunning()) call();
   };
@@ -43,9 +43,9 @@ Loop loop(Call call) {
 
 /// Wraps `make`, which returns a shared_ptr, so that its result is reused while anyone holds it.
 template <typename Make>
-auto shared(Make make) {
+auto shared(const Make& make) {
   return [make, last = std::make_shared<typename decltype(make())::weak_type>()] {
-    const auto value = last->expired() ? make() : last->lock();
+    auto value = last->expired() ? make() : last->lock();
     *last = value;
     return value;
   };

@@ -38,11 +38,12 @@ std::array<double, 2> time_in_turns(std::array<LayerRing, 2> rings, const at::Te
   const auto end = Clock::now() + std::chrono::milliseconds(1800);
   do {
     for (size_t i = 0; i < rings.size(); ++i) {
-      for (double turn = 0; turn < 0.005; turn += times[i].back()) {
+      const auto end_of_turn = Clock::now() + std::chrono::milliseconds(5);
+      do {
         const auto start = Clock::now();
         rings[i].forward(input);
         times[i].push_back(std::chrono::duration<double>(Clock::now() - start).count());
-      }
+      } while (Clock::now() < end_of_turn);
     }
   } while (Clock::now() < end);
   for (std::vector<double>& calls : times) std::ranges::sort(calls);
