@@ -251,6 +251,7 @@ Job::Job(Options given) : options(std::move(given)) {
   recipe = resolve_recipe(preset, options);
   tied_recipe = kTied;
   tied_recipe.codebook = recipe.codebook;
+  tied_recipe.grid_if_better = recipe.grid_if_better;
   has_budget = options.size() || options.bits() != std::floor(options.bits());
   tuning = resolve_tuning(preset, has_budget, options);
 
