@@ -29,6 +29,7 @@ constexpr Recipe kDefault = {.codebook = Codebook::kTrellis,
                              .drift = 1,
                              .rescale = true,
                              .variance_power = 0.5,
+                             .trellis_variance_power = 0.15,
                              .balance = true,
                              .centre = true};
 
@@ -232,14 +233,14 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
 void print_recipe(std::ostream& text, const Recipe& recipe) {
   const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
   const auto& [bits, codebook, grid_if_better, rounding, damping, damp_first, range, min_max,
-               clamp_first, drift, residual, rescale, variance_power, rotate, rotate_outputs,
-               balance, centre, permute, factors, factor_count, tied, diagnostics, two_sided,
-               ranks] = recipe;
+               clamp_first, drift, residual, rescale, variance_power, trellis_variance_power,
+               rotate, rotate_outputs, balance, centre, permute, factors, factor_count, tied,
+               diagnostics, two_sided, ranks] = recipe;
   const auto& [feedback, stochastic, greedy_passes, clamp_slack] = rounding;
   print(codebook, grid_if_better, feedback, stochastic, greedy_passes, clamp_slack,
         damping.value_or(-1), damp_first, range, min_max, clamp_first, drift, residual, rescale,
-        variance_power, rotate, rotate_outputs, balance, centre, permute, factors, factor_count,
-        tied, two_sided);
+        variance_power, trellis_variance_power, rotate, rotate_outputs, balance, centre, permute,
+        factors, factor_count, tied, two_sided);
 }
 
 }  // namespace

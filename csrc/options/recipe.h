@@ -61,6 +61,8 @@ struct Recipe {
   /// The power of an input's variance that the rescaling takes as its importance. 1 suits nearest
   /// rounding; LDLQ wants less, because its feedback already protects the large inputs.
   double variance_power = 1;
+  /// The same, tuned for the trellis.
+  double trellis_variance_power = 1;
   bool rotate = true;
   bool rotate_outputs = false;
   bool balance = false;
