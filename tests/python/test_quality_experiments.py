@@ -30,12 +30,12 @@ def test_tables_give_ratios_and_the_spread_over_seeds(load, tmp_path):
     plan, folder = load("quality.plan"), load("folder").Folder(tmp_path, {})
     folder.write(plan.DENSE.name, {"losses": [3.0, 4.0]})
     doubled = [3 + math.log(2), 4 + math.log(2)]
-    folder.write("gpt2-best-2-0", {"losses": doubled, "bytes": 45e6, "cpu_seconds": 90})
+    folder.write("gpt2-default-2-0", {"losses": doubled, "bytes": 45e6, "cpu_seconds": 90})
     for seed, loss in enumerate((0.1, 0.2, 0.6)):
         folder.write(f"minilm-drift-correction-2-{seed}", {"loss": loss, "cpu_seconds": 4 + seed})
     load("quality.report").write(folder)
     page = (tmp_path / "tables.md").read_text(encoding="utf-8")
-    assert "| best | 2 | 45.0 | 2.000 ± 0.000 | 1.5 |" in page
+    assert "| default | 2 | 45.0 | 2.000 ± 0.000 | 1.5 |" in page
     assert "| drift correction | 0.300 (0.100 to 0.600) | 5 |" in page
     assert (tmp_path / "quality.png").stat().st_size > 0
 

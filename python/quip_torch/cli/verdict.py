@@ -3,9 +3,9 @@
 from quip_torch.options import Options
 from quip_torch.report import Report
 
-# KL divergence in nats a token. docs/command-line.md has the models that these were set from.
-NOTICEABLE_FROM = 0.15
-RUINOUS_FROM = 0.75
+# KL divergence in nats a token. docs/command-line.md says how these were set.
+NOTICEABLE_FROM = 0.1
+RUINOUS_FROM = 0.4
 
 
 def verdict(report: Report, options: Options) -> str:
@@ -15,8 +15,8 @@ def verdict(report: Report, options: Options) -> str:
     if divergence < NOTICEABLE_FROM:
         return f"{moved}, which is small: it should behave much like the original."
     if divergence < RUINOUS_FROM:
-        return f"{moved}, which is noticeable: expect more mistakes. {_advice(report, options)}"
-    return f"{moved}, which is ruinous: expect nonsense. {_advice(report, options)}"
+        return f"{moved}, which is noticeable: expect some errors. {_advice(report, options)}"
+    return f"{moved}, which is ruinous: expect many errors. {_advice(report, options)}"
 
 
 def _advice(report: Report, options: Options) -> str:
