@@ -208,9 +208,12 @@ void centre(QuantizedMatrix& matrix, const at::Tensor& weight, const at::Tensor&
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
                 const Recipe& recipe, uint64_t seed, const at::Tensor& output_hessian) {
   const ExactMath exact;
-  std::optional<Result> result = attempt(weight, bias, inputs, recipe, seed, output_hessian);
-  if (!result) result = attempt(weight, bias, inputs, on_the_grid(recipe), seed, output_hessian);
-  return std::move(result).value();
+  // The grid never gives way, so there are at most two attempts.
+  for (Recipe tried = recipe;; tried = on_the_grid(tried)) {
+    if (std::optional<Result> result = attempt(weight, bias, inputs, tried, seed, output_hessian)) {
+      return *std::move(result);
+    }
+  }
 }
 
 }  // namespace quip::rounding
