@@ -38,9 +38,7 @@ Weights quantized_weights(const Options& options) {
   return {cli::quantized_layers(kWidth, kWidth, options),
           cli::quantized_layers(kWidth, kHiddenWidth, options),
           cli::quantized_layers(kHiddenWidth, kWidth, options),
-          cli::quantized_layers(kWidth, kVocabulary,
-                                Options(options).bits(static_cast<double>(options.head_bits()))),
-          at::kFloat};
+          cli::quantized_layers(kWidth, kVocabulary, Options(options).bits(4)), at::kFloat};
 }
 
 /// A decoder with Llama-2 7B's widths and random weights. All but its linear layers is the same

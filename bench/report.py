@@ -12,7 +12,8 @@ from experiments.markdown import markdown_table
 from .targets import GGML, SHAPES, SQUARE, TORCH, Case, Timings, targets
 
 HEADING = "## Targets"
-OURS = {f"{book}{bits}": f"{book} {bits} bits" for book in ("trellis", "grid") for bits in "234"}
+WIDTHS = {"trellis": (2, 3, 4), "grid": (2, 3, 4, 6, 8)}
+OURS = {f"{book}{bits}": f"{book} {bits} bits" for book in WIDTHS for bits in WIDTHS[book]}
 LABELS = (
     {"read": "bare read", "dots": "bare dots"}
     | {name: f"quip {label}" for name, label in OURS.items()}

@@ -1,6 +1,8 @@
 #include <ATen/ATen.h>
 #include <quip/ops.h>
 
+#include <utility>
+
 #include "base/checks.h"
 #include "format/state.h"
 #include "kernels/layout.h"
@@ -32,9 +34,29 @@ at::Tensor dequantize_rows(at::TensorList state, kernels::Layer layer, const at:
   }
   part[LayerState::kCentre] = part[LayerState::kBias] = at::empty({0});
   layer.output.features = layer.output.width = rows.size(0);
-  return rounding::QuantizedMatrix{layer.coding, gather_rows(state[LayerState::kCodes], rows),
-                                   format::read_transforms(part, layer)}
+  return rounding::QuantizedMatrix{
+      {{layer.coding, rows.size(0), gather_rows(state[LayerState::kCodes], rows)}},
+      format::read_transforms(part, layer)}
       .dequantize();
+}
+
+/// Each band looks up every row, so that no shape depends on the indices and a GPU never waits.
+at::Tensor dequantize_banded_rows(at::TensorList state, at::IntArrayRef header,
+                                  const at::Tensor& rows) {
+  const std::vector<LayerState> bands = format::split_bands(state, header);
+  at::Tensor values;
+  int64_t first = 0;
+  for (const LayerState& band : bands) {
+    const at::Tensor from_first = rows - std::exchange(first, first + band.out_features());
+    // An index outside the whole layer stays outside the first or the last band, which refuses it.
+    at::Tensor own = &band == &bands.front() ? from_first : from_first.clamp_min(0);
+    if (&band != &bands.back()) own = own.clamp_max(band.out_features() - 1);
+    const at::Tensor is_own = own == from_first;
+    if (rows.is_cpu() && !is_own.any().item<bool>()) continue;
+    const at::Tensor found = dequantize_rows(band.tensors, format::read_header(band.header), own);
+    values = values.defined() ? at::where(is_own.unsqueeze(1), found, values) : found;
+  }
+  return values.add_(format::read_mean_row(state).mean_row);
 }
 
 at::Tensor embedding_anywhere(const at::Tensor& indices, at::TensorList state,
@@ -55,6 +77,7 @@ at::Tensor embedding_anywhere(const at::Tensor& indices, at::TensorList state,
                       lowest < 0 ? lowest : highest);
   }
 
+  if (format::is_banded(header)) return dequantize_banded_rows(state, header, rows).view(sizes);
   const bool rotated =
       layer.output.factor_count != 0 || state[LayerState::kOutPermutation].numel() != 0;
   const at::Tensor values = rotated ? dequantize(state, header).index_select(0, rows)

@@ -37,6 +37,7 @@ kernels::Scalar scalar_of(at::ScalarType type) {
 at::Tensor linear_cpu(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
   const kernels::cpu::Kernel* kernel = chosen_kernel();
   if (kernel == nullptr) return linear_unfused(input, state, header);
+  if (format::is_banded(header)) return linear_in_bands(input, state, header);
   const LinearCall call(input, state, header);
   if (input.numel() != 0) kernel->linear(call.layer(), call.tokens(), aten_threads());
   return call.output();
@@ -93,6 +94,23 @@ kernels::Tokens LinearCall::tokens() const {
           .scalar = scalar_of(input_.scalar_type()),
           .input = input_.data_ptr(),
           .output = output_.data_ptr()};
+}
+
+at::Tensor linear_in_bands(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
+  const std::vector<LayerState> bands = format::split_bands(state, header);
+  const kernels::Layer layer = format::read_header(header);
+  check_input(input, layer, state);
+  // A 16-bit output would otherwise be rounded twice, before and after the mean row is added.
+  const at::Tensor wide = input.to(at::promote_types(input.scalar_type(), at::kFloat)).contiguous();
+  const at::Tensor common = format::read_mean_row(state).common_output(wide);
+  at::Tensor output = at::empty(output_sizes(input, layer), input.options());
+  int64_t first = 0;
+  for (const LayerState& band : bands) {
+    at::Tensor part = output.narrow(-1, first, band.out_features());
+    at::add_out(part, quip::linear(wide, band.tensors, band.header), common);
+    first += band.out_features();
+  }
+  return output;
 }
 
 at::Tensor linear_unfused(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {

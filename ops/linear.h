@@ -23,6 +23,9 @@ class LinearCall {
   at::Tensor output_;
 };
 
+/// A banded layer, on any device: each band runs as an ordinary layer.
+at::Tensor linear_in_bands(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);
+
 /// The layer in floating point, on any device. It unpacks the codes for the length of the call.
 at::Tensor linear_unfused(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);
 

@@ -24,6 +24,12 @@ inline bool is_lack_of_memory(const std::exception& error) {
       signs, [&](const char* sign) { return message.find(sign) != std::string::npos; });
 }
 
+/// Whether Python's Ctrl-C or exit is passing through, which no fallback may swallow.
+inline bool is_interrupt(const std::exception& error) {
+  const std::string message = message_of(error);
+  return message.starts_with("KeyboardInterrupt") || message.starts_with("SystemExit");
+}
+
 /// Strips the leading "quip: ", so that one message can quote another.
 inline std::string without_prefix(const std::string& message) {
   const std::string prefix = "quip: ";

@@ -87,7 +87,7 @@ CLI::App* add_bench(CLI::App& app, BenchArguments& arguments) {
   command->add_option("--in", arguments.in_features, "Input features");
   command->add_option("--out", arguments.out_features, "Output features");
   command->add_option("--batch", arguments.batch, "Tokens in a call");
-  command->add_option("-b,--bits", arguments.bits, "Bits a weight: 2, 3 or 4");
+  command->add_option("-b,--bits", arguments.bits, "Bits a weight: 2, 3, 4, 6 or 8");
   return command;
 }
 

@@ -36,13 +36,13 @@ LayerState random_state(int64_t in_features, int64_t out_features, const Options
                                       at::dtype(at::kFloat));
   }
   // Any bytes are valid codes. Each draw gives eight.
-  matrix.coding = recipe.coding();
-  matrix.codes = at::empty({kernels::row_tiles(transforms.output.width()),
-                            kernels::column_tiles(transforms.input.width()), recipe.bits,
-                            kernels::kPlaneBytes / 8},
-                           at::kLong)
-                     .random_(std::numeric_limits<int64_t>::min(), {}, generator)
-                     .view(at::kByte);
+  const at::Tensor codes = at::empty({kernels::row_tiles(transforms.output.width()),
+                                      kernels::column_tiles(transforms.input.width()), recipe.bits,
+                                      kernels::kPlaneBytes / 8},
+                                     at::kLong)
+                               .random_(std::numeric_limits<int64_t>::min(), {}, generator)
+                               .view(at::kByte);
+  matrix.bands = {{recipe.at_width(recipe.bits).coding(), transforms.output.width(), codes}};
   return store(matrix);
 }
 

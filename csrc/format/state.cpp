@@ -1,37 +1,13 @@
 #include "format/state.h"
 
 #include <ATen/ATen.h>
+#include <c10/util/accumulate.h>
 
 #include "base/checks.h"
 #include "kernels/layout.h"
 #include "options/codings.h"
 
 namespace quip {
-namespace {
-
-enum HeaderField {
-  kVersion,
-  kCodebook,
-  kBits,
-  kInFeatures,
-  kOutFeatures,
-  kInFactorSizes,
-  kOutFactorSizes = kInFactorSizes + kernels::kMaxFactors,
-  kHeaderSize = kOutFactorSizes + kernels::kMaxFactors,
-};
-
-/// In a header, the grid has this id when its rows have zero points.
-constexpr int64_t kGridWithZeroPoints = 1;
-
-}  // namespace
-
-const char* LayerState::codebook() const {
-  return name_of(format::read_header(header).coding.codebook);
-}
-int64_t LayerState::bits() const { return header.at(kBits); }
-int64_t LayerState::in_features() const { return header.at(kInFeatures); }
-int64_t LayerState::out_features() const { return header.at(kOutFeatures); }
-
 int64_t LayerState::bytes() const {
   size_t total = header.size() * sizeof(int64_t);
   for (const at::Tensor& tensor : tensors) total += tensor.nbytes();
@@ -42,28 +18,6 @@ namespace format {
 namespace {
 
 using enum LayerState::Entry;
-
-kernels::Rotation read_sizes(const char* side, int64_t features, at::IntArrayRef sizes) {
-  TORCH_CHECK_VALUE(features >= 1 && features <= kernels::kMaxWidth, "quip: header's ", side,
-                    "_features must be from 1 to ", kernels::kMaxWidth, ", got ", features);
-  kernels::Rotation rotation;
-  rotation.features = features;
-  int64_t product = 1;
-  for (int i = 0; i < kernels::kMaxFactors; ++i) {
-    if (sizes[i] == 0) continue;
-    TORCH_CHECK_VALUE(
-        i == rotation.factor_count && sizes[i] > 0 && sizes[i] <= kernels::kMaxFactorSize,
-        "quip: header's ", side, " factor sizes must be from 1 to ", kernels::kMaxFactorSize,
-        ", then zeros, got ", sizes);
-    rotation.factor_sizes[rotation.factor_count++] = static_cast<int>(sizes[i]);
-    product *= sizes[i];
-  }
-  rotation.width = rotation.factor_count == 0 ? features : product;
-  TORCH_CHECK_VALUE(rotation.width >= features && rotation.width <= kernels::kMaxWidth,
-                    "quip: the product of header's ", side, " factor sizes must be from ", features,
-                    " to ", kernels::kMaxWidth, ", got ", sizes);
-  return rotation;
-}
 
 int64_t factor_elements(const kernels::Rotation& rotation) {
   int64_t total = 0;
@@ -90,15 +44,65 @@ void check_vector(at::TensorList state, LayerState::Entry entry, int64_t size, P
   }
 }
 
-void check_scales_and_zero_points(at::TensorList state, int64_t rows) {
-  const at::Tensor& tensor = state[kRowScale];
-  TORCH_CHECK_VALUE(tensor.sizes().equals({2, rows}), "quip: row_scale must have shape [2, ", rows,
-                    "] under codebook 1, got ", tensor.sizes());
-  check_same_device(tensor, "row_scale", state[kCodes], "codes");
-  check_real(tensor, "row_scale");
+/// An entry of scales holds a second vector if the layer has zero points, or a mean row.
+void check_two_vectors(at::TensorList state, LayerState::Entry entry, int64_t size,
+                       const char* when) {
+  const at::Tensor& tensor = state[entry];
+  const char* name = LayerState::kNames[entry];
+  TORCH_CHECK_VALUE(tensor.sizes().equals({2, size}), "quip: ", name, " must have shape [2, ", size,
+                    "] under ", when, ", got ", tensor.sizes());
+  check_same_device(tensor, name, state[kCodes], "codes");
+  check_real(tensor, name);
 }
 
-bool has_zero_points(at::TensorList state) { return state[kRowScale].dim() == 2; }
+bool has_two_vectors(const at::Tensor& scales) { return scales.dim() == 2; }
+
+at::Tensor one_or_two_vectors(const at::Tensor& first, const at::Tensor& second) {
+  return second.defined() ? at::stack({first, second}) : first;
+}
+
+std::array<int64_t, 4> tiles_shape(const rounding::PackedRows& band, const kernels::Layer& layer) {
+  return {kernels::row_tiles(band.rows), kernels::column_tiles(layer.input.width), band.coding.bits,
+          kernels::kPlaneBytes};
+}
+
+/// A banded layer's codes are a vector: the tiles of one band after another.
+void check_codes(const at::Tensor& codes, at::IntArrayRef header, const kernels::Layer& layer) {
+  TORCH_CHECK_TYPE(codes.scalar_type() == at::kByte, "quip: codes must be uint8, got ",
+                   codes.scalar_type());
+  const auto require_shape = [&](at::IntArrayRef shape) {
+    TORCH_CHECK_VALUE(codes.sizes() == shape, "quip: codes must have shape ", shape, ", got ",
+                      codes.sizes());
+  };
+  if (!is_banded(header))
+    return require_shape(tiles_shape({layer.coding, layer.output.width}, layer));
+  int64_t bytes = 0;
+  for (const rounding::PackedRows& band : read_bands(header, layer)) {
+    bytes += c10::multiply_integers(tiles_shape(band, layer));
+  }
+  require_shape({bytes});
+}
+
+std::vector<rounding::PackedRows> bands_with_codes(const at::Tensor& codes, at::IntArrayRef header,
+                                                   const kernels::Layer& layer) {
+  if (!is_banded(header)) return {{layer.coding, layer.output.width, codes}};
+  std::vector<rounding::PackedRows> bands = read_bands(header, layer);
+  int64_t first = 0;
+  for (rounding::PackedRows& band : bands) {
+    const std::array<int64_t, 4> shape = tiles_shape(band, layer);
+    band.codes = codes.narrow(0, first, c10::multiply_integers(shape)).view(shape);
+    first += band.codes.numel();
+  }
+  return bands;
+}
+
+at::Tensor joined_codes(const rounding::QuantizedMatrix& matrix) {
+  if (!matrix.transforms.mean_row.defined()) return matrix.bands.at(0).codes;
+  std::vector<at::Tensor> parts;
+  parts.reserve(matrix.bands.size());
+  for (const rounding::PackedRows& band : matrix.bands) parts.push_back(band.codes.flatten());
+  return at::cat(parts);
+}
 
 at::Tensor float_or_undefined(const at::Tensor& tensor) {
   return tensor.numel() == 0 ? at::Tensor() : tensor.detach().to(at::kFloat);
@@ -129,71 +133,35 @@ at::Tensor flat_factors(const rounding::Rotation& rotation) {
   return parts.empty() ? at::Tensor() : at::cat(parts);
 }
 
-void append_sizes(std::vector<int64_t>& header, const rounding::Rotation& rotation) {
-  for (size_t i = 0; i < kernels::kMaxFactors; ++i) {
-    header.push_back(i < rotation.factors.size() ? rotation.factors[i].size(0) : 0);
-  }
-}
-
 }  // namespace
 
 LayerState store(const rounding::QuantizedMatrix& matrix) {
   const rounding::Transforms& transforms = matrix.transforms;
+  const at::Tensor codes = joined_codes(matrix);
   const auto stored = [&](const at::Tensor& tensor, at::ScalarType type) {
-    const at::TensorOptions options = matrix.codes.options().dtype(type);
+    const at::TensorOptions options = codes.options().dtype(type);
     return tensor.defined() ? at::empty(tensor.sizes(), options).copy_(tensor.detach())
                             : at::empty({0}, options);
   };
-  const bool zero_points = transforms.row_zero.defined();
-  const at::Tensor row_scale =
-      zero_points ? at::stack({transforms.row_scale, transforms.row_zero}) : transforms.row_scale;
   LayerState state;
-  state.tensors = {matrix.codes,
-                   stored(row_scale, at::kBFloat16),
-                   stored(transforms.in_scale, at::kBFloat16),
-                   stored(transforms.centre, at::kBFloat16),
-                   stored(transforms.out_scale, at::kBFloat16),
-                   stored(transforms.bias, at::kFloat),
-                   stored(flat_factors(transforms.input), at::kBFloat16),
-                   stored(transforms.input.permutation, at::kInt),
-                   stored(flat_factors(transforms.output), at::kBFloat16),
-                   stored(transforms.output.permutation, at::kInt)};
-  state.header = {kFormatVersion,
-                  zero_points ? kGridWithZeroPoints : static_cast<int64_t>(matrix.coding.codebook),
-                  matrix.coding.bits, transforms.input.features, transforms.output.features};
-  append_sizes(state.header, transforms.input);
-  append_sizes(state.header, transforms.output);
+  state.tensors = {
+      codes,
+      stored(one_or_two_vectors(transforms.row_scale, transforms.row_zero), at::kBFloat16),
+      stored(one_or_two_vectors(transforms.in_scale, transforms.mean_row), at::kBFloat16),
+      stored(transforms.centre, at::kBFloat16),
+      stored(transforms.out_scale, at::kBFloat16),
+      stored(transforms.bias, at::kFloat),
+      stored(flat_factors(transforms.input), at::kBFloat16),
+      stored(transforms.input.permutation, at::kInt),
+      stored(flat_factors(transforms.output), at::kBFloat16),
+      stored(transforms.output.permutation, at::kInt)};
+  state.header = write_header(matrix);
   return state;
 }
 
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header) {
   const kernels::Layer layer = check_state(state, header);
-  return {layer.coding, state[kCodes], read_transforms(state, layer)};
-}
-
-kernels::Layer read_header(at::IntArrayRef header) {
-  TORCH_CHECK_VALUE(header.empty() || header[kVersion] == kFormatVersion,
-                    "quip: this library reads format version ", kFormatVersion,
-                    ", but the layer has version ", header[kVersion],
-                    "; a later version needs a newer quip");
-  TORCH_CHECK_VALUE(header.size() == kHeaderSize, "quip: header must have ", int{kHeaderSize},
-                    " integers, got ", header.size());
-  const int64_t id = header[kCodebook];
-  const Codebook codebook = id == kGridWithZeroPoints ? Codebook::kGrid : static_cast<Codebook>(id);
-  TORCH_CHECK_VALUE(id == kGridWithZeroPoints || is_codebook(id),
-                    "quip: header's codebook must be one that this library knows, got ", id,
-                    "; a later codebook needs a newer quip");
-  kernels::Layer layer;
-  layer.coding = find_coding(codebook, header[kBits], "header's bits");
-  layer.input =
-      read_sizes("in", header[kInFeatures], header.slice(kInFactorSizes, kernels::kMaxFactors));
-  layer.output =
-      read_sizes("out", header[kOutFeatures], header.slice(kOutFactorSizes, kernels::kMaxFactors));
-  const int64_t most_columns = kernels::max_columns(layer.coding);
-  TORCH_CHECK_VALUE(layer.input.width <= most_columns,
-                    "quip: header's input width must be at most ", most_columns,
-                    " for this codebook at ", layer.coding.bits, " bits, got ", layer.input.width);
-  return layer;
+  return {bands_with_codes(state[kCodes], header, layer), read_transforms(state, layer)};
 }
 
 kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
@@ -205,21 +173,20 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
                       " must be a tensor, got an undefined one");
   }
 
-  const at::Tensor& codes = state[kCodes];
-  const std::array<int64_t, 4> tiles = {kernels::row_tiles(layer.output.width),
-                                        kernels::column_tiles(layer.input.width), layer.coding.bits,
-                                        kernels::kPlaneBytes};
-  TORCH_CHECK_TYPE(codes.scalar_type() == at::kByte, "quip: codes must be uint8, got ",
-                   codes.scalar_type());
-  TORCH_CHECK_VALUE(codes.sizes().equals(tiles), "quip: codes must have shape ",
-                    at::IntArrayRef(tiles), ", got ", codes.sizes());
-
-  if (header[kCodebook] == kGridWithZeroPoints) {
-    check_scales_and_zero_points(state, layer.output.width);
+  check_codes(state[kCodes], header, layer);
+  if (has_zero_points(header)) {
+    check_two_vectors(state, kRowScale, layer.output.width, "codebook 1");
   } else {
     check_vector(state, kRowScale, layer.output.width, Presence::kRequired);
   }
-  check_vector(state, kInScale, layer.input.features, Presence::kRequired);
+  if (is_banded(header)) {
+    check_two_vectors(state, kInScale, layer.input.features, "version 2");
+    TORCH_CHECK_VALUE(state[kOutPermutation].numel() == 0,
+                      "quip: out_permutation must be empty under version 2, got shape ",
+                      state[kOutPermutation].sizes());
+  } else {
+    check_vector(state, kInScale, layer.input.features, Presence::kRequired);
+  }
   check_vector(state, kCentre, layer.input.features, Presence::kOptional);
   check_vector(state, kOutScale, layer.output.features, Presence::kOptional);
   check_vector(state, kBias, layer.output.features, Presence::kOptional);
@@ -232,14 +199,39 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
 
 rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer& layer) {
   const at::Tensor rows = float_or_undefined(state[kRowScale]);
+  const at::Tensor inputs = float_or_undefined(state[kInScale]);
   return {.input = read_rotation(layer.input, state[kInFactors], state[kInPermutation]),
           .output = read_rotation(layer.output, state[kOutFactors], state[kOutPermutation]),
           .centre = float_or_undefined(state[kCentre]),
-          .in_scale = float_or_undefined(state[kInScale]),
-          .row_scale = has_zero_points(state) ? rows[0] : rows,
-          .row_zero = has_zero_points(state) ? rows[1] : at::Tensor(),
+          .in_scale = has_two_vectors(inputs) ? inputs[0] : inputs,
+          .row_scale = has_two_vectors(rows) ? rows[0] : rows,
+          .row_zero = has_two_vectors(rows) ? rows[1] : at::Tensor(),
           .out_scale = float_or_undefined(state[kOutScale]),
-          .bias = float_or_undefined(state[kBias])};
+          .bias = float_or_undefined(state[kBias]),
+          .mean_row = has_two_vectors(inputs) ? inputs[1] : at::Tensor()};
+}
+
+std::vector<LayerState> split_bands(at::TensorList state, at::IntArrayRef header) {
+  const kernels::Layer layer = check_state(state, header);
+  std::vector<at::Tensor> shared = state.vec();
+  shared[kInScale] = state[kInScale][0];
+  std::vector<LayerState> layers;
+  int64_t first = 0;
+  for (const rounding::PackedRows& band : bands_with_codes(state[kCodes], header, layer)) {
+    std::vector<at::Tensor> own = shared;
+    own[kCodes] = band.codes;
+    for (const auto entry : {kRowScale, kOutScale, kBias}) {
+      if (own[entry].numel() != 0) own[entry] = own[entry].narrow(0, first, band.rows);
+    }
+    layers.push_back({std::move(own), header_of_band(header, band)});
+    first += band.rows;
+  }
+  return layers;
+}
+
+rounding::Transforms read_mean_row(at::TensorList state) {
+  return {.centre = float_or_undefined(state[kCentre]),
+          .mean_row = float_or_undefined(state[kInScale][1])};
 }
 
 template <typename T>
@@ -258,10 +250,11 @@ const T* KernelView::pointer(at::TensorList state, LayerState::Entry entry, at::
 
 KernelView::KernelView(at::TensorList state, at::IntArrayRef header)
     : layer_(check_state(state, header)) {
+  TORCH_INTERNAL_ASSERT(!is_banded(header), "a kernel takes one band at a time");
   using kernels::BFloat16Bits;
   layer_.codes = pointer<uint8_t>(state, kCodes, at::kByte);
   layer_.row_scale = pointer<BFloat16Bits>(state, kRowScale, at::kBFloat16);
-  if (has_zero_points(state)) layer_.row_zero = layer_.row_scale + layer_.output.width;
+  if (has_zero_points(header)) layer_.row_zero = layer_.row_scale + layer_.output.width;
   layer_.in_scale = pointer<BFloat16Bits>(state, kInScale, at::kBFloat16);
   layer_.centre = pointer<BFloat16Bits>(state, kCentre, at::kBFloat16);
   layer_.out_scale = pointer<BFloat16Bits>(state, kOutScale, at::kBFloat16);

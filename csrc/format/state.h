@@ -4,7 +4,9 @@
 #include <quip/layer_state.h>
 
 #include <array>
+#include <vector>
 
+#include "format/header.h"
 #include "kernels/layer.h"
 #include "rounding/quantized_matrix.h"
 
@@ -15,17 +17,19 @@ LayerState store(const rounding::QuantizedMatrix& matrix);
 /// Checks a state, and converts it back.
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header);
 
-/// Checks a header, and gives the sizes in it. The pointers are null.
-kernels::Layer read_header(at::IntArrayRef header);
-
-/// Also checks the size, type and device of each tensor. It reads no tensor's content.
+/// Checks the header, and the size, type and device of each tensor. It reads no tensor's content.
 kernels::Layer check_state(at::TensorList state, at::IntArrayRef header);
 
 /// Everything but the codes, in float32. `layer` is check_state's result.
 rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer& layer);
 
-/// A checked state as pointers. Tensors that are strided, misaligned or cast to another type are
-/// copied, and the view keeps the copies alive.
+/// A banded state's bands, as ordinary layers that share its memory and lack its mean row.
+std::vector<LayerState> split_bands(at::TensorList state, at::IntArrayRef header);
+/// That mean row in float32, with the centre that it goes with. The other transforms are left out.
+rounding::Transforms read_mean_row(at::TensorList state);
+
+/// A checked ordinary state as pointers. Tensors that are strided, misaligned or cast to another
+/// type are copied, and the view keeps the copies alive.
 class KernelView {
  public:
   KernelView(at::TensorList state, at::IntArrayRef header);

@@ -35,6 +35,8 @@ inline constexpr Coding kCodings[] = {
     make_coding<Codebook::kGrid, 2>(1.45, 0.1188),
     make_coding<Codebook::kGrid, 3>(2.0, 0.0374),
     make_coding<Codebook::kGrid, 4>(2.45, 0.0115),
+    make_coding<Codebook::kGrid, 6>(3.28, 0.00104),
+    make_coding<Codebook::kGrid, 8>(3.92, 0.000088),
     make_coding<Codebook::kTrellis, 2>(2.14, 0.077),
     make_coding<Codebook::kTrellis, 3>(2.85, 0.0224),
     make_coding<Codebook::kTrellis, 4>(3.18, 0.0053),

@@ -4,15 +4,14 @@
 #include <c10/util/ScopeExit.h>
 
 #include <algorithm>
-#include <cmath>
 #include <mutex>
 #include <numeric>
 
 #include "format/crc32.h"
 #include "model/job/estimate.h"
 #include "model/job/ranks_guard.h"
-#include "model/tuning/budget.h"
 #include "model/tuning/distill.h"
+#include "model/tuning/guidance.h"
 #include "model/tuning/sensitivity.h"
 
 namespace quip::model {
@@ -34,14 +33,17 @@ std::vector<size_t> indices(size_t first, size_t last) {
   return result;
 }
 
-/// Renumbers the model's batches: first this rank's share of those to fit to, then the held-out
-/// ones. Returns the new indices of the held-out batches.
+/// Renumbers the model's batches: first this rank's share of those to fit to, then those that
+/// only tune, and last the held-out ones. Returns the new indices of the held-out batches.
 std::vector<size_t> divide_batches(Model& model, const Job& job) {
   const size_t total = model.batch_count;
   const size_t held = job.held_out(total);
   TORCH_CHECK_VALUE(held < total, "quip: batches must hold more than the ", held,
                     " that are held out, got ", total);
-  const auto fitted = static_cast<int64_t>(total - held);
+  const size_t only_tuning = job.tuning ? job.tuning->own_batches : 0;
+  TORCH_CHECK_VALUE(only_tuning < total - held, "quip: tune_batches must be fewer than the ",
+                    total - held, " batches that are not held out, got ", only_tuning);
+  const auto fitted = static_cast<int64_t>(total - held - only_tuning);
   TORCH_CHECK_VALUE(fitted >= model.ranks.size(), "quip: batches must hold one for each of the ",
                     model.ranks.size(), " ranks, got ", fitted);
 
@@ -55,7 +57,7 @@ std::vector<size_t> divide_batches(Model& model, const Job& job) {
   model.run = [run = std::move(model.run), chosen](size_t batch) { return run(chosen[batch]); };
   model.batch_count = last - first;
   model.batch_numbers = chosen;
-  return indices(model.batch_count, chosen.size());
+  return indices(model.batch_count + only_tuning, chosen.size());
 }
 
 /// Ranks that differ would sum tensors that do not match.
@@ -68,51 +70,6 @@ void require_one_job(const Model& model, const Job& job) {
   require_same(format::crc32(job.describe()), "options");
   require_same(int64_t{job.options.work_folder().has_value()}, "use of work_folder");
   require_same(static_cast<int64_t>(model.batch_count), "number of batches");
-}
-
-/// Refuses a size that the codes alone would exceed, without waiting minutes for the trial.
-void check_size(const Model& model, const Survey& survey, int64_t size) {
-  int64_t least = 0;
-  for (const size_t site : survey.order) {
-    if (model.sites[site].stays_dense()) continue;
-    least += model.sites[site].held.weight.numel() * kMinBits / 8;
-  }
-  TORCH_CHECK_VALUE(size > least, "quip: size must be more than ", least,
-                    " bytes, which 2 bits a weight take, got ", size);
-}
-
-/// Quantizes the model once on trial, and moves bits to the layers whose error cost most.
-void fit_budget(Model& model, const Survey& survey, const Job& job,
-                const tuning::Objective& objective, Plan& plan) {
-  const Options& options = job.options;
-  if (const std::optional<int64_t>& size = options.size()) check_size(model, survey, *size);
-  // Drift correction would blame a layer for the error that it cancels.
-  Job without_drift = job;
-  without_drift.recipe.drift = 0;
-  without_drift.recipe.residual = false;
-  const States trial = calibrate(model, survey, plan, without_drift).states;
-  const std::vector<double> costs =
-      tuning::costs(model, objective, trial, indices(0, model.batch_count), options);
-
-  std::vector<tuning::Candidate> candidates;
-  double budget = 0;
-  for (size_t site = 0; site < trial.size(); ++site) {
-    if (const std::optional<LayerState>& state = trial[site]) {
-      candidates.push_back(
-          {.codebook = job.recipe.codebook,
-           .bits = plan[site].bits,
-           .bytes = state->bytes(),
-           .bytes_per_bit = state->tensors[LayerState::kCodes].numel() / plan[site].bits,
-           .cost = std::isfinite(costs[site]) ? costs[site] : 0,
-           .fixed = plan[site].has_fixed_bits});
-      budget += candidates.back().bytes_at(plan[site].asked_bits);
-    }
-  }
-  if (const std::optional<int64_t>& size = options.size()) budget = static_cast<double>(*size);
-  const std::vector<int64_t> chosen = tuning::spend(candidates, budget);
-  for (size_t site = 0, next = 0; site < trial.size(); ++site) {
-    if (trial[site]) plan[site].bits = chosen[next++];
-  }
 }
 
 void report_costs(const Model& model, const std::vector<double>& costs, Report& report) {
@@ -136,7 +93,7 @@ Outcome run_stages(Model& model, const Job& job) {
   if (options.work_folder()) folder = std::make_unique<WorkFolder>(model, job);
 
   const auto restore_random_state = keep_global_random_state();
-  tuning::Objective objective(model, options.loss(), /*caches=*/job.needs_gradients());
+  tuning::Objective objective(model, options.loss(), /*caches=*/job.tuning.has_value());
   if (job.needs_gradients()) {
     objective.check(0);
     tuning::require_gradient(model, objective);
@@ -149,10 +106,10 @@ Outcome run_stages(Model& model, const Job& job) {
       });
   if (folder) folder->check_batches(found);
   Plan plan = make_plan(model.sites, found, job);
-  if (job.has_budget) fit_budget(model, found, job, objective, plan);
-  std::vector<at::Tensor> hessians;
-  if (job.recipe.two_sided) hessians = tuning::output_hessians(model, plan, objective, options);
-  Outcome outcome = calibrate(model, found, plan, job, std::move(hessians), folder.get());
+  std::vector<std::string> notes;
+  Guidance guidance = tuning::guide(model, found, job, objective, plan, notes);
+  Outcome outcome = calibrate(model, found, plan, job, std::move(guidance), folder.get());
+  outcome.report.notes.insert(outcome.report.notes.end(), notes.begin(), notes.end());
   if (found.padding_kept) {
     outcome.report.notes.emplace_back(
         "No layer's input had the shape of attention_mask, so padding was taken for real tokens.");
@@ -164,7 +121,7 @@ Outcome run_stages(Model& model, const Job& job) {
     outcome.report.tuning =
         tuning::distill(model, plan, job, objective, held_out, outcome.states, quality);
   }
-  if (job.needs_gradients()) {
+  if (job.has_budget || job.tuning) {
     report_costs(model, tuning::costs(model, objective, outcome.states, held_out, options),
                  outcome.report);
   }

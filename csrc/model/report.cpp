@@ -57,6 +57,9 @@ Json json_of(const LayerReport& layer) {
               {"damping", or_null(layer.damping)},
               {"dense_reason", layer.quantized() ? Json() : Json(layer.dense_reason)}};
   if (!layer.codebook.empty()) row["codebook"] = layer.codebook;
+  for (const Band& band : layer.bands) {
+    row["bands"].push_back({{"rows", band.rows}, {"bits", band.bits}});
+  }
   if (layer.cost) row["cost"] = *layer.cost;
   if (layer.diagnostics) row["diagnostics"] = json_of(*layer.diagnostics);
   return row;
@@ -81,6 +84,14 @@ std::string with_prefix(int64_t count) {
   if (value >= 1e9) return fixed(value / 1e9, 2) + " G";
   if (value >= 1e6) return fixed(value / 1e6, 1) + " M";
   return value >= 1e3 ? fixed(value / 1e3, 1) + " k" : std::to_string(count) + " ";
+}
+
+/// Such as "3", "2-6" or "dense".
+std::string widths_of(const LayerReport& layer) {
+  if (!layer.quantized()) return "dense";
+  int64_t widest = layer.bits;
+  for (const Band& band : layer.bands) widest = std::max(widest, band.bits);
+  return std::to_string(layer.bits) + (widest > layer.bits ? "-" + std::to_string(widest) : "");
 }
 
 void print_totals(std::ostream& stream, const char* label, const Report::Totals& totals) {
@@ -193,8 +204,7 @@ std::ostream& operator<<(std::ostream& stream, const Report& report) {
   for (const LayerReport& layer : report.layers) {
     start_row(layer.name,
               std::to_string(layer.out_features) + " x " + std::to_string(layer.in_features),
-              layer.quantized() ? std::to_string(layer.bits) : "dense",
-              fixed(layer.bits_per_weight(), 2));
+              widths_of(layer), fixed(layer.bits_per_weight(), 2));
     if (layer.damping) {
       table << std::setw(8) << (layer.error ? fixed(*layer.error, 3) : "") << std::setw(9)
             << std::setprecision(2) << *layer.damping;

@@ -21,6 +21,12 @@ Codebook named_codebook(const std::string& name) {
 
 const char* name_of(Codebook codebook) { return codebook == Codebook::kGrid ? "grid" : "trellis"; }
 
+bool has_width(Codebook codebook, int64_t bits) {
+  return std::ranges::any_of(kernels::kCodings, [&](const Coding& coding) {
+    return coding.codebook == codebook && coding.bits == bits;
+  });
+}
+
 const Coding& find_coding(Codebook codebook, int64_t bits, const char* name) {
   for (const Coding& coding : kernels::kCodings) {
     if (coding.codebook == codebook && coding.bits == bits) return coding;

@@ -23,6 +23,8 @@ bool is_codebook(int64_t id);
 Codebook named_codebook(const std::string& name);
 const char* name_of(Codebook codebook);
 
+bool has_width(Codebook codebook, int64_t bits);
+
 /// Throws unless the codebook has that width.
 const Coding& find_coding(Codebook codebook, int64_t bits, const char* name = "bits");
 

@@ -15,26 +15,26 @@
 namespace quip {
 namespace {
 
-constexpr Recipe kPaper = {.damping = 0.01,
-                           .damp_first = true,
-                           .range = 2.4,
-                           .clamp_first = true,
-                           .rescale = true,
-                           .rotate_outputs = true,
-                           .permute = true,
-                           .factors = Factors::kRandom};
+const Recipe kPaper = {.damping = 0.01,
+                       .damp_first = true,
+                       .range = 2.4,
+                       .clamp_first = true,
+                       .rescale = true,
+                       .rotate_outputs = true,
+                       .permute = true,
+                       .factors = Factors::kRandom};
 
 // docs/results.md has the measurements behind these.
-constexpr Recipe kDefault = {.codebook = Codebook::kTrellis,
-                             .drift = 1,
-                             .rescale = true,
-                             .variance_power = 0.5,
-                             .trellis_variance_power = 0.15,
-                             .balance = true,
-                             .centre = true};
+const Recipe kDefault = {.codebook = Codebook::kTrellis,
+                         .drift = 1,
+                         .rescale = true,
+                         .variance_power = 0.5,
+                         .trellis_variance_power = 0.15,
+                         .balance = true,
+                         .centre = true};
 
 // Outputs stay unrotated, or a lookup would have to undo a rotation over the whole vocabulary.
-constexpr Recipe kTied = {.centre = true, .tied = true};
+const Recipe kTied = {.centre = true, .tied = true};
 
 /// What a value of the option `recipe` stands for.
 struct Preset {
@@ -95,10 +95,13 @@ void check_range(const OptionRow& row, const std::optional<T>& value) {
 void check_values(const Options& options) {
   for_each_option(options,
                   [](const OptionRow& row, const auto& field) { check_range(row, field); });
-  TORCH_CHECK_VALUE(options.bits() >= kMinBits && options.bits() <= kMaxBits,
-                    "quip: bits must be 2, 3 or 4, got ", options.bits(),
-                    "; a budget may also lie between those");
-  check_bits(options.head_bits(), "head_bits");
+  const double bits = options.bits();
+  const bool is_budget = bits != std::floor(bits);
+  TORCH_CHECK_VALUE(bits >= kMinBits && bits <= kMaxBits &&
+                        (is_budget || has_width(Codebook::kGrid, static_cast<int64_t>(bits))),
+                    "quip: bits must be 2, 3, 4, 6 or 8, got ", bits,
+                    "; a budget may also be a fraction between those");
+  if (options.head_bits() != 0) check_bits(options.head_bits(), "head_bits, unless 0,");
   for (const auto& [pattern, width] : options.layer_bits()) {
     check_bits(width, c10::str("layer_bits of '", pattern, "'").c_str());
   }
@@ -162,6 +165,9 @@ Recipe resolve_codebook(Recipe recipe, const Options& options) {
 
   if (const std::string name = options.codebook().value_or("auto"); name != "auto") {
     recipe.codebook = named_codebook(name);
+    const auto bits = static_cast<int64_t>(options.bits());
+    if (options.bits() == static_cast<double>(bits))
+      find_coding(recipe.codebook, bits, c10::str("bits of codebook '", name, "'").c_str());
   } else if (std::ranges::any_of(grid_options, &GridOption::is_given)) {
     recipe.codebook = Codebook::kGrid;
   } else {
@@ -215,7 +221,8 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
   if (preset.tunes) {
     refuse(options.held_out() == 0, "held_out=0", "recipe='best', which needs some to judge");
     TuningPlan plan{options.tune_steps(), options.tune_seconds(),
-                    options.tune_codes().value_or(false)};
+                    options.tune_codes().value_or(false),
+                    static_cast<size_t>(options.tune_batches().value_or(0))};
     if (!plan.steps && !plan.seconds) plan.steps = kTuningSteps;
     return plan;
   }
@@ -224,7 +231,8 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
   refuse(options.tune_codes() == true, "tune_codes", untuned);
   refuse(options.tune_steps().has_value(), "tune_steps", untuned);
   refuse(options.tune_seconds().has_value(), "tune_seconds", untuned);
-  const bool judges = has_budget || options.held_out() > 0;
+  refuse(options.tune_batches() > 0, "tune_batches", untuned);
+  const bool judges = has_budget || options.guided() == true || options.held_out() > 0;
   refuse(options.loss() && !judges, "loss", untuned + ", a budget or held_out");
   return std::nullopt;
 }
@@ -232,7 +240,7 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
 /// Prints the fields that bear on the codes. A new field fails to compile until it is bound here.
 void print_recipe(std::ostream& text, const Recipe& recipe) {
   const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
-  const auto& [bits, codebook, grid_if_better, rounding, damping, damp_first, range, min_max,
+  const auto& [bits, bands, codebook, grid_if_better, rounding, damping, damp_first, range, min_max,
                clamp_first, drift, residual, rescale, variance_power, trellis_variance_power,
                rotate, rotate_outputs, balance, centre, permute, factors, factor_count, tied,
                diagnostics, two_sided, ranks] = recipe;
@@ -245,6 +253,16 @@ void print_recipe(std::ostream& text, const Recipe& recipe) {
 
 }  // namespace
 
+Recipe Recipe::at_width(int64_t width) const {
+  Recipe result = *this;
+  result.bits = width;
+  if (!has_width(codebook, width)) {
+    result.codebook = Codebook::kGrid;
+    result.grid_if_better = false;
+  }
+  return result;
+}
+
 Job::Job(Options given) : options(std::move(given)) {
   check_values(options);
   if (!options.progress()) options.progress([](const Progress&) {});
@@ -255,12 +273,15 @@ Job::Job(Options given) : options(std::move(given)) {
   tied_recipe.grid_if_better = recipe.grid_if_better;
   has_budget = options.size() || options.bits() != std::floor(options.bits());
   tuning = resolve_tuning(preset, has_budget, options);
+  guided = options.guided();
+  // The grid's recipes stay as they were published, and processes share no gradients.
+  if (!guided && (recipe.codebook == Codebook::kGrid || options.collective())) guided = false;
 
   refuse(options.size() && options.bits() != Options().bits(), "size",
          c10::str("bits=", options.bits(), "; each is a budget"));
   refuse(options.work_folder() && options.diagnostics(), "diagnostics",
          "work_folder, which does not keep them");
-  refuse(options.collective() && needs_gradients(), "recipe='best' or a budget",
+  refuse(options.collective() && needs_gradients(), "guided, recipe='best' or a budget",
          "several processes, which share no gradients");
 }
 
@@ -272,9 +293,16 @@ Recipe Job::recipe_for(int64_t bits, bool tied) const {
   return result;
 }
 
+int64_t Job::head_bits() const {
+  if (options.head_bits() != 0) return options.head_bits();
+  return options.bits() >= 8 ? 8 : options.bits() >= 6 ? 6 : 4;
+}
+
 size_t Job::held_out(size_t batch_count) const {
   constexpr size_t kOneIn = 8;
-  return options.held_out().value_or(tuning ? std::max<size_t>(1, batch_count / kOneIn) : 0);
+  if (!tuning) return options.held_out().value_or(0);
+  const size_t others = batch_count - std::min(batch_count, tuning->own_batches);
+  return options.held_out().value_or(std::max<size_t>(1, others / kOneIn));
 }
 
 std::string Job::describe() const {
@@ -302,6 +330,7 @@ Recipe resolve_alone(const Options& options) {
   const std::string alone = "one layer alone; quantize a whole model";
   refuse(job.tuning.has_value(), "recipe='best'", alone);
   refuse(job.has_budget, "a budget in bits or size", alone);
+  refuse(options.guided() == true, "guided", alone);
   refuse(options.held_out() > 0, "held_out", alone);
   refuse(options.work_folder().has_value(), "work_folder", alone);
   refuse(options.collective() != nullptr, "collective", alone);

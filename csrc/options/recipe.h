@@ -1,11 +1,13 @@
 // The options, resolved: into a Job for the whole model, and a Recipe for each matrix.
 #pragma once
 
+#include <quip/band.h>
 #include <quip/options.h>
 
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "base/ranks.h"
 #include "options/codings.h"
@@ -43,6 +45,9 @@ struct Rounding {
 /// How to quantize one matrix. A field without a comment means what the option of that name does.
 struct Recipe {
   int64_t bits = 0;
+  /// Unless empty, the rows have these widths in place of `bits`, and their mean is stored apart.
+  /// A vocabulary's rows have much in common: the mean row holds a quarter to half of their energy.
+  std::vector<Band> bands;
   Codebook codebook = Codebook::kGrid;
   /// Try the grid on a few rows too, and take it for the matrix if it loses less.
   bool grid_if_better = false;
@@ -78,6 +83,10 @@ struct Recipe {
   /// The processes among which the rows are divided.
   Ranks ranks;
 
+  /// For rows of one width. They go on the grid if the codebook lacks that width.
+  Recipe at_width(int64_t width) const;
+  /// Whether each row has codes and a scale of its own, which bands need.
+  bool keeps_rows_apart() const { return !rotate_outputs && range == 0 && !min_max; }
   const Coding& coding() const { return find_coding(codebook, bits); }
   Factors input_factors() const { return rotate ? factors : Factors::kNone; }
   Factors output_factors() const { return rotate_outputs ? factors : Factors::kNone; }
@@ -88,6 +97,8 @@ struct TuningPlan {
   std::optional<int64_t> steps;
   std::optional<double> seconds;
   bool moves_codes = false;
+  /// How many batches serve only the tuning.
+  size_t own_batches = 0;
 };
 
 /// Everything that follows from the options of one call.
@@ -102,10 +113,14 @@ struct Job {
   Recipe tied_recipe;
   /// Whether the options ask for a total size, and leave the layers' widths open.
   bool has_budget = false;
+  /// Unset if that depends on the model.
+  std::optional<bool> guided;
   std::optional<TuningPlan> tuning;
 
   Recipe recipe_for(int64_t bits, bool tied) const;
-  bool needs_gradients() const { return has_budget || tuning; }
+  /// The head's width, or the one whose bytes it is allowed.
+  int64_t head_bits() const;
+  bool needs_gradients() const { return has_budget || tuning || guided == true; }
   /// How many of `batch_count` batches only judge the result.
   size_t held_out(size_t batch_count) const;
   /// A text that differs between any two jobs that would round a model differently.

@@ -44,12 +44,15 @@ void for_each_option(AnyOptions& options, const Visit& visit) {
   row(options.seed(), {"seed", kPositional, "Seeds the rotations and stochastic rounding"});
 
   row(options.size(), {"size", kModel, "A budget in bytes for the layers", Range(1, 1e15)});
-  row(options.head_bits(), {"head_bits", kModel, "Bits per weight of the output head"});
+  row(options.head_bits(), {"head_bits", kModel, "Bits per weight of the output head; 0 chooses"});
   row(options.layer_bits(), {"layer_bits", kModel, "Give layers their own width; repeatable"});
   row(options.skip(), {"skip", kModel, "Leave layers dense whose name matches; repeatable"});
   row(options.held_out(), {"held_out", kModel, "Final batches that only judge", Range(0, 1e9)});
   row(options.drift(), {"drift", kModel, "Share of earlier layers' error to cancel", Range(0, 1)});
   row(options.residual(), {"residual", kModel, "Also cancel the error in a residual stream"});
+  row(options.guided(), {"guided", kModel, "Let gradients weigh tokens and choose widths"});
+  row(options.tune_batches(),
+      {"tune_batches", kModel, "For best: batches that only tune", Range(0, 1e9)});
   row(options.two_sided(), {"two_sided", kModel, "For best: weigh outputs by their gradients"});
 
   row(options.tune_codes(), {"tune_codes", kRun, "For best: tune codes as well as scales"});

@@ -1,7 +1,6 @@
 #include "rounding/method.h"
 
 #include <ATen/ATen.h>
-#include <ATen/CPUGeneratorImpl.h>
 
 #include <algorithm>
 #include <cmath>
@@ -12,24 +11,11 @@
 #include "kernels/layer.h"
 #include "rounding/diagnostics.h"
 #include "rounding/fit.h"
-#include "rounding/incoherence.h"
+#include "rounding/problem.h"
 #include "rounding/triangular.h"
 
 namespace quip::rounding {
 namespace {
-
-/// In float32, and laid out as a new tensor is. BLAS adds in another order if it is not.
-at::Tensor plain(const at::Tensor& weight) {
-  constexpr uintptr_t kAlignment = 64;
-  const at::Tensor result = weight.detach().to(at::kFloat).contiguous();
-  return reinterpret_cast<uintptr_t>(result.data_ptr()) % kAlignment == 0 ? result : result.clone();
-}
-
-/// E[a bᵀ], from cov(a, b) and the means, unless the recipe centres the inputs.
-at::Tensor second_moment(const at::Tensor& covariance, const at::Tensor& mean_a,
-                         const at::Tensor& mean_b, const Recipe& recipe) {
-  return recipe.centre ? covariance : covariance.addr(mean_a, mean_b);
-}
 
 /// tr(A H Aᵀ), estimated from evenly spaced rows if there are very many.
 class ProxyLoss {
@@ -56,45 +42,33 @@ at::Tensor dense_mean_output(const at::Tensor& weight, const at::Tensor& bias,
                              const Moments& inputs) {
   const at::Tensor& drift = inputs.mean_drift;
   const bool at_inputs = drift.defined() && inputs.drift_at == DriftAt::kInputs;
-  at::Tensor product = at::mv(plain(weight), at_inputs ? inputs.mean + drift : inputs.mean);
+  at::Tensor product = at::mv(plain_float32(weight), at_inputs ? inputs.mean + drift : inputs.mean);
   if (drift.defined() && !at_inputs) product += drift;
   return bias.defined() ? product + as_float32(bias) : product;
 }
 
-double choose_damping(const at::Tensor& hessian, int64_t tokens, const Recipe& recipe) {
-  if (recipe.tied) {
-    // Adds the median variance, because a few huge inputs rule the mean.
-    const auto mean = hessian.diagonal().mean().item<double>();
-    return mean > 0 ? hessian.diagonal().median().item<double>() / mean : 1;
-  }
-  // The fewer tokens there are for each input, the less the Hessian's small eigenvalues mean.
-  const double inputs_per_token =
-      static_cast<double>(hessian.size(0)) / static_cast<double>(tokens);
-  return std::clamp(3 * inputs_per_token, 0.01, 1.0);
-}
-
-/// What the codes aim at, as (columns, rows), with the columns in the Hessian's order.
-at::Tensor rotated_target(const at::Tensor& weight, const Moments& inputs,
-                          const Transforms& transforms, const DampedHessian& hessian,
-                          const Recipe& recipe) {
-  const at::Tensor drift = recipe.drift > 0 && inputs.drift.defined()
-                               ? second_moment(inputs.drift, inputs.mean_drift, inputs.mean, recipe)
-                               : at::Tensor();
+/// What the codes of rows `begin` to `end` aim at, as (columns, rows), with the columns in the
+/// Hessian's order.
+at::Tensor rotated_target(const Problem& problem, const DampedHessian& hessian, int64_t begin,
+                          int64_t end) {
+  const Recipe& recipe = problem.recipe;
+  const Transforms& transforms = problem.transforms;
   const auto target_of = [&](int64_t first, int64_t last) {
-    const at::Tensor rows = weight.slice(0, first, last);
-    at::Tensor target = hessian.in_order(rotate_weight(rows, transforms));
-    if (!drift.defined()) return target;
-    const at::Tensor at_outputs =
-        inputs.drift_at == DriftAt::kOutputs ? drift.slice(0, first, last) : at::mm(rows, drift);
+    at::Tensor target =
+        hessian.in_order(rotate_weight(problem.coded_rows(first, last), transforms));
+    if (!problem.drift.defined()) return target;
+    const at::Tensor at_outputs = problem.drift_at == DriftAt::kOutputs
+                                      ? problem.drift.slice(0, first, last)
+                                      : at::mm(problem.weight.slice(0, first, last), problem.drift);
     // A step towards the least-squares map from these inputs to the dense model's outputs.
     const at::Tensor covariance = hessian.in_order(rotate_covariance(at_outputs, transforms));
     return target.add_(hessian.factorization.solve(covariance), recipe.drift);
   };
-  if (recipe.rotate_outputs || recipe.balance) return target_of(0, weight.size(0));
+  if (recipe.rotate_outputs || recipe.balance) return target_of(begin, end);
 
-  at::Tensor target = at::empty({transforms.input.width(), weight.size(0)}, weight.options());
-  for_each_band(0, weight.size(0), band_rows(weight), [&](int64_t first, int64_t last) {
-    target.slice(1, first, last).copy_(target_of(first, last));
+  at::Tensor target = at::empty({transforms.input.width(), end - begin}, problem.weight.options());
+  for_each_band(begin, end, band_rows(problem.weight), [&](int64_t first, int64_t last) {
+    target.slice(1, first - begin, last - begin).copy_(target_of(first, last));
   });
   return target;
 }
@@ -115,35 +89,51 @@ bool grid_loses_less(const at::Tensor& target, const Factorization& hessian, con
   return !recipe.ranks.all(trial_loss(target, hessian, encoder, recipe) <= grid_loss);
 }
 
+/// Rounds each band of rows, and sets the rows' scales. Empty if the recipe should give way to the
+/// grid.
+std::optional<Result> round_bands(Problem& problem, const at::Tensor& output_hessian) {
+  Result result{.matrix = {.transforms = problem.transforms}};
+  Transforms& transforms = result.matrix.transforms;
+  std::vector<at::Tensor> scales;
+  int64_t first = 0;
+  for (const auto [rows, bits] : problem.bands()) {
+    const Recipe recipe = problem.recipe.at_width(bits);
+    DampedHessian rotated = rotate_hessian(problem.hessian, transforms, recipe);
+    const Factorization& factorization = rotated.factorization;
+    result.damping = rotated.damping;
+    if (recipe.diagnostics && first == 0) {
+      result.diagnostics = diagnose(problem.weight, problem.hessian, transforms, rotated);
+    }
+    const auto encoder =
+        make_encoder(std::exchange(rotated.matrix, {}), factorization, recipe, problem.generator);
+
+    const at::Tensor target = rotated_target(problem, rotated, first, first + rows);
+    if (recipe.grid_if_better && grid_loses_less(target, factorization, *encoder, recipe))
+      return {};
+    const Fit fit =
+        fit_codes(target, factorization, *encoder, recipe,
+                  output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
+                                           : output_hessian);
+    result.matrix.bands.push_back({recipe.coding(), target.size(1), fit.codes});
+    scales.push_back(fit.row_scale);
+    transforms.row_zero = fit.row_zero;
+    first += rows;
+  }
+  transforms.row_scale = at::cat(scales);
+  return result;
+}
+
 /// Empty if the recipe should give way to the grid.
 std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& dense_bias,
-                              const Moments& inputs, Recipe recipe, uint64_t seed,
+                              const Moments& inputs, const Recipe& recipe, uint64_t seed,
                               const at::Tensor& output_hessian) {
-  const at::Tensor weight = plain(dense_weight);
+  Problem problem(dense_weight, inputs, recipe, seed, output_hessian);
+  std::optional<Result> result = round_bands(problem, output_hessian);
+  if (!result) return result;
+  const at::Tensor& weight = problem.weight;
   const at::Tensor bias = as_float32(dense_bias);
-  const at::Tensor hessian = second_moment(inputs.covariance, inputs.mean, inputs.mean, recipe);
-  check_hessian(hessian);
-  if (!recipe.damping) recipe.damping = choose_damping(hessian, inputs.tokens, recipe);
-
-  at::Generator generator = at::detail::createCPUGenerator(seed);
-  Transforms transforms =
-      choose_transforms(weight, hessian, inputs.tokens, output_hessian, recipe, generator);
-  DampedHessian rotated = rotate_hessian(hessian, transforms, recipe);
-  const Factorization& factorization = rotated.factorization;
-  std::optional<Diagnostics> diagnostics;
-  if (recipe.diagnostics) diagnostics = diagnose(weight, hessian, transforms, rotated);
-  const auto encoder =
-      make_encoder(std::exchange(rotated.matrix, {}), factorization, recipe, generator);
-
-  at::Tensor target = rotated_target(weight, inputs, transforms, rotated, recipe);
-  if (recipe.grid_if_better && grid_loses_less(target, factorization, *encoder, recipe)) return {};
-  Fit fit = fit_codes(std::exchange(target, {}), factorization, *encoder, recipe,
-                      output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
-                                               : output_hessian);
-  transforms.row_scale = std::move(fit.row_scale);
-  transforms.row_zero = std::move(fit.row_zero);
-  transforms.bias = bias;
-  QuantizedMatrix matrix{recipe.coding(), std::move(fit.codes), std::move(transforms)};
+  QuantizedMatrix& matrix = result->matrix;
+  matrix.transforms.bias = bias;
   at::Tensor rounded = matrix.dequantize();
   TORCH_CHECK_VALUE(
       all_finite(rounded),
@@ -154,12 +144,12 @@ std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& 
         dense_mean_output(weight, bias, inputs) - at::mv(rounded, inputs.mean - centre);
   }
 
-  const ProxyLoss proxy_loss(hessian);
+  const ProxyLoss proxy_loss(problem.hessian);
   const double signal = proxy_loss(weight);
   const double noise = proxy_loss(rounded.sub_(weight));
-  if (diagnostics) diagnostics->proxy_loss = noise;
-  const auto error = signal > 0 ? std::optional(std::sqrt(noise / signal)) : std::nullopt;
-  return Result{std::move(matrix), error, rotated.damping, std::move(diagnostics)};
+  if (result->diagnostics) result->diagnostics->proxy_loss = noise;
+  if (signal > 0) result->error = std::sqrt(noise / signal);
+  return result;
 }
 
 }  // namespace

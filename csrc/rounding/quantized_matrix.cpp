@@ -18,6 +18,10 @@ at::Tensor leave_rotated_rows(const Transforms& transforms, const at::Tensor& co
 
 }  // namespace
 
+at::Tensor Transforms::common_output(const at::Tensor& tokens) const {
+  return ((centre.defined() ? tokens - centre : tokens) * mean_row).sum(-1, /*keepdim=*/true);
+}
+
 at::Tensor Transforms::before_codes(const at::Tensor& tokens) const {
   return input.apply(((centre.defined() ? tokens - centre : tokens) * in_scale).t());
 }
@@ -27,11 +31,24 @@ at::Tensor Transforms::after_codes(const at::Tensor& product) const {
   return bias.defined() ? outputs + bias : outputs;
 }
 
+at::Tensor Transforms::apply(const at::Tensor& levels, const at::Tensor& tokens) const {
+  const at::Tensor outputs = after_codes(at::mm(levels, before_codes(tokens)));
+  return mean_row.defined() ? outputs + common_output(tokens) : outputs;
+}
+
 at::Tensor QuantizedMatrix::levels(at::ScalarType type) const {
-  at::Tensor decoded =
-      decode(codes, coding.codebook, transforms.output.width(), transforms.input.width()).to(type);
+  const int64_t columns = transforms.input.width();
+  at::Tensor all =
+      at::empty({transforms.output.width(), columns}, bands.at(0).codes.options().dtype(type));
   const at::Tensor& zero = transforms.row_zero;
-  return zero.defined() ? decoded.sub_(zero.unsqueeze(1)) : decoded.sub_(coding.mid());
+  int64_t first = 0;
+  for (const auto& [coding, rows, codes] : bands) {
+    const at::Tensor part =
+        all.narrow(0, first, rows).copy_(decode(codes, coding.codebook, rows, columns));
+    if (!zero.defined()) part.sub_(coding.mid());
+    first += rows;
+  }
+  return zero.defined() ? all.sub_(zero.unsqueeze(1)) : all;
 }
 
 at::Tensor QuantizedMatrix::dequantize() const {
@@ -42,14 +59,12 @@ at::Tensor QuantizedMatrix::dequantize() const {
     const at::Tensor band = transforms.input.apply_transposed(rows.slice(0, first, last).t());
     weight.slice(0, first, last).copy_(band.t()).mul_(transforms.in_scale);
   });
-  return weight;
+  return transforms.mean_row.defined() ? weight.add_(transforms.mean_row) : weight;
 }
 
 at::Tensor QuantizedMatrix::forward(const at::Tensor& tokens) const {
   const ExactMath exact;
-  const at::Tensor rotated = transforms.before_codes(tokens);
-  const at::Tensor product = at::mm(levels(tokens.scalar_type()), rotated);
-  return transforms.after_codes(product).contiguous();
+  return transforms.apply(levels(tokens.scalar_type()), tokens).contiguous();
 }
 
 }  // namespace quip::rounding

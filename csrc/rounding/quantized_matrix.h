@@ -4,6 +4,7 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
+#include <vector>
 
 #include "options/codings.h"
 #include "rounding/rotation.h"
@@ -12,7 +13,8 @@ namespace quip::rounding {
 
 /// Everything around the codes in
 /// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + bias.
-/// Where `row_zero` is defined, it takes the place of mid.
+/// Where `row_zero` is defined, it takes the place of mid. `mean_row` is added to every row of the
+/// weight.
 struct Transforms {
   Rotation input;        // V
   Rotation output;       // U
@@ -22,17 +24,29 @@ struct Transforms {
   at::Tensor row_zero;   // [output.width()], or undefined
   at::Tensor out_scale;  // [out_features], or undefined
   at::Tensor bias;       // [out_features], or undefined
+  at::Tensor mean_row;   // [in_features], or undefined
 
+  /// What the mean row adds to each of a token's outputs: (..., in_features) to (..., 1).
+  at::Tensor common_output(const at::Tensor& tokens) const;
   /// What the codes multiply: (tokens, in_features) to (input.width(), tokens).
   at::Tensor before_codes(const at::Tensor& tokens) const;
-  /// The rest of the layer: (output.width(), tokens) to (tokens, out_features).
+  /// The rest of the layer, but for the mean row: (output.width(), tokens) to (tokens,
+  /// out_features).
   at::Tensor after_codes(const at::Tensor& product) const;
+  /// The whole layer, around its centred `levels`.
+  at::Tensor apply(const at::Tensor& levels, const at::Tensor& tokens) const;
+};
+
+/// Consecutive rows, each of input.width() codes.
+struct PackedRows {
+  Coding coding;
+  int64_t rows = 0;
+  at::Tensor codes;
 };
 
 struct QuantizedMatrix {
-  Coding coding;
-  /// Packed, for a matrix of output.width() by input.width().
-  at::Tensor codes;
+  /// Together they have output.width() rows. There is one, unless the transforms have a mean row.
+  std::vector<PackedRows> bands;
   Transforms transforms;
 
   /// The decoded levels, less mid or the rows' zero points.

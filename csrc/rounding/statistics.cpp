@@ -8,19 +8,21 @@
 namespace quip::rounding {
 namespace {
 
-/// products += xᵀ x, for about half the work: blocks above the diagonal are left out.
-void add_lower_products(const at::Tensor& products, const at::Tensor& x) {
+/// products += weightedᵀ x, which is symmetric, for about half the work: blocks above the diagonal
+/// are left out.
+void add_lower_products(const at::Tensor& products, const at::Tensor& weighted,
+                        const at::Tensor& x) {
   constexpr int64_t kBlock = 384;
   for_each_band(0, x.size(1), kBlock, [&](int64_t first, int64_t last) {
     products.slice(0, first, last)
         .slice(1, 0, last)
-        .addmm_(x.slice(1, first, last).t(), x.slice(1, 0, last));
+        .addmm_(weighted.slice(1, first, last).t(), x.slice(1, 0, last));
   });
 }
 
 }  // namespace
 
-void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift) {
+void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights) {
   const ExactMath exact;
   // Bounds the float32 copies, however large a batch is.
   constexpr int64_t kChunk = 2048;
@@ -28,11 +30,13 @@ void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift) {
     // BLAS would add in another order for other strides.
     const at::Tensor wide_drift = float32_band(drift, first, last);
     add_chunk(float32_band(inputs, first, last).contiguous(),
-              wide_drift.defined() ? wide_drift.contiguous() : wide_drift);
+              wide_drift.defined() ? wide_drift.contiguous() : wide_drift,
+              float32_band(weights, first, last));
   });
 }
 
-void Statistics::add_chunk(const at::Tensor& inputs, const at::Tensor& drift) {
+void Statistics::add_chunk(const at::Tensor& inputs, const at::Tensor& drift,
+                           const at::Tensor& weights) {
   const int64_t features = inputs.size(1);
   if (tokens_ == 0) {
     origin_ = inputs.mean(0);
@@ -40,23 +44,26 @@ void Statistics::add_chunk(const at::Tensor& inputs, const at::Tensor& drift) {
     products_ = at::zeros({features, features}, inputs.options());
   }
   tokens_ += inputs.size(0);
+  total_weight_ +=
+      weights.defined() ? weights.sum().item<double>() : static_cast<double>(inputs.size(0));
   const at::Tensor x = inputs - origin_;
-  sum_ += x.sum(0);
-  add_lower_products(products_, x);
+  const at::Tensor weighted = weights.defined() ? x * weights.unsqueeze(1) : x;
+  sum_ += weighted.sum(0);
+  add_lower_products(products_, weighted, x);
 
   if (!drift.defined()) return;
   if (!drift_sum_.defined()) {
     drift_sum_ = at::zeros_like(drift[0]);
     drift_products_ = at::zeros({drift.size(1), features}, inputs.options());
   }
-  drift_sum_ += drift.sum(0);
-  drift_products_.addmm_(drift.t(), x);
+  drift_sum_ += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
+  drift_products_.addmm_(drift.t(), weighted);
 }
 
 Moments Statistics::finish() && {
   const ExactMath exact;
-  const at::Tensor offset = sum_ / tokens_;
-  const at::Tensor lower = products_.div_(tokens_).addr_(offset, offset, 1, -1).tril_();
+  const at::Tensor offset = sum_ / total_weight_;
+  const at::Tensor lower = products_.div_(total_weight_).addr_(offset, offset, 1, -1).tril_();
   Moments moments;
   moments.tokens = tokens_;
   moments.drift_at = drift_at_;
@@ -64,8 +71,8 @@ Moments Statistics::finish() && {
   moments.covariance = lower.tril(-1).t().contiguous().add_(lower);
   moments.covariance.diagonal().clamp_min_(0);
   if (drift_sum_.defined()) {
-    moments.mean_drift = drift_sum_ / tokens_;
-    moments.drift = drift_products_.div_(tokens_).addr_(moments.mean_drift, offset, 1, -1);
+    moments.mean_drift = drift_sum_ / total_weight_;
+    moments.drift = drift_products_.div_(total_weight_).addr_(moments.mean_drift, offset, 1, -1);
   }
   *this = Statistics(drift_at_);
   return moments;

@@ -30,18 +30,21 @@ class Statistics {
   explicit Statistics(DriftAt drift_at = DriftAt::kInputs) : drift_at_(drift_at) {}
 
   /// `inputs` is (tokens, features) of any floating type. So is `drift`, unless it is undefined.
-  void add(const at::Tensor& inputs, const at::Tensor& drift = {});
+  /// `weights` (tokens), if defined, are positive, and say how much each token counts.
+  void add(const at::Tensor& inputs, const at::Tensor& drift = {}, const at::Tensor& weights = {});
   int64_t tokens() const { return tokens_; }
   /// Needs at least one token, and uses up the sums.
   Moments finish() &&;
-  /// The moments of all ranks' tokens, if there are any. `weight` is that of the layer.
+  /// The moments of all ranks' tokens, which must have had no weights, if there are any. `weight`
+  /// is that of the layer.
   std::optional<Moments> finish(const Ranks& ranks, const at::Tensor& weight) &&;
 
  private:
-  void add_chunk(const at::Tensor& inputs, const at::Tensor& drift);
+  void add_chunk(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights);
 
   DriftAt drift_at_;
   int64_t tokens_ = 0;
+  double total_weight_ = 0;
   /// Sums are taken about the first chunk's mean, or a large mean would drown the covariance.
   at::Tensor origin_;
   at::Tensor sum_;

@@ -38,13 +38,15 @@ using LossFunction = std::function<at::Tensor(const at::Tensor& output, const at
 struct Options {
   using LayerBits = std::vector<std::pair<std::string, int64_t>>;
 
-  /// Bits per weight: 2, 3 or 4. For a whole model, a fraction is a budget: the size that this
-  /// width and `head_bits` would give, spent on the layers where it helps most.
+  /// Bits per weight: 2, 3, 4, 6 or 8. For a whole model, a fraction is a budget: the size that
+  /// this width and `head_bits` would give, spent on the layers where it helps most.
   TORCH_ARG(double, bits) = 2;
   /// A budget in bytes for the quantized layers, in place of `bits`.
   TORCH_ARG(std::optional<int64_t>, size);
-  /// The width of the output head, and of an embedding tied to it.
-  TORCH_ARG(int64_t, head_bits) = 4;
+  /// The width of the output head, and of an embedding tied to it. 0 allows the head the bytes of 4
+  /// bits, or of `bits` if that is more. A guided run spends them on the head's likely tokens and
+  /// on the layers that need them most.
+  TORCH_ARG(int64_t, head_bits) = 0;
   /// Pairs of a name pattern and a width. The first match wins, also over `head_bits`.
   TORCH_ARG(LayerBits, layer_bits);
   /// Name patterns of layers to leave dense. A pattern is a shell glob that matches a layer's name
@@ -110,6 +112,9 @@ struct Options {
   TORCH_ARG(std::optional<bool>, centre);
   /// Permute inputs and outputs at random before rotating.
   TORCH_ARG(std::optional<bool>, permute);
+  /// Let gradients weigh the tokens, and choose the widths under head_bits=0. If unset, this is
+  /// done on the trellis for a language model whose backward pass needs little memory.
+  TORCH_ARG(std::optional<bool>, guided);
   /// For "best": let later rows make up for the error of earlier ones, as gradients weigh them.
   TORCH_ARG(std::optional<bool>, two_sided);
   /// For "best": in the second half of the tuning, move the grid's codes as well as scales.
@@ -117,6 +122,9 @@ struct Options {
   /// For "best": tuning ends after this many batches or seconds. 100 batches if neither is set.
   TORCH_ARG(std::optional<int64_t>, tune_steps);
   TORCH_ARG(std::optional<double>, tune_seconds);
+  /// For "best": this many batches, before the held-out ones, serve only the tuning. Unlike those
+  /// that the layers are rounded on, they cost no memory.
+  TORCH_ARG(std::optional<int64_t>, tune_batches);
 
  public:
   /// Throws if an option is out of range, or makes no sense with another. Every function that takes

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <quip/band.h>
+
 #include <array>
 #include <cstdint>
 #include <iosfwd>
@@ -45,7 +47,7 @@ struct LayerReport {
   std::string name;
   int64_t out_features = 0;
   int64_t in_features = 0;
-  /// The width of the codes, or 0 if the weight stayed dense.
+  /// The width of the codes, the narrowest if there are several, or 0 if the weight stayed dense.
   int64_t bits = 0;
   /// Everything stored: padding, factors, permutations, scales and bias.
   int64_t bytes = 0;
@@ -61,6 +63,8 @@ struct LayerReport {
   std::optional<Diagnostics> diagnostics;
   /// "trellis" or "grid", or empty if the weight stayed dense.
   std::string codebook;
+  /// Empty unless the rows differ in width.
+  std::vector<Band> bands;
 
   bool quantized() const { return bits != 0; }
   int64_t weights() const { return out_features * in_features; }

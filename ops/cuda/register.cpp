@@ -39,6 +39,7 @@ class OnDeviceOf {
 };
 
 at::Tensor linear_cuda(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
+  if (format::is_banded(header)) return linear_in_bands(input, state, header);
   const LinearCall call(input, state, header);
   // The shared checks let an empty entry be anywhere, and one on a GPU is enough to get here.
   for (size_t entry = 0; !input.is_cuda() && entry < state.size(); ++entry) {

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from quip_torch.text import Encode
 
 DEFAULT_LENGTH = 2048  # The paper's.
+ROTARY_LENGTH = 1024
 
 # transformers' classes are not named, because it is optional and slow to import.
 LanguageModel = Any
@@ -36,6 +37,13 @@ def context_length(config: Any) -> int | None:
 def default_length(config: Any) -> int:
     """Tokens per sequence, unless the user chooses."""
     return min(context_length(config) or DEFAULT_LENGTH, DEFAULT_LENGTH)
+
+
+def calibration_length(config: Any) -> int:
+    """The same for calibration. A model that learns each position must be shown them all, but one
+    with rotary positions gains more from the time and memory that shorter sequences save."""
+    is_rotary = getattr(config.get_text_config(), "rope_parameters", None) is not None
+    return min(default_length(config), ROTARY_LENGTH) if is_rotary else default_length(config)
 
 
 def as_batches(tokens: Tensor, model: LanguageModel) -> list[dict[str, Any]]:

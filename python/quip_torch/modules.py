@@ -63,7 +63,7 @@ def _change_class(module: nn.Module, kind: type[nn.Module]) -> None:
 
 
 class QuIPLinear(nn.Module):
-    """A linear layer at 2, 3 or 4 bits per weight. The output has the input's type.
+    """A linear layer at 2, 3, 4, 6 or 8 bits per weight. The output has the input's type.
 
     It holds buffers and no parameters. They move between devices but keep their types.
     """

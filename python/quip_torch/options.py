@@ -40,8 +40,10 @@ class Options(TypedDict, total=False):
     centre: bool | None
     permute: bool | None
     codebook: str | None
+    guided: bool | None
     two_sided: bool | None
     tune_codes: bool | None
+    tune_batches: int | None
     tune_steps: int | None
     tune_seconds: float | None
 

@@ -21,6 +21,7 @@ class LayerReport:
     diagnostics: dict[str, Any] | None = None
     cost: float | None = None
     codebook: str | None = None
+    bands: list[dict[str, int]] | None = None
 
 
 @dataclass(frozen=True)

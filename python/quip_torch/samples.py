@@ -12,8 +12,8 @@ from quip_torch.language_model import (
     LanguageModel,
     Tokenizer,
     as_batches,
+    calibration_length,
     context_length,
-    default_length,
     evaluating,
     start_tokens,
 )
@@ -28,7 +28,7 @@ def sample_batches(
     model: LanguageModel,
     tokenizer: Tokenizer,
     *,
-    sequences: int = 12,
+    sequences: int = 16,
     length: int | None = None,
     conversations: float = 0.6,
     sample_length: int = 256,
@@ -40,7 +40,8 @@ def sample_batches(
         model: A causal language model of transformers. It is left as it was.
         tokenizer: The model's tokenizer.
         sequences: How many batches to make. Each holds one sequence.
-        length: Tokens per sequence. By default it is the model's context, up to 2048.
+        length: Tokens per sequence. By default it is the model's context, up to 1024 if its
+            positions are rotary, and otherwise up to 2048.
         conversations: The share of the samples that are conversations, if the tokenizer has a chat
             template. The others are plain text.
         sample_length: A sequence is packed from samples of up to this many tokens. Many short
@@ -56,7 +57,7 @@ def sample_batches(
         raise TypeError(
             f"quip: tokenizer must be a tokenizer of transformers, got a {type(tokenizer).__name__}"
         )
-    length = default_length(model.config) if length is None else length
+    length = calibration_length(model.config) if length is None else length
     _check_whole("sequences", sequences, 1)
     _check_whole("length", length, 2, context_length(model.config))
     _check_whole("sample_length", sample_length, 2)

@@ -73,7 +73,7 @@ def test_the_papers_methods_and_diagnostics(quip, library, tmp_path):
     ("words", "error"),
     [
         (["-o", "out.pt", "--clamp-slack", "1"], "clamp_slack makes no sense with rounding='ldlq'"),
-        (["-o", "out.pt", "--bits", "5"], "bits must be 2, 3 or 4, got 5"),
+        (["-o", "out.pt", "--bits", "5"], "bits must be 2, 3, 4, 6 or 8, got 5"),
         (["-o", "out.pt", "--bits", "two"], "--bits"),
         (["-o", "out.pt", "--recipe", "fast"], "'default', 'paper' or 'best', got 'fast'"),
         (["-o", "out.pt", "--layer-bits", "0"], "must be PATTERN=BITS, got '0'"),

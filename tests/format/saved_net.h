@@ -22,6 +22,15 @@ struct SavedNet : torch::nn::Module {
   at::Tensor recorded = register_buffer("recorded", at::zeros({3, 4}));
 };
 
+/// For format version 2, and the widths that came with it.
+struct SavedHead : torch::nn::Module {
+  static std::vector<Band> bands() { return {{64, 6}, {64, 2}, {64, 4}, {8, 8}}; }
+
+  QuIPLinear head = register_module("head", QuIPLinear(37, 200));
+  at::Tensor example = register_buffer("example", at::zeros({3, 37}));
+  at::Tensor recorded = register_buffer("recorded", at::zeros({3, 200}));
+};
+
 inline std::string saved_file(const std::string& name) {
   return std::filesystem::path(__FILE__).replace_filename(name);
 }

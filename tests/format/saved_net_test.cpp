@@ -3,7 +3,7 @@
 
 #include <torch/serialize.h>
 
-#include "tests/support.h"
+#include "tests/ops/banded.h"
 
 namespace quip::testing {
 namespace {
@@ -36,6 +36,14 @@ TEST_F(Format, TheFilesOfEveryVersionAndCodebookGiveTheirRecordedOutput) {
   }
 }
 
+TEST_F(Format, TheFileOfVersion2GivesItsRecordedOutput) {
+  SavedHead net;
+  quip::load(net, saved_file("v2-bands.safetensors"));
+  EXPECT_EQ(net.head->state().bands(), SavedHead::bands());
+  EXPECT_LT(worst(net.head(net.example), net.recorded),
+            0.01 * net.recorded.abs().max().item<double>());
+}
+
 std::shared_ptr<SavedNet> recorded_net(const Options& two, const Options& three,
                                        const Options& four) {
   const at::NoGradGuard no_grad;
@@ -58,6 +66,13 @@ TEST_F(Format, DISABLED_WritesTheFilesThatThisVersionLacks) {
   }
   if (!std::filesystem::exists(stem + "-trellis.safetensors")) {
     quip::save(*recorded_net({}, {}, {}), stem + "-trellis.safetensors");
+  }
+  if (const std::string path = saved_file("v2-bands.safetensors"); !std::filesystem::exists(path)) {
+    const at::NoGradGuard no_grad;
+    SavedHead net;
+    net.head->set_state(banded_state(at::randn({200, 37}) + at::randn({37}), SavedHead::bands()));
+    net.recorded.copy_(net.head(net.example.copy_(activations(3, 37))));
+    quip::save(net, path);
   }
 }
 

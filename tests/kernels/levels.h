@@ -28,11 +28,11 @@ inline const Coding& coding_at(size_t turn) { return kCodings[turn % std::size(k
 
 /// `row` points to a row's first word.
 inline int grid_level(int bits, const uint8_t* row, int64_t column) {
-  uint32_t codes = 0;
+  uint64_t codes = 0;
   for (int plane = 0; plane < bits; ++plane) {
-    codes |= uint32_t{row[(column / 32 * bits + plane) * 64 + column % 4]} << (8 * plane);
+    codes |= uint64_t{row[(column / 32 * bits + plane) * 64 + column % 4]} << (8 * plane);
   }
-  return static_cast<int>(codes >> (column % 32 / 4 * bits)) & ((1 << bits) - 1);
+  return static_cast<int>((codes >> (column % 32 / 4 * bits)) & ((1U << bits) - 1));
 }
 
 inline int trellis_level(int bits, const uint8_t* row, int64_t tiles, int64_t column) {

@@ -14,7 +14,7 @@ namespace quip::kernels {
 namespace {
 
 class Pack : public ::testing::TestWithParam<int> {};
-INSTANTIATE_TEST_SUITE_P(Bits, Pack, ::testing::Values(2, 3, 4),
+INSTANTIATE_TEST_SUITE_P(Bits, Pack, ::testing::Values(2, 3, 4, 6, 8),
                          ::testing::PrintToStringParamName());
 
 std::vector<uint8_t> packed(const std::vector<uint8_t>& codes, int64_t columns, int bits) {

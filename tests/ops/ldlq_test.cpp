@@ -38,7 +38,7 @@ at::Tensor plain_ldlq(const at::Tensor& weight, const at::Tensor& hessian, int64
 TEST_F(LdlqOp, GivesTheCodesOfThePapersEquation) {
   for (const auto& [rows, columns] :
        {std::pair{1, 1}, {17, 60}, {60, 17}, {5, 33}, {9, 257}, {530, 40}}) {
-    for (const int64_t bits : {2, 3, 4}) {
+    for (const int64_t bits : {2, 3, 4, 6, 8}) {
       const at::Tensor hessian = random_hessian(columns);
       // Some weights lie off the grid, so that clamping is tried too.
       const at::Tensor weight = at::rand({rows, columns}, at::kDouble) * (1 << bits) - 0.5;
@@ -79,7 +79,7 @@ TEST_F(LdlqOp, SaysWhatIsWrongWithItsArguments) {
   EXPECT_ERROR(ldlq(weight, at::eye(3), 2),
                "hessian must be 4 x 4 for a weight of shape [2, 4], got shape [3, 3]");
   EXPECT_ERROR(ldlq(weight[0], eye, 2), "weight must have 2 dimensions, got shape [4]");
-  EXPECT_ERROR(ldlq(weight, eye, 8), "bits must be 2, 3 or 4, got 8");
+  EXPECT_ERROR(ldlq(weight, eye, 5), "bits must be 2, 3, 4, 6 or 8, got 5");
 }
 
 }  // namespace

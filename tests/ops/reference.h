@@ -20,37 +20,56 @@ class Reference {
                                   state.tensors[kInFactors], state.tensors[kInPermutation]);
     const at::Tensor u = rotation(state.out_features(), header.slice(9, 4),
                                   state.tensors[kOutFactors], state.tensors[kOutPermutation]);
-    const Coding& coding =
-        find_coding(header[1] == 1 ? Codebook::kGrid : static_cast<Codebook>(header[1]), header[2]);
     const at::Tensor rows = entry(kRowScale, 1).view({-1, u.size(0), 1});
-    const at::Tensor zero = header[1] == 1 ? rows[1] : at::full({1}, coding.top / 2.0, at::kDouble);
-    const at::Tensor packed = state.tensors[kCodes].contiguous();
+    const at::Tensor inputs = entry(kInScale, 1).view({-1, v.size(1)});
+    const bool is_banded = header[0] == 2;
+    const std::vector<int64_t> one_band = {u.size(0), header[1] == 1 ? 0 : header[1], header[2]};
     const at::Tensor levels =
-        at::tensor(
-            kernels::testing::levels_of(coding, packed.data_ptr<uint8_t>(), u.size(0), v.size(0)))
-            .view({u.size(0), v.size(0)});
-    before_ = v * entry(kInScale, 1);
-    after_ = entry(kOutScale, 1).unsqueeze(1) * at::mm(u.t(), rows[0] * (levels - zero));
+        centred_levels(state.tensors[kCodes], is_banded ? header.slice(13) : one_band, v.size(0),
+                       header[1] == 1 ? rows[1] : at::Tensor());
+    before_ = v * inputs[0];
+    after_ = entry(kOutScale, 1).unsqueeze(1) * at::mm(u.t(), rows[0] * levels);
+    mean_row_ = is_banded ? inputs[1] : at::zeros_like(inputs[0]);
     centre_ = entry(kCentre, 0);
     bias_ = entry(kBias, 0);
   }
 
-  at::Tensor weight() const { return at::mm(after_, before_); }
+  at::Tensor weight() const { return at::mm(after_, before_) + mean_row_; }
 
   /// The worst error of `output` in units of what int8 activations and its type allow.
   double excess(const at::Tensor& input, const at::Tensor& output) const {
     const at::Tensor rotated = at::matmul(input.to(at::kDouble) - centre_, before_.t());
-    const at::Tensor expected = at::matmul(rotated, after_.t()) + bias_;
+    const at::Tensor common = (input.to(at::kDouble) - centre_) * mean_row_;
+    const at::Tensor expected = at::matmul(rotated, after_.t()) + common.sum(-1, true) + bias_;
     EXPECT_EQ(output.sizes(), expected.sizes());
     // Each activation is off by up to half a step, evenly. Six deviations of their sum are allowed.
     const at::Tensor step = rotated.abs().amax(-1, /*keepdim=*/true) / 127;
     const at::Tensor deviation = step * after_.norm(2, 1) / std::sqrt(12);
     const double epsilon = output.element_size() == 2 ? 0x1p-8 : 0x1p-20;
-    const at::Tensor allowed = 6 * deviation + epsilon * (expected.abs() + bias_.abs());
+    const at::Tensor allowed = 6 * deviation + epsilon * (expected.abs() + bias_.abs()) +
+                               0x1p-20 * common.abs().sum(-1, true);
     return ((output.to(at::kDouble) - expected).abs() / allowed).max().item<double>();
   }
 
  private:
+  /// `bands` holds the rows, the codebook and the bits of each.
+  static at::Tensor centred_levels(const at::Tensor& codes, at::IntArrayRef bands, int64_t columns,
+                                   const at::Tensor& zero_points) {
+    const at::Tensor packed = codes.contiguous();
+    const uint8_t* next = packed.data_ptr<uint8_t>();
+    std::vector<at::Tensor> parts;
+    for (; !bands.empty(); bands = bands.slice(3)) {
+      const Coding& coding = find_coding(static_cast<Codebook>(bands[1]), bands[2]);
+      const at::Tensor levels =
+          at::tensor(kernels::testing::levels_of(coding, next, bands[0], columns))
+              .view({bands[0], columns})
+              .to(at::kDouble);
+      parts.push_back(zero_points.defined() ? levels - zero_points : levels - coding.top / 2.0);
+      next += bands[0] * ((columns + 31) / 32) * 4 * coding.bits;
+    }
+    return at::cat(parts);
+  }
+
   static at::Tensor rotation(int64_t features, at::IntArrayRef sizes, const at::Tensor& factors,
                              const at::Tensor& permutation) {
     at::Tensor matrix = at::eye(sizes[0] == 0 ? features : 1, at::kDouble);
@@ -67,6 +86,7 @@ class Reference {
 
   at::Tensor before_;
   at::Tensor after_;
+  at::Tensor mean_row_;
   at::Tensor centre_;
   at::Tensor bias_;
 };

@@ -8,7 +8,7 @@ namespace {
 using Storage = Seeded;
 
 TEST_F(Storage, CodesSurvivePackingFromAnyView) {
-  for (const int64_t bits : {2, 3, 4}) {
+  for (const int64_t bits : {2, 3, 4, 6, 8}) {
     const at::Tensor codes = at::randint(1 << bits, {17, 60}, at::kByte);
     const at::Tensor packed = pack(codes, bits);
     EXPECT_EQ(packed.numel(), 32 * 64 * bits / 8);
@@ -17,7 +17,7 @@ TEST_F(Storage, CodesSurvivePackingFromAnyView) {
   }
   const at::Tensor codes = at::zeros({4, 4}, at::kByte);
   EXPECT_ERROR(pack(codes.to(at::kInt), 2), "codes must be uint8, got Int");
-  EXPECT_ERROR(pack(codes, 1), "bits must be 2, 3 or 4, got 1");
+  EXPECT_ERROR(pack(codes, 1), "bits must be 2, 3, 4, 6 or 8, got 1");
   EXPECT_ERROR(unpack(pack(codes, 2), 40, 4),
                "packed must have shape [3, 1, bits, 64], got [1, 1, 2, 64]");
   EXPECT_ERROR(pack(at::zeros({1, 1}, at::kByte).expand({1 << 30, 1 << 30}), 2),

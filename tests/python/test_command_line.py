@@ -113,7 +113,7 @@ class TestQuantize:
     def test_without_a_text_it_calibrates_on_sample_batches(self, run):
         run("quantize system -o out --seed 3")
         model, tokenizer = load("system"), transformers.AutoTokenizer.from_pretrained("system")
-        batches = quip_torch.sample_batches(model, tokenizer, sequences=14, seed=3)
+        batches = quip_torch.sample_batches(model, tokenizer, sequences=18, seed=3)
         quip_torch.quantize(model, batches, held_out=2, seed=3)
         assert is_unchanged(load("out"), snapshot(model))
         assert run("chat out Hi --tokens 3").out.strip()
@@ -128,7 +128,9 @@ class TestQuantize:
         [
             ("", 6, 2),
             ("--set held_out=1", 4, 1),
-            ("--recipe best --set tune_steps=0", 4, 1),
+            ("--recipe best --set tune_steps=0", 6, 2),
+            ("--recipe best --set tune_steps=7", 9, 2),
+            ("--recipe best --set tune_steps=7 --set tune_batches=1", 6, 2),
         ],
     )
     def test_ends_with_a_verdict_on_held_out_sequences(self, run, more, total, held):
@@ -309,7 +311,7 @@ def test_refuses_before_the_weights_load(run, monkeypatch, line, message):
     [
         ("quantize dense -o out --bits two", 2, "--bits: invalid float value"),
         ("quantize dense -o out --work-folder out/w", 1, "must lie outside the output, got out/w"),
-        ("quantize dense -o out --bits 5", 1, "bits must be 2, 3 or 4, got 5"),
+        ("quantize dense -o out --bits 5", 1, "bits must be 2, 3, 4, 6 or 8, got 5"),
         ("quantize dense -o out --sequences 0", 2, "--sequences: must be a whole number from 1"),
         ("quantize dense -o out --layer-bits 3", 2, "must be NAME=VALUE, got '3'"),
         ("generate dense The --temperature nan", 2, "must be 0, or from 0.01 to 100"),

@@ -42,6 +42,14 @@ def test_every_versions_checkpoint_gives_its_recorded_output():
         assert_near(net(net.example), net.recorded)
 
 
+def test_a_banded_head_gives_its_recorded_output():
+    net = nn.ModuleDict({"head": nn.Linear(37, 200)})
+    net.register_buffer("example", torch.zeros(3, 37))
+    net.register_buffer("recorded", torch.zeros(3, 200))
+    quip_torch.load(net, FILES / "v2-bands.safetensors")
+    assert_near(net.head(net.example), net.recorded)
+
+
 def test_every_versions_transformers_folder_gives_its_recorded_output():
     for version in VERSIONS:
         folder = FILES / f"v{version}-transformers"

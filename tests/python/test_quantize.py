@@ -205,7 +205,7 @@ def test_it_works_under_the_callers_mode(mode):
 @pytest.mark.parametrize(
     ("batches", "options", "kind", "message"),
     [
-        (rows(), {"bits": 5}, ValueError, "bits must be 2, 3 or 4, got 5"),
+        (rows(), {"bits": 5}, ValueError, "bits must be 2, 3, 4, 6 or 8, got 5"),
         (rows(), {"bits": "2"}, TypeError, 'bits must be .*, got "2"'),
         (rows(), {"bist": 2}, TypeError, "an option must be one of bits, .*, got 'bist'"),
         (rows(), {"damping": float("nan")}, TypeError, 'damping must be a number, got "nan"'),

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 from quip_torch.cli.verdict import NOTICEABLE_FROM, RUINOUS_FROM, verdict
 
-DEFAULTS = {"bits": 2, "head_bits": 4, "recipe": "default"}
+DEFAULTS = {"bits": 2, "head_bits": 0, "recipe": "default"}
 
 
 def line(divergence, codebook="trellis", **options):
@@ -34,9 +34,10 @@ def test_it_names_the_band_and_advises_unless_the_move_is_small(divergence, band
     [
         ({}, "--recipe best, or --bits 3"),
         ({"codebook": "grid", "bits": 3.5}, "the default recipe and codebook, or --bits 4"),
-        ({"head_bits": 2}, "--recipe best, or --head-bits 4, or --bits 3"),
+        ({"head_bits": 2}, "--recipe best, or leaving out --head-bits, or --bits 3"),
         ({"recipe": "best", "size": 10**8}, "a larger size"),
-        ({"recipe": "best", "bits": 4}, "--skip for the layers with the largest errors above"),
+        ({"recipe": "best", "bits": 4}, "--bits 6"),
+        ({"recipe": "best", "bits": 8}, "--skip for the layers with the largest errors above"),
     ],
 )
 def test_it_advises_what_the_run_has_not_used(options, advice):

@@ -165,10 +165,10 @@ TEST_F(Method, NamesTheBadArgument) {
   const at::Tensor weight = at::ones({3, 4});
   const at::Tensor inputs = at::ones({2, 4});
   const auto with = [&](const Options& options) { quantize_linear(weight, {}, inputs, options); };
-  EXPECT_ERROR(with(Options().bits(1)), "bits must be 2, 3 or 4, got 1");
-  EXPECT_ERROR(with(Options().head_bits(8)), "head_bits must be 2, 3 or 4, got 8");
+  EXPECT_ERROR(with(Options().bits(1)), "bits must be 2, 3, 4, 6 or 8, got 1");
+  EXPECT_ERROR(with(Options().head_bits(7)), "head_bits, unless 0, must be 2, 3, 4, 6 or 8, got 7");
   EXPECT_ERROR(with(Options().layer_bits({{"fc", 9}})),
-               "layer_bits of 'fc' must be 2, 3 or 4, got 9");
+               "layer_bits of 'fc' must be 2, 3, 4, 6 or 8, got 9");
   EXPECT_ERROR(with(Options().recipe("fast")),
                "recipe must be 'default', 'paper' or 'best', got 'fast'");
   EXPECT_ERROR(with(Options().damping(-1)), "damping must be from 0 to 100, got -1");

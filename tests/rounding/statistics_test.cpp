@@ -31,6 +31,22 @@ TEST_F(StatisticsTest, MatchFloat64OverUnevenBatchesWithALargeMean) {
   EXPECT_LT(worst(moments.drift, covariance(drift, x64)), 1e-4);
 }
 
+TEST_F(StatisticsTest, ATokenOfWeightNCountsAsNTokens) {
+  const at::Tensor x = activations(2500, 40);
+  const at::Tensor drift = x.roll(1, 1).sin();
+  const at::Tensor counts = at::randint(1, 5, {2500}, at::dtype(at::kLong));
+  rounding::Statistics statistics;
+  statistics.add(x, drift, counts / 7);
+  const rounding::Moments moments = std::move(statistics).finish();
+  const at::Tensor x64 = x.to(at::kDouble).repeat_interleave(counts, 0);
+  const at::Tensor drift64 = drift.to(at::kDouble).repeat_interleave(counts, 0);
+  EXPECT_EQ(moments.tokens, 2500);
+  EXPECT_LT(worst(moments.mean, x64.mean(0)), 1e-4);
+  EXPECT_LT(worst(moments.covariance, covariance(x64, x64)), 1e-4);
+  EXPECT_LT(worst(moments.mean_drift, drift64.mean(0)), 1e-4);
+  EXPECT_LT(worst(moments.drift, covariance(drift64, x64)), 1e-4);
+}
+
 /// Threads stand in for processes.
 struct Meeting {
   explicit Meeting(int64_t size) : parts(size), barrier(size) {}

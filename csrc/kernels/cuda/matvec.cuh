@@ -12,7 +12,11 @@ inline constexpr float kInt8Top = 127;
 
 /// So that a thread has 96 or 128 bytes of codes in flight, and a multiprocessor 48 or 64 KB.
 template <typename Decoder>
-inline constexpr int kTilesInFlight = Decoder::kBits == 2 ? kMaxTilesInFlight : 2;
+inline constexpr int kTilesInFlight = Decoder::kBits == 2 ? kMaxTilesInFlight : 8 / Decoder::kBits;
+
+/// dp4a reads a level's sign, so levels above 127 are multiplied less this.
+template <typename Decoder>
+inline constexpr int kLevelOffset = Decoder::kTop > 127 ? 128 : 0;
 
 /// A decoder's lookup, by prmt. That instruction takes four neighbouring nibbles, so `half` here
 /// picks a word's first or last four, and the columns come in the order of activation_place().
@@ -172,7 +176,8 @@ __device__ __forceinline__ void multiply_tile(const uint4* planes, const int8_t*
     for (int j = 0; j < kTileSteps; ++j) {
 #pragma unroll
       for (int row = 0; row < kQuadRows; ++row) {
-        dots[token][row] = __dp4a(static_cast<int>(levels[row][j]), words[j], dots[token][row]);
+        const uint32_t lowered = levels[row][j] ^ (kLevelOffset<Decoder> * kEachByte);
+        dots[token][row] = __dp4a(static_cast<int>(lowered), words[j], dots[token][row]);
       }
     }
   }
@@ -237,7 +242,8 @@ __device__ float row_product(const Patch<Decoder>& patch, const int32_t* sums,
   const int32_t sum = sums[patch.sum_index(token, padded / kQuadRows, padded % kQuadRows)];
   const int32_t total = summary.totals[token];
   // Doubled, so that mid comes off exactly. A zero point then takes its place.
-  const float doubled = static_cast<float>(2 * sum - Decoder::kTop * total) +
+  constexpr int kDoubledMid = Decoder::kTop - 2 * kLevelOffset<Decoder>;
+  const float doubled = static_cast<float>(2 * sum - kDoubledMid * total) +
                         (Decoder::kTop - 2 * centre) * static_cast<float>(total);
   return doubled * (0.5F / kInt8Top) * __uint_as_float(summary.peaks[token]);
 }

@@ -19,16 +19,16 @@ constexpr const char* kLockstep = "lockstep";
 class Calibration {
  public:
   Calibration(Model& model, const Survey& survey, const Plan& plan, const Job& job,
-              std::vector<at::Tensor> output_hessians, const WorkFolder* folder)
+              Guidance guidance, const WorkFolder* folder)
       : model_(model),
         survey_(survey),
         plan_(plan),
         job_(job),
-        output_hessians_(std::move(output_hessians)),
+        guidance_(std::move(guidance)),
         folder_(folder),
         states_(model.sites.size()),
         rows_(model.sites.size()) {
-    output_hessians_.resize(model.sites.size());
+    guidance_.output_hessians.resize(model.sites.size());
     for (const size_t site : survey_.order) {
       if (!model.sites[site].stays_dense()) wanted_.push_back(site);
     }
@@ -65,7 +65,8 @@ class Calibration {
 
   void quantize_from_dense_inputs(std::vector<size_t> sites) {
     std::erase_if(sites, [&](size_t site) { return restore(site, kDense); });
-    for (const auto& [site, inputs] : dense_inputs(model_, sites, job_.options.progress())) {
+    for (const auto& [site, inputs] :
+         dense_inputs(model_, sites, job_.options.progress(), guidance_.token_weights)) {
       quantize_site(site, inputs, kDense);
     }
   }
@@ -81,7 +82,7 @@ class Calibration {
     for (const size_t site : wanted_) {
       if (job_.recipe.drift > 0 && plan_[site].refits_bias) pending.insert(site);
     }
-    Lockstep lockstep(model_, survey_, job_, states_, std::move(pending));
+    Lockstep lockstep(model_, survey_, job_, states_, std::move(pending), guidance_.token_weights);
     while (const std::optional<size_t> site = lockstep.advance()) {
       if (!states_[*site] && restore(*site, kLockstep)) continue;
       const std::optional<rounding::Moments>& inputs = lockstep.inputs();
@@ -103,8 +104,8 @@ class Calibration {
     if (folder_ == nullptr) return false;
     std::optional<FinishedLayer> layer =
         folder_->read(c10::str(index, "-", source), model_.sites[index].device);
-    // A budget's trial may have come out differently this time.
-    if (!model_.ranks.all(layer && layer->state.bits() == plan_[index].bits) || !layer)
+    // The choice of widths may have come out differently this time.
+    if (!model_.ranks.all(layer && plan_[index].has_widths_of(layer->state)) || !layer)
       return false;
     finish(index, *std::move(layer), std::nullopt);
     return true;
@@ -115,13 +116,13 @@ class Calibration {
     // The seed follows the order of calls, which unlike the index is the same in every front end.
     const auto place = std::ranges::find(survey_.order, index) - survey_.order.begin();
     constexpr uint64_t kSeedsApart = 1'000'003;
-    const Recipe recipe = job_.recipe_for(plan_[index].bits, plan_[index].keeps_rows_readable);
+    const Recipe recipe = plan_[index].recipe(job_);
     const DenseMatrix dense = site.fetch();
     rounding::Result result;
     naming_layer(site.name, [&] {
-      result =
-          rounding::quantize(dense.weight, dense.bias, inputs, recipe,
-                             job_.options.seed() + kSeedsApart * place, output_hessians_[index]);
+      result = rounding::quantize(dense.weight, dense.bias, inputs, recipe,
+                                  job_.options.seed() + kSeedsApart * place,
+                                  guidance_.output_hessians[index]);
     });
     FinishedLayer layer{format::store(result.matrix), result.error, result.damping, inputs.tokens};
     if (folder_ != nullptr) folder_->write(c10::str(index, "-", source), layer);
@@ -166,7 +167,7 @@ class Calibration {
   const Survey& survey_;
   const Plan& plan_;
   const Job& job_;
-  std::vector<at::Tensor> output_hessians_;
+  Guidance guidance_;
   const WorkFolder* folder_;
   /// The sites to quantize, in the order of their calls.
   std::vector<size_t> wanted_;
@@ -180,8 +181,8 @@ class Calibration {
 }  // namespace
 
 Outcome calibrate(Model& model, const Survey& survey, const Plan& plan, const Job& job,
-                  std::vector<at::Tensor> output_hessians, const WorkFolder* folder) {
-  return Calibration(model, survey, plan, job, std::move(output_hessians), folder).run();
+                  Guidance guidance, const WorkFolder* folder) {
+  return Calibration(model, survey, plan, job, std::move(guidance), folder).run();
 }
 
 }  // namespace quip::model

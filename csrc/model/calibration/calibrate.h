@@ -8,15 +8,22 @@
 
 namespace quip::model {
 
+/// What gradients have shown about the sites. Either part may be empty.
+struct Guidance {
+  TokenWeights token_weights;
+  /// For each site, G, or undefined unless its rounding is two-sided.
+  std::vector<at::Tensor> output_hessians;
+};
+
 struct Outcome {
   States states;
   /// Holds a row for each site.
   Report report;
 };
 
-/// `output_hessians` is empty, or has an entry for each site. Given a `folder`, it reads the layers
+/// Given a `folder`, it reads the layers
 /// that are there already, and writes the rest to it.
 Outcome calibrate(Model& model, const Survey& survey, const Plan& plan, const Job& job,
-                  std::vector<at::Tensor> output_hessians = {}, const WorkFolder* folder = nullptr);
+                  Guidance guidance, const WorkFolder* folder);
 
 }  // namespace quip::model

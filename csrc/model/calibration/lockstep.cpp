@@ -119,8 +119,12 @@ class Lockstep::Run : Probe {
 };
 
 Lockstep::Lockstep(const Model& model, const Survey& survey, const Job& job, const States& states,
-                   std::set<size_t> pending)
-    : model_(model), survey_(survey), job_(job), pending_(std::move(pending)) {
+                   std::set<size_t> pending, TokenWeights weights)
+    : model_(model),
+      survey_(survey),
+      job_(job),
+      pending_(std::move(pending)),
+      weights_(std::move(weights)) {
   has_residuals_ = std::ranges::any_of(pending_, [&](size_t site) { return is_residual(site); });
   together([&] {
     if (model.batch_count <= kMaxBatches) return;
@@ -243,15 +247,18 @@ at::Tensor Lockstep::twin_tokens(size_t batch) const {
                                  "keeps state"));
 }
 
+/// A router may pick other tokens than in the dense model, and by chance just as many.
+bool Lockstep::is_routed(const at::Tensor& input) const {
+  return routes_tokens_ && input.dim() == 2;
+}
+
 /// The twin's values minus the batch's own, per token. Undefined if the tokens cannot be paired.
 at::Tensor Lockstep::drift_of(size_t batch, const at::Tensor& tokens,
                               const at::Tensor& dense_tokens) const {
   if (job_.recipe.drift == 0 || !dense_tokens.defined()) return {};
   const Run::Paused& own = runs_[batch]->paused();
   const Run::Paused& twin = twins_[batch]->paused();
-  // A router may pick other tokens than in the dense model, and by chance just as many.
-  const bool is_routed = routes_tokens_ && twin.input.dim() == 2;
-  if (is_routed || twin.input.sizes() != own.input.sizes()) return {};
+  if (is_routed(twin.input) || twin.input.sizes() != own.input.sizes()) return {};
 
   const ExactMath exact;
   if (!is_residual(site_)) return dense_tokens - tokens;
@@ -264,10 +271,12 @@ at::Tensor Lockstep::drift_of(size_t batch, const at::Tensor& tokens,
   return model_.output_tokens(batch, own.use, drift);
 }
 
-/// Siblings share their moments, unless one of them measures its drift at its own outputs.
+/// Siblings share their moments, unless one of them measures its drift at its own outputs, or
+/// weighs the tokens in its own way.
 bool Lockstep::can_reuse_inputs() const {
   if (!summed_site_ || is_residual(*summed_site_) || is_residual(site_)) return false;
   const size_t summed = *summed_site_;
+  if (weights_.has(summed) || weights_.has(site_)) return false;
   const auto survey_saw_both = [&](size_t batch) { return comes_before(batch, summed, site_); };
   return survey_.facts[summed].first_sibling == survey_.facts[site_].first_sibling &&
          summed_batches_ == waiting_ && std::ranges::all_of(waiting_, survey_saw_both);
@@ -286,7 +295,9 @@ const std::optional<rounding::Moments>& Lockstep::inputs() {
       if (reuses) continue;
       const Run::Paused& own = runs_[batch]->paused();
       const at::Tensor tokens = model_.input_tokens(batch, own.use, own.input);
-      statistics.add(tokens, drift_of(batch, tokens, dense_tokens));
+      const at::Tensor weights =
+          is_routed(own.input) ? at::Tensor() : weights_.of(site_, batch, tokens);
+      statistics.add(tokens, drift_of(batch, tokens, dense_tokens), weights);
     }
   });
   if (reuses) return inputs_;

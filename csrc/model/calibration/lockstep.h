@@ -33,7 +33,7 @@ class Lockstep {
 
   /// The batches pause at each site in `pending`, and use `states` as the caller fills it.
   Lockstep(const Model& model, const Survey& survey, const Job& job, const States& states,
-           std::set<size_t> pending);
+           std::set<size_t> pending, TokenWeights weights = {});
   ~Lockstep();
 
   /// Runs on to the next pending site, which the caller then quantizes. Empty at the end.
@@ -53,12 +53,14 @@ class Lockstep {
   bool bring_twin(size_t batch);
   at::Tensor twin_tokens(size_t batch) const;
   at::Tensor drift_of(size_t batch, const at::Tensor& tokens, const at::Tensor& dense_tokens) const;
+  bool is_routed(const at::Tensor& input) const;
   bool can_reuse_inputs() const;
 
   const Model& model_;
   const Survey& survey_;
   const Job& job_;
   std::set<size_t> pending_;
+  TokenWeights weights_;
   bool has_residuals_ = false;
   /// The paused runs' activations that count against the option activation_bytes.
   size_t bytes_in_memory_ = 0;

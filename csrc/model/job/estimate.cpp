@@ -7,6 +7,26 @@
 
 namespace quip::model {
 
+double most_unasked_backward_bytes(const Options& options) {
+  constexpr int64_t kMostBytes = 6'000'000'000;
+  return static_cast<double>(std::min(kMostBytes, options.activation_bytes().value_or(kMostBytes)));
+}
+
+double backward_bytes(const Model& model, const Calls& calls) {
+  // Autograd keeps about each layer's input and output. The loss takes three more of the last.
+  double total = 0;
+  double largest_output = 0;
+  for (const auto& [index, call] : calls) {
+    const Site& site = model.sites[index];
+    const auto input = static_cast<double>(call.input_bytes);
+    const double output =
+        input * static_cast<double>(site.out_features()) / static_cast<double>(site.in_features());
+    total += input + output;
+    largest_output = std::max(largest_output, output);
+  }
+  return total + 3 * largest_output;
+}
+
 std::string estimate_memory(const Model& model, const Calls& first_batch, const Job& job) {
   // Tuning holds a byte of code and a float32 level per weight. Moving the codes adds a float32
   // gradient and its running sum.
@@ -32,7 +52,14 @@ std::string estimate_memory(const Model& model, const Calls& first_batch, const 
   if (const auto& limit = job.options.activation_bytes()) {
     activations = std::min(activations, static_cast<double>(*limit));
   }
-  const double gigabytes = (kept + largest_layer + activations) / 1e9;
+  const double backward = backward_bytes(model, first_batch);
+  const bool may_be_guided = !job.guided && backward <= most_unasked_backward_bytes(job.options) &&
+                             std::ranges::any_of(model.sites, [](const Site& site) {
+                               return site.out_features() >= kLeastVocabulary;
+                             });
+  const double passing =
+      std::max(largest_layer + activations, job.needs_gradients() || may_be_guided ? backward : 0);
+  const double gigabytes = (kept + passing) / 1e9;
   return c10::str("about ", std::ceil(10 * gigabytes) / 10, " GB of memory beside the model");
 }
 

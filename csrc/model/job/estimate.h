@@ -7,6 +7,15 @@
 
 namespace quip::model {
 
+/// The Hessians that forecast the layers' errors are summed in groups of at most this size.
+inline constexpr int64_t kMostForecastBytes = int64_t{1} << 30;
+
+/// A job that did not ask for gradients goes without them if they would take more than this.
+double most_unasked_backward_bytes(const Options& options);
+
+/// About the memory that a backward pass takes for the batch that made `calls`.
+double backward_bytes(const Model& model, const Calls& calls);
+
 /// The memory that a job will add, as a phrase, judged by the calls of its first batch.
 std::string estimate_memory(const Model& model, const Calls& first_batch, const Job& job);
 

@@ -44,6 +44,16 @@ bool is_head(const std::vector<Site>& sites, size_t index, const std::vector<siz
 
 }  // namespace
 
+Recipe SitePlan::recipe(const Job& job) const {
+  Recipe result = job.recipe_for(bits, keeps_rows_readable);
+  result.bands = bands;
+  return result;
+}
+
+bool SitePlan::has_widths_of(const LayerState& state) const {
+  return bands.empty() ? state.bits() == bits : state.bands() == bands;
+}
+
 void exclude_sites(std::vector<Site>& sites, const Options& options) {
   for (const std::string& pattern : options.skip()) require_a_match(sites, pattern, "skip");
   for (const auto& entry : options.layer_bits()) require_a_match(sites, entry.first, "layer_bits");
@@ -71,12 +81,14 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     const bool head = is_head(sites, index, survey.order);
     SitePlan& entry = plan[index];
 
-    entry.asked_bits = head ? static_cast<double>(job.options.head_bits()) : job.options.bits();
+    entry.asked_bits = head ? static_cast<double>(job.head_bits()) : job.options.bits();
     if (const std::optional<int64_t> named = named_bits(site, job.options)) {
       entry.asked_bits = static_cast<double>(*named);
       entry.has_fixed_bits = true;
     }
+    // A budget may ask for 5.5 bits, and there is no width of 5.
     entry.bits = static_cast<int64_t>(entry.asked_bits);
+    while (!has_width(Codebook::kGrid, entry.bits)) --entry.bits;
 
     if (is_repeated) entry.turn = Turn::kFromDenseInputs;
     if (site.is_looked_up) entry.turn = Turn::kFirst;
@@ -88,6 +100,12 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
         job.recipe.two_sided && !head && site.out_features() <= kMostTwoSidedOutputs;
     // Most rows of an embedding are looked up too seldom for their gradients to be trusted.
     entry.tunes_codes = job.tuning && job.tuning->moves_codes && !site.is_looked_up;
+
+    // A model on the grid stays in format version 1, which older releases can read.
+    if (head && site.out_features() >= kLeastVocabulary && job.recipe.codebook != Codebook::kGrid &&
+        entry.recipe(job).keeps_rows_apart()) {
+      entry.bands = {{site.out_features(), entry.bits}};
+    }
   }
   return plan;
 }

@@ -12,6 +12,9 @@ namespace quip::model {
 /// Every layer's output Hessian is in memory at once, and one of this width takes 1 GiB.
 inline constexpr int64_t kMostTwoSidedOutputs = 16384;
 
+/// A head with this many outputs is taken for a vocabulary's.
+inline constexpr int64_t kLeastVocabulary = 4096;
+
 /// When a site is rounded, and from which inputs.
 enum class Turn {
   /// Before all others, from the survey's inputs. Later layers then see an embedding's error.
@@ -26,6 +29,8 @@ struct SitePlan {
   double asked_bits = 0;
   /// The width that the site gets.
   int64_t bits = 0;
+  /// For a vocabulary's head, the widths of its rows, in place of `bits`.
+  std::vector<Band> bands;
   /// Whether layer_bits names the site, so that no budget changes its width.
   bool has_fixed_bits = false;
   Turn turn = Turn::kInLockstep;
@@ -36,6 +41,9 @@ struct SitePlan {
   bool is_two_sided = false;
   /// Whether tuning may move its codes as well as its scales.
   bool tunes_codes = false;
+
+  Recipe recipe(const Job& job) const;
+  bool has_widths_of(const LayerState& state) const;
 };
 
 /// An entry for each site.

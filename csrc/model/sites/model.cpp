@@ -29,6 +29,11 @@ bool Site::holds(const at::Tensor& tensor) const {
   return overlap(held.weight, tensor) || overlap(held.bias, tensor);
 }
 
+at::Tensor TokenWeights::of(size_t site, size_t batch, const at::Tensor& tokens) const {
+  const at::Tensor weights = has(site) ? by_site_.at(site).at(batch) : at::Tensor();
+  return weights.defined() && weights.size(0) == tokens.size(0) ? weights : at::Tensor();
+}
+
 at::Tensor Model::tokens(size_t batch, const at::Tensor& values) const {
   at::Tensor rows = values.reshape({-1, values.size(-1)});
   if (masks.empty() || !masks[batch].defined()) return rows;

@@ -7,6 +7,7 @@
 
 #include <cstddef>
 #include <functional>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -50,6 +51,19 @@ struct Use {
 
 /// For each site, its state once it is quantized.
 using States = std::vector<std::optional<LayerState>>;
+
+/// How much each token counts in the statistics of a site's inputs.
+class TokenWeights {
+ public:
+  /// `weights` holds a vector for each batch, or an undefined tensor if that never called the site.
+  void set(size_t site, std::vector<at::Tensor> weights) { by_site_[site] = std::move(weights); }
+  bool has(size_t site) const { return by_site_.contains(site); }
+  /// Undefined, for equal weights, unless the site has a weight for each of these `tokens`.
+  at::Tensor of(size_t site, size_t batch, const at::Tensor& tokens) const;
+
+ private:
+  std::map<size_t, std::vector<at::Tensor>> by_site_;
+};
 
 struct Model {
   std::vector<Site> sites;

@@ -13,6 +13,7 @@ LayerReport quantized_row(std::string name, const LayerState& state) {
   row.in_features = state.in_features();
   row.bits = state.bits();
   row.codebook = state.codebook();
+  if (std::vector<Band> bands = state.bands(); bands.size() > 1) row.bands = std::move(bands);
   row.bytes = state.bytes();
   return row;
 }

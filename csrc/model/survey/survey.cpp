@@ -26,17 +26,23 @@ void for_each_batch(const Model& model, const ProgressCallback& progress,
 /// Runs the dense model, and sums the inputs of the sites that have an entry in `sums`.
 class InputSummer : public Probe {
  public:
-  using Probe::Probe;
+  InputSummer(const Model& model, const TokenWeights& weights) : Probe(model), weights_(weights) {}
 
   std::map<size_t, rounding::Statistics> sums;
   size_t batch = 0;
 
   at::Tensor call(const Use& use, const at::Tensor& input) override {
     if (!use.kind->looks_up() && sums.contains(use.site)) {
-      recording_fault([&] { sums[use.site].add(model().input_tokens(batch, use, input)); });
+      recording_fault([&] {
+        const at::Tensor tokens = model().input_tokens(batch, use, input);
+        sums[use.site].add(tokens, /*drift=*/{}, weights_.of(use.site, batch, tokens));
+      });
     }
     return call_dense(use, input);
   }
+
+ private:
+  const TokenWeights& weights_;
 };
 
 std::map<size_t, rounding::Moments> moments_of(const Model& model,
@@ -252,9 +258,10 @@ Survey survey(Model& model, bool finds_residuals, const ProgressCallback& progre
 
 std::map<size_t, rounding::Moments> dense_inputs(const Model& model,
                                                  const std::vector<size_t>& sites,
-                                                 const ProgressCallback& progress) {
+                                                 const ProgressCallback& progress,
+                                                 const TokenWeights& weights) {
   if (sites.empty()) return {};
-  InputSummer summer(model);
+  InputSummer summer(model, weights);
   for (const size_t site : sites) summer.sums.try_emplace(site);
   for_each_batch(model, progress, [&](size_t batch) {
     summer.batch = batch;

@@ -65,6 +65,7 @@ Survey survey(Model& model, bool finds_residuals, const ProgressCallback& progre
 /// Runs the dense model again, and sums the inputs of `sites`. A site that gets none is left out.
 std::map<size_t, rounding::Moments> dense_inputs(const Model& model,
                                                  const std::vector<size_t>& sites,
-                                                 const ProgressCallback& progress);
+                                                 const ProgressCallback& progress,
+                                                 const TokenWeights& weights = {});
 
 }  // namespace quip::model

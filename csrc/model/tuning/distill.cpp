@@ -114,13 +114,14 @@ Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& 
                const std::vector<size_t>& held_out, States& states, Quality& quality) {
   const Options& options = job.options;
   const GradientsOn gradients_on;
-  const TuningClock clock(job.tuning.value_or(TuningPlan{.steps = 0}));
+  const TuningPlan limits = job.tuning.value_or(TuningPlan{.steps = 0});
+  const TuningClock clock(limits);
   Tuning tuning{.loss_before = quality.loss};
   if (clock.share_used(0) == 1) return tuning;
 
   Student student(model, plan, states);
   at::Generator generator = at::detail::createCPUGenerator(options.seed());
-  const auto batch_count = static_cast<int64_t>(model.batch_count);
+  const auto batch_count = static_cast<int64_t>(model.batch_count + limits.own_batches);
   at::Tensor order;
   int checks = 0;
   for (double used = 0; used < 1;) {

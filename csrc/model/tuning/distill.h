@@ -10,7 +10,7 @@
 
 namespace quip::model::tuning {
 
-/// Tunes scales and biases, and later codes too, on the model's first batch_count batches. Replaces
+/// Tunes scales and biases, and later codes too, on all batches but the held-out ones. Replaces
 /// `states` and `quality` with the candidate of lowest held-out loss, unless none improves on them.
 Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& objective,
                const std::vector<size_t>& held_out, States& states, Quality& quality);

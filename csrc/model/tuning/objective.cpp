@@ -12,6 +12,9 @@
 namespace quip::model::tuning {
 namespace {
 
+/// Without loss scaling, the gradient of a mean over many tokens would underflow in float16.
+constexpr double kLossScale = 256;
+
 at::Tensor probabilities(const at::Tensor& logits) { return logits.softmax(1, at::kFloat); }
 
 /// KL(dense ‖ quantized), summed over the rows.
@@ -31,16 +34,18 @@ double squared_norm(const at::Tensor& rows, const at::Tensor& dense_rows) {
 
 std::vector<at::Tensor> OutputGradient::backpropagate(const std::vector<at::Tensor>& leaves) const {
   if (leaves.empty() || !tensor.requires_grad()) return std::vector<at::Tensor>(leaves.size());
-  // Without loss scaling, the gradient of a mean over many tokens would underflow in float16.
-  constexpr double kLossScale = 256;
   std::vector<at::Tensor> gradients =
       torch::autograd::grad({tensor}, leaves, {(gradient * kLossScale).to(tensor.scalar_type())},
                             /*retain_graph=*/false, /*create_graph=*/false,
                             /*allow_unused=*/true);
   for (at::Tensor& scaled : gradients) {
-    if (scaled.defined()) scaled = as_float32(scaled) / kLossScale;
+    if (scaled.defined()) scaled = unscaled(scaled);
   }
   return gradients;
+}
+
+at::Tensor OutputGradient::unscaled(const at::Tensor& gradient) {
+  return as_float32(gradient) / kLossScale;
 }
 
 Objective::Objective(const Model& model, LossFunction loss, bool caches)

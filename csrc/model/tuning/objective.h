@@ -20,6 +20,8 @@ struct OutputGradient {
 
   /// Returns each leaf's float32 gradient, or an undefined tensor. It writes no `.grad`.
   std::vector<at::Tensor> backpropagate(const std::vector<at::Tensor>& leaves) const;
+  /// The float32 gradient, from what a hook is given while `backpropagate` runs.
+  static at::Tensor unscaled(const at::Tensor& gradient);
 };
 
 /// The loss of a batch is the forward's result if that is a scalar, else the options' loss if there

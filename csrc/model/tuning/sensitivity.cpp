@@ -4,7 +4,9 @@
 #include <ATen/CPUGeneratorImpl.h>
 
 #include <algorithm>
+#include <cmath>
 #include <functional>
+#include <mutex>
 #include <numeric>
 
 #include "base/exact_math.h"
@@ -14,59 +16,82 @@
 namespace quip::model::tuning {
 namespace {
 
+/// A call of a site, as the backward pass comes to it.
+struct Tap {
+  size_t batch;
+  Use use;
+  /// Defined for a look-up.
+  at::Tensor indices;
+};
+
 /// Runs the dense model, and finds the gradient at each call of a site. It taps a call by adding a
 /// zero that requires a gradient to the call's output.
 class Taps : Probe {
  public:
-  /// `gradient` has a row per token.
-  using OnGradient = std::function<void(size_t site, const at::Tensor& gradient)>;
+  /// `gradient` has a row per token. It is dropped afterwards, so that few are in memory at once.
+  using OnGradient = std::function<void(const Tap& tap, const at::Tensor& gradient)>;
 
   /// Without `states`, it finds the gradient at the outputs of each site that may be quantized.
   /// With them, it finds the slope along each quantized site's error, one number per token.
-  explicit Taps(const Model& model, const States* states = nullptr)
-      : Probe(model, states), along_error_(states != nullptr) {}
+  Taps(const Model& model, OnGradient on_gradient, const States* states = nullptr)
+      : Probe(model, states),
+        on_gradient_(std::move(on_gradient)),
+        along_error_(states != nullptr) {}
 
-  void backpropagate(size_t batch, const Objective& objective, at::Generator& generator,
-                     const OnGradient& on_gradient) {
+  void backpropagate(size_t batch, const Objective& objective, at::Generator& generator) {
     const GradientsOn gradients_on;
-    uses_.clear();
+    batch_ = batch;
     zeros_.clear();
     const at::Tensor output = run(batch, /*with_gradients=*/true);
-    const std::vector<at::Tensor> gradients =
-        objective.curvature_sample(batch, output, generator).backpropagate(zeros_);
-    const ExactMath exact;
-    for (size_t tap = 0; tap < gradients.size(); ++tap) {
-      if (!gradients[tap].defined()) continue;
-      on_gradient(uses_[tap].site, model().output_tokens(batch, uses_[tap], gradients[tap]));
-    }
+    objective.curvature_sample(batch, output, generator).backpropagate(zeros_);
   }
 
  private:
   at::Tensor call(const Use& use, const at::Tensor& input) override {
-    at::Tensor dense = call_dense(use, input);
-    if (along_error_ ? !has_state(use.site) : model().sites[use.site].stays_dense()) return dense;
+    const Site& site = model().sites[use.site];
+    // Autograd would keep the input for the gradient of a weight that requires one.
+    DenseMatrix matrix = site.fetch();
+    matrix.weight = matrix.weight.detach();
+    at::Tensor dense = use.kind->run_dense(matrix, input);
+    if ((along_error_ ? !has_state(use.site) : site.stays_dense()) || !at::GradMode::is_enabled())
+      return dense;
+
     at::DimVector sizes(dense.sizes());
     if (along_error_) sizes[use.kind->feature_dim(dense)] = 1;
-    uses_.push_back(use);
-    const at::Tensor& zero =
-        zeros_.emplace_back(at::zeros({}, dense.options()).expand(sizes).requires_grad_());
+    const at::Tensor zero =
+        zeros_.emplace_back(at::zeros({}, dense.options()).requires_grad_()).expand(sizes);
+    zero.register_hook([this, tap = Tap{batch_, use, use.kind->looks_up() ? input : at::Tensor()}](
+                           const at::Tensor& gradient) {
+      if (!gradient.defined()) return;
+      const ExactMath exact;
+      // A model on several devices has a backward thread for each.
+      const std::lock_guard lock(mutex_);
+      on_gradient_(tap,
+                   model().output_tokens(tap.batch, tap.use, OutputGradient::unscaled(gradient)));
+    });
     if (!along_error_) return dense + zero;
     const at::Tensor error = Probe::call(use, input.detach()) - dense.detach();
     return dense + zero * error.nan_to_num_(0);
   }
 
+  OnGradient on_gradient_;
   bool along_error_;
-  std::vector<Use> uses_;
+  size_t batch_ = 0;
   std::vector<at::Tensor> zeros_;
+  std::mutex mutex_;
 };
 
+void accumulate(at::Tensor& sum, const at::Tensor& term) {
+  sum = sum.defined() ? sum + term : term;
+}
+
 void backpropagate_all(Taps& taps, const Objective& objective, const std::vector<size_t>& batches,
-                       const Options& options, const Taps::OnGradient& on_gradient) {
+                       const Options& options) {
   at::Generator generator = at::detail::createCPUGenerator(options.seed());
   const auto total = static_cast<int64_t>(batches.size());
   for (int64_t done = 0; done <= total; ++done) {
     options.progress()({"gradients", done, total, {}});
-    if (done < total) taps.backpropagate(batches[done], objective, generator, on_gradient);
+    if (done < total) taps.backpropagate(batches[done], objective, generator);
   }
 }
 
@@ -77,45 +102,88 @@ void require_gradient(const Model& model, const Objective& objective) {
   bool found = false;
   std::string cause = "the result does not depend on them, or is detached or made under no_grad";
   try {
-    Taps(model).backpropagate(0, objective, generator, [&](size_t, const at::Tensor& gradient) {
+    Taps(model, [&](const Tap&, const at::Tensor& gradient) {
       found = found || gradient.ne(0).any().item<bool>();
-    });
+    }).backpropagate(0, objective, generator);
   } catch (const c10::ValueError&) {
     throw;
   } catch (const c10::Error& error) {
     if (is_lack_of_memory(error)) throw;
     cause = first_line(message_of(error));
   }
-  TORCH_CHECK_VALUE(found,
-                    "quip: recipe 'best' and size budgets must have a gradient from the forward's "
-                    "result to its linear layers, got none: ",
-                    cause);
+  TORCH_CHECK_VALUE(
+      found,
+      "quip: guided, recipe 'best' and size budgets must have a gradient from the forward's "
+      "result to its linear layers, got none: ",
+      cause);
 }
 
-std::vector<at::Tensor> output_hessians(const Model& model, const Plan& plan,
-                                        const Objective& objective, const Options& options) {
-  Taps taps(model);
+std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Objective& objective,
+                                  const Options& options) {
+  std::vector<Curvature> found(model.sites.size());
+  std::vector<rounding::Statistics> sums(model.sites.size());
+  Taps taps(model, [&](const Tap& tap, const at::Tensor& gradient) {
+    const size_t site = tap.use.site;
+    Curvature& curvature = found[site];
+    // A gradient that overflowed says nothing.
+    const at::Tensor squares =
+        gradient.square().nan_to_num_(0, 0).div_(static_cast<double>(model.batch_count));
+    if (tap.indices.defined()) {
+      const at::Tensor rows = model.tokens(tap.batch, tap.indices.unsqueeze(-1)).flatten();
+      const at::Tensor none = at::zeros({model.sites[site].out_features()}, squares.options());
+      accumulate(curvature.of_rows, none.index_add(0, rows, squares.sum(1)));
+      return;
+    }
+    accumulate(curvature.of_outputs, squares.sum(0));
+    curvature.of_tokens.resize(model.batch_count);
+    curvature.of_tokens[tap.batch] = squares.sum(1);
+    if (plan[site].is_two_sided) sums[site].add(gradient);
+  });
   std::vector<size_t> batches(model.batch_count);
   std::iota(batches.begin(), batches.end(), 0);
+  backpropagate_all(taps, objective, batches, options);
 
-  std::vector<rounding::Statistics> sums(model.sites.size());
-  backpropagate_all(taps, objective, batches, options, [&](size_t site, const at::Tensor& rows) {
-    if (plan[site].is_two_sided) sums[site].add(rows);
-  });
-  std::vector<at::Tensor> hessians(sums.size());
   for (size_t site = 0; site < sums.size(); ++site) {
-    if (sums[site].tokens() > 1) hessians[site] = std::move(sums[site]).finish().covariance;
+    if (sums[site].tokens() > 1)
+      found[site].output_hessian = std::move(sums[site]).finish().covariance;
   }
-  return hessians;
+  return found;
+}
+
+TokenWeights token_weights(const std::vector<Curvature>& curvatures, const Survey& survey,
+                           double power) {
+  // Every token keeps some weight: its curvature comes from one random label, and may be far off.
+  constexpr double kLeastWeight = 0.1;
+  TokenWeights result;
+  for (size_t site = 0; site < curvatures.size(); ++site) {
+    if (survey.facts[site].is_repeated) continue;
+    std::vector<at::Tensor> weights = curvatures[site].of_tokens;
+    double total = 0;
+    double tokens = 0;
+    for (at::Tensor& of_batch : weights) {
+      if (!of_batch.defined()) continue;
+      of_batch = of_batch.pow(power);
+      total += of_batch.sum().item<double>();
+      tokens += static_cast<double>(of_batch.size(0));
+    }
+    if (!std::isnormal(static_cast<float>(total))) continue;
+    for (const at::Tensor& of_batch : weights) {
+      if (of_batch.defined()) of_batch.div_(total).mul_(tokens).add_(kLeastWeight);
+    }
+    result.set(site, std::move(weights));
+  }
+  return result;
 }
 
 std::vector<double> costs(const Model& model, const Objective& objective, const States& states,
                           const std::vector<size_t>& batches, const Options& options) {
-  Taps taps(model, &states);
   std::vector<double> sums(states.size());
-  backpropagate_all(taps, objective, batches, options, [&](size_t site, const at::Tensor& slopes) {
-    sums[site] += slopes.square().sum().item<double>() / (2 * static_cast<double>(batches.size()));
-  });
+  const auto add = [&](const Tap& tap, const at::Tensor& slopes) {
+    sums[tap.use.site] +=
+        slopes.square().sum().item<double>() / (2 * static_cast<double>(batches.size()));
+  };
+  Taps taps(model, add, &states);
+  backpropagate_all(taps, objective, batches, options);
   return sums;
 }
 

@@ -35,7 +35,7 @@ at::Tensor StudentLayer::linear(const at::Tensor& input) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const rounding::Transforms transforms = adjusted();
   const at::Tensor tokens = input.reshape({-1, input.size(-1)}).to(at::kFloat);
-  const at::Tensor rows = transforms.after_codes(at::mm(levels_, transforms.before_codes(tokens)));
+  const at::Tensor rows = transforms.apply(levels_, tokens);
   if (!spread_.defined() && rows.size(0) > 1) spread_ = rows.detach().std(0, true).nan_to_num_(0);
 
   at::DimVector sizes(input.sizes());
@@ -49,7 +49,8 @@ at::Tensor StudentLayer::embedding(const at::Tensor& indices) const {
   const at::Tensor wanted = indices.flatten();
   const at::Tensor columns =
       levels_.index_select(0, wanted).t() * transforms.row_scale.index_select(0, wanted);
-  const at::Tensor rows = transforms.input.apply_transposed(columns).t() * transforms.in_scale;
+  at::Tensor rows = transforms.input.apply_transposed(columns).t() * transforms.in_scale;
+  if (transforms.mean_row.defined()) rows = rows + transforms.mean_row;
 
   at::DimVector sizes(indices.sizes());
   sizes.push_back(rows.size(1));
@@ -62,7 +63,7 @@ void StudentLayer::step_codes(const at::Tensor& gradient) {
   constexpr double kMemory = 0.97;
   const ExactMath exact;
   if (!evidence_.defined()) {
-    grid_codes_ = unpack(matrix_.codes, levels_.size(0), levels_.size(1));
+    grid_codes_ = unpack(matrix_.bands.at(0).codes, levels_.size(0), levels_.size(1));
     evidence_ = at::zeros_like(gradient);
     noise_ = at::zeros({levels_.size(0), 1}, levels_.options());
   }
@@ -74,7 +75,8 @@ void StudentLayer::step_codes(const at::Tensor& gradient) {
   const at::Tensor strongest = evidence_.gather(1, column);
   const at::Tensor is_clear = strongest.abs() > kSigmas * noise_;
   const at::Tensor code = grid_codes_.gather(1, column).to(at::kFloat);
-  const at::Tensor moved = (code - strongest.sign() * is_clear).clamp_(0, matrix_.coding.top);
+  const at::Tensor moved =
+      (code - strongest.sign() * is_clear).clamp_(0, matrix_.bands.at(0).coding.top);
   grid_codes_.scatter_(1, column, moved.to(at::kByte));
   levels_.detach().scatter_add_(1, column, moved - code);
   evidence_.scatter_(1, column, strongest.masked_fill(is_clear, 0));
@@ -82,9 +84,9 @@ void StudentLayer::step_codes(const at::Tensor& gradient) {
 
 LayerState StudentLayer::state() const {
   const ExactMath exact;
-  const at::Tensor codes =
-      grid_codes_.defined() ? pack(grid_codes_, matrix_.coding.bits) : matrix_.codes;
-  return format::store({matrix_.coding, codes, adjusted()});
+  std::vector<rounding::PackedRows> bands = matrix_.bands;
+  if (grid_codes_.defined()) bands[0].codes = pack(grid_codes_, bands[0].coding.bits);
+  return format::store({std::move(bands), adjusted()});
 }
 
 }  // namespace quip::model::tuning

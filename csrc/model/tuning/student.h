@@ -25,7 +25,8 @@ class StudentLayer {
 
   /// The centred levels, (rows, columns).
   const at::Tensor& levels() const { return levels_; }
-  /// For the grid only. Moves a code by one level once its gradient has been clearly of one sign.
+  /// For one band on the grid only. Moves a code by one level once its gradient has been clearly of
+  /// one sign.
   void step_codes(const at::Tensor& gradient);
 
  private:

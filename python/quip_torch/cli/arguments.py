@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-BITS = (2, 3, 4)
+BITS = (2, 3, 4, 6, 8)
 TASK_TITLES = {"lambada": "LAMBADA", "piqa": "PIQA", "arc_easy": "ARC-Easy"}
 
 
@@ -33,12 +33,12 @@ def path(word: str) -> Path:
     return Path(word).expanduser()
 
 
-def add_length(parser: argparse.ArgumentParser) -> None:
+def add_length(parser: argparse.ArgumentParser, most: str = "2048") -> None:
     parser.add_argument(
         "--length",
         type=whole_number(2),
         metavar="N",
-        help="tokens per sequence (the model's context, up to 2048)",
+        help=f"tokens per sequence (the model's context, up to {most})",
     )
 
 
@@ -95,9 +95,9 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
         "--bits",
         type=float,
         default=2,
-        help="2, 3 or 4, or a budget between them (%(default)s)",
+        help="2, 3, 4, 6 or 8, or a budget between them (%(default)s)",
     )
-    add("--head-bits", type=int, choices=BITS, default=4, help="of the output head (%(default)s)")
+    add("--head-bits", type=int, choices=(0, *BITS), default=0, help="of the output head (0: choose)")
     add("--recipe", default="default", metavar="NAME", help="a set of options (%(default)s)")
     add("--codebook", choices=("auto", "trellis", "grid"), help="(auto)")
     repeated: dict[str, Any] = {"action": "append", "default": []}
@@ -109,8 +109,8 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--c", dest="calibration", type=path, help=argparse.SUPPRESS)
     add("--work-folder", type=path, metavar="FOLDER", help="keep finished layers, and resume")
     _add_field(parser)
-    add("--sequences", type=whole_number(1), default=12, metavar="N", help="to calibrate on (12)")
-    add_length(parser)
+    add("--sequences", type=whole_number(1), default=16, metavar="N", help="to calibrate on (16)")
+    add_length(parser, "1024 if its positions are rotary, else 2048")
     add_seed(parser)
 
 

@@ -9,14 +9,11 @@ from quip_torch.cli.models import Source
 from quip_torch.cli.output import REPORT, tell, whole_folder
 from quip_torch.cli.verdict import verdict
 from quip_torch.host import Bars
-from quip_torch.language_model import as_batches
+from quip_torch.language_model import as_batches, calibration_length
 from quip_torch.options import Options, encode
 from quip_torch.precision import in_a_fast_type
 from quip_torch.quantization import quantize
 from quip_torch.samples import sample_batches
-
-# Sequences beyond those to calibrate on, for the verdict.
-HELD_OUT = 2
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -25,20 +22,20 @@ def run(arguments: argparse.Namespace) -> None:
     with whole_folder(arguments.output, arguments.overwrite) as folder:
         source = Source(arguments.model)
         source.require_dense()
-        length = source.length(arguments.length)
-        # `best` holds out a share of the sequences by itself.
-        chooses_held_out = "held_out" in options or arguments.recipe == "best"
-        sequences = arguments.sequences + (0 if chooses_held_out else HELD_OUT)
+        length = source.length(arguments.length or calibration_length(source.config))
+        shares = calibration.Shares.wanted(arguments.sequences, options)
         tokens = None
         if (path := arguments.calibration) is not None:
             tokens = calibration.from_file(
-                path, arguments.field, source.tokenizer, sequences, length
+                path, arguments.field, source.tokenizer, sum(shares), length
             )
             if len(tokens) < arguments.sequences:
                 tell(f"note: {path} fills only {len(tokens)} of {arguments.sequences} sequences")
-            sequences = len(tokens)
-        if not chooses_held_out:
-            options["held_out"] = max(0, sequences - arguments.sequences)
+            shares = shares.within(len(tokens))
+            if shares.tuning:  # Calibration would otherwise see only the start of the text.
+                tokens = calibration.shuffled(tokens, arguments.seed)
+        options |= shares.as_options()
+        sequences = sum(shares)
 
         model = source.load(arguments.dtype, arguments.device)
         with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():

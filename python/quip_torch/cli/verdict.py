@@ -1,5 +1,6 @@
 """The last line of `quip-torch quantize`: how far the model moved, and what to try next."""
 
+from quip_torch.cli.arguments import BITS
 from quip_torch.options import Options
 from quip_torch.report import Report
 
@@ -26,12 +27,12 @@ def _advice(report: Report, options: Options) -> str:
         remedies.append("the default recipe and codebook")
     elif options["recipe"] == "default":
         remedies.append("--recipe best")
-    if options["head_bits"] != 4:
-        remedies.append("--head-bits 4")
+    if options["head_bits"] != 0:
+        remedies.append("leaving out --head-bits")
     if options.get("size"):
         remedies.append("a larger size")
-    elif options["bits"] < 4:
-        remedies.append(f"--bits {int(options['bits']) + 1}")
+    elif wider := [bits for bits in BITS if bits > options["bits"]]:
+        remedies.append(f"--bits {wider[0]}")
     else:
         remedies.append("--skip for the layers with the largest errors above")
     return f"Try {', or '.join(remedies)}."

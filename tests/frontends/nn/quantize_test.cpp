@@ -124,7 +124,7 @@ TEST_F(Quantize, RefusesBeforeAnyBatchRuns) {
     quantize(model, std::vector<int>(batches), [&](int) { ++runs; }, options);
   };
   Net empty(0);
-  EXPECT_ERROR(attempt(net, 1, quiet().bits(5)), "bits must be 2, 3 or 4, got 5");
+  EXPECT_ERROR(attempt(net, 1, quiet().bits(5)), "bits must be 2, 3, 4, 6 or 8, got 5");
   EXPECT_ERROR(attempt(net, 0, quiet()), "batches must hold at least one batch");
   EXPECT_ERROR(attempt(net, 1, quiet().skip({"lm_head"})),
                "must match a layer, such as 'fc1', got 'lm_head'");

@@ -188,7 +188,7 @@ TEST_F(Gpu, NoMemoryIsHeldBetweenCalls) {
 }
 
 TEST_F(Gpu, PackingMatchesTheCpus) {
-  for (const int bits : {2, 3, 4}) {
+  for (const int bits : {2, 3, 4, 6, 8}) {
     const at::Tensor codes = at::randint(1 << bits, {515, 251}, at::kByte).t();
     const at::Tensor packed = quip::pack(codes.to(gpu_), bits);
     EXPECT_TRUE(at::equal(packed.cpu(), quip::pack(codes, bits)));
@@ -221,7 +221,7 @@ TEST_F(Gpu, TheOperatorsMadeOfATenMatchTheCpus) {
 TEST_F(Gpu, LdlqGivesTheCpusCodes) {
   const at::Tensor samples = at::randn({600, 300}, at::kDouble);
   const at::Tensor hessian = at::mm(samples.t(), samples);
-  for (const int bits : {2, 3, 4}) {
+  for (const int bits : {2, 3, 4, 6, 8}) {
     const at::Tensor weight = at::rand({70, 300}, at::kDouble) * ((1 << bits) - 1);
     EXPECT_TRUE(at::equal(ldlq(weight.to(gpu_), hessian.to(gpu_), bits).cpu(),
                           ldlq(weight, hessian, bits)));

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 
+#include "kernels/cpu/generic/digits.h"
 #include "kernels/cpu/generic/kronecker.h"
 #include "kernels/cpu/generic/safe_steps.h"
 #include "kernels/cpu/generic/scalars.h"
@@ -33,7 +34,8 @@ class InputStage {
     TokenScale result = quantize(workspace.front, rotation.width, unit, activations);
     if constexpr (kNarrow<Isa>) {
       if (tokens.count >= kMinSlabTokens) {
-        result.safe_steps = safe_steps_of<Isa>(activations, rotation.width, layer.coding.top);
+        result.safe_steps =
+            safe_steps_of<Isa>(activations, rotation.width, operand_top<Isa>(layer.coding.top));
       }
     }
     return result;

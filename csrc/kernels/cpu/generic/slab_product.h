@@ -5,6 +5,7 @@
 #include <cstdint>
 
 #include "kernels/cpu/generic/codes.h"
+#include "kernels/cpu/generic/digits.h"
 #include "kernels/cpu/generic/vector.h"
 #include "kernels/cpu/stages.h"
 #include "kernels/layout.h"
@@ -20,7 +21,8 @@ class SlabProduct {
       for (int64_t token = 0; token < product.tokens; ++token) {
         store<Isa>(product.sums + token * product.sum_stride + row, Vector<uint32_t, kRows>{});
       }
-      add_strip<Decoder>(product, row);
+      add_strip<Decoder, 0>(product, row);
+      if constexpr (kDigits<Isa, Decoder> > 1) add_strip<Decoder, 1>(product, row);
     }
   }
 
@@ -46,10 +48,10 @@ class SlabProduct {
     int64_t ahead_block_bytes;
   };
 
-  template <typename Decoder>
+  template <typename Decoder, int Digit>
   static void add_strip(const Product& product, int64_t row) {
     using Cursor = TileCursor<Isa, Decoder>;
-    static_assert(safe_steps<Isa>(Decoder::kTop) >= 2);
+    static_assert(!kNarrow<Isa> || safe_steps<Isa>(operand_top<Isa>(Decoder::kTop)) >= 2);
     constexpr int64_t kColumnBytes = kRows * Cursor::kTileBytes / kTileRows;  // a tile wide
     const int64_t columns = product.column_tiles;
     const int64_t blocks = (product.tokens + kTokenBlock - 1) / kTokenBlock;
@@ -68,32 +70,36 @@ class SlabProduct {
     Step codes[kDepth * kTileSteps];
     for (int64_t column = 0; column < columns; column += kDepth) {
       const int64_t depth = column + kDepth < columns ? kDepth : columns - column;
-      for (int64_t i = 0; i < depth; ++i)
-        decode(cursors, kRows < kTileRows ? row % kTileRows : 0, codes + i * kTileSteps);
-      add_slab<kTokenBlock>(product, {.codes = codes,
-                                      .steps = depth * kTileSteps,
-                                      .activations = product.activations + column * kTileColumns,
-                                      .sums = product.sums + row,
-                                      .ahead = next_strip + column * kColumnBytes,
-                                      .ahead_block_bytes = block_lines * kPlaneBytes});
+      for (int64_t i = 0; i < depth; ++i) {
+        decode<Decoder, Digit>(cursors, kRows < kTileRows ? row % kTileRows : 0,
+                               codes + i * kTileSteps);
+      }
+      add_slab<kTokenBlock, Digit>(product,
+                                   {.codes = codes,
+                                    .steps = depth * kTileSteps,
+                                    .activations = product.activations + column * kTileColumns,
+                                    .sums = product.sums + row,
+                                    .ahead = next_strip + column * kColumnBytes,
+                                    .ahead_block_bytes = block_lines * kPlaneBytes});
     }
   }
 
-  template <typename Cursor>
-  QUIP_INLINE static void decode(Cursor (&cursors)[kSlices], int first_row,
+  template <typename Decoder, int Digit>
+  QUIP_INLINE static void decode(TileCursor<Isa, Decoder> (&cursors)[kSlices], int first_row,
                                  Step* __restrict steps) {
     QUIP_UNROLL
     for (int r = 0; r < kSlices; ++r) {
       QUIP_UNROLL
       for (int step = 0; step < kTileSteps; ++step) {
-        steps[step][r] = cursors[r].levels((first_row + r * Isa::kLanes) % kTileRows, step);
+        steps[step][r] = digit_of<Isa, Decoder, Digit>(
+            cursors[r].levels((first_row + r * Isa::kLanes) % kTileRows, step));
       }
       cursors[r].advance();
     }
   }
 
   // Runs the tokens from `token` on, in blocks of this size and then in smaller ones.
-  template <int Block>
+  template <int Block, int Digit>
   [[gnu::noinline]] static void add_slab(const Product& product, const Slab& slab,
                                          int64_t token = 0) {
     for (; token + Block <= product.tokens; token += Block) {
@@ -108,17 +114,19 @@ class SlabProduct {
       }
       const int8_t* activations = slab.activations + token * product.activation_stride;
       for (int64_t step = 0; step < slab.steps; step += span) {
-        add_block<Block>(slab.codes + step, step + span < slab.steps ? span : slab.steps - step,
-                         activations + 4 * step, product.activation_stride,
-                         slab.sums + token * product.sum_stride, product.sum_stride);
+        add_block<Block, Digit>(slab.codes + step,
+                                step + span < slab.steps ? span : slab.steps - step,
+                                activations + 4 * step, product.activation_stride,
+                                slab.sums + token * product.sum_stride, product.sum_stride);
       }
     }
     if constexpr (Block > 1) {
-      if (token < product.tokens) add_slab<(Block > 4 ? 4 : Block / 2)>(product, slab, token);
+      if (token < product.tokens)
+        add_slab<(Block > 4 ? 4 : Block / 2), Digit>(product, slab, token);
     }
   }
 
-  template <int Block>
+  template <int Block, int Digit>
   QUIP_INLINE static void add_block(const Step* codes, int64_t steps, const int8_t* activations,
                                     int64_t activation_stride, uint32_t* sums, int64_t sum_stride) {
     typename Isa::Partial partials[Block][kSlices] = {};
@@ -143,7 +151,7 @@ class SlabProduct {
       QUIP_UNROLL
       for (int r = 0; r < kSlices; ++r) {
         uint32_t* sum = sums + r * Isa::kLanes;
-        store<Isa>(sum, load<Isa>(sum) + Isa::widen(partials[t][r]));
+        store<Isa>(sum, load<Isa>(sum) + (Isa::widen(partials[t][r]) << (kDigitBits * Digit)));
       }
     }
   }

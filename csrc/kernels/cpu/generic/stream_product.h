@@ -6,6 +6,7 @@
 #include <type_traits>
 
 #include "kernels/cpu/generic/codes.h"
+#include "kernels/cpu/generic/digits.h"
 #include "kernels/cpu/generic/vector.h"
 #include "kernels/cpu/stages.h"
 #include "kernels/layout.h"
@@ -58,8 +59,12 @@ class StreamProduct {
   static constexpr bool kLift = Decoder::kTop == 3 && Block == 1;
 
   // 16-bit sums are widened within a tile, or else after so many whole tiles.
-  static constexpr int kSafeSteps = safe_steps<Isa>(Decoder::kTop);
+  static constexpr int kSafeSteps =
+      kNarrow<Isa> ? safe_steps<Isa>(operand_top<Isa>(Decoder::kTop)) : kTileSteps;
   static constexpr int kSafeTiles = kSafeSteps / kTileSteps;
+  // Two digits take turns in the same sums, so those are emptied in every tile too.
+  static constexpr bool kWidensInTile =
+      (kNarrow<Isa> && kSafeTiles <= 1) || kDigits<Isa, Decoder> > 1;
 
   // One stream's sums.
   struct Sums {
@@ -76,12 +81,12 @@ class StreamProduct {
       }
     }
 
-    QUIP_INLINE void widen() {
+    QUIP_INLINE void widen(int shift = 0) {
       QUIP_UNROLL
       for (int r = 0; r < kTileSlices; ++r) {
         QUIP_UNROLL
         for (int t = 0; t < Block; ++t) {
-          totals[r][t] += Isa::widen(partials[r][t]);
+          totals[r][t] += Isa::widen(partials[r][t]) << shift;
           partials[r][t] = Partial{};
         }
       }
@@ -94,6 +99,13 @@ class StreamProduct {
     for (int line = 0; line < Decoder::kBits; ++line) {
       __builtin_prefetch(cursor.tile() + kPrefetchBytes + line * kPlaneBytes);
     }
+    add_digit<0>(cursor, activations, stride, sums);
+    if constexpr (kDigits<Isa, Decoder> > 1) add_digit<1>(cursor, activations, stride, sums);
+  }
+
+  template <int Digit>
+  QUIP_INLINE static void add_digit(const Cursor& cursor, const int8_t* activations, int64_t stride,
+                                    Sums& sums) {
     QUIP_UNROLL
     for (int step = 0; step < kTileSteps; ++step) {
       const bool lift = kLift && step % 2 == 1;
@@ -103,7 +115,7 @@ class StreamProduct {
         if constexpr (kLift) {
           levels[r] = cursor.levels(r * Isa::kLanes, step, lift ? 2 : 0);
         } else {
-          levels[r] = cursor.levels(r * Isa::kLanes, step);
+          levels[r] = digit_of<Isa, Decoder, Digit>(cursor.levels(r * Isa::kLanes, step));
         }
       }
       QUIP_UNROLL
@@ -116,7 +128,7 @@ class StreamProduct {
         }
       }
       const bool is_full = step + 1 == kTileSteps || (step + 1) % kSafeSteps == 0;
-      if (kNarrow<Isa> && kSafeTiles <= 1 && is_full) sums.widen();
+      if (kWidensInTile && is_full) sums.widen(kDigitBits * Digit);
     }
     if constexpr (kLift && kNarrow<Isa>) sums.lower();  // lifted sums would not last the span
   }
@@ -149,7 +161,7 @@ class StreamProduct {
         // Keeps the compiler from holding this tile's operands, in registers that it does not have.
         asm("" : "+r"(activations));
       }
-      if (kNarrow<Isa> && kSafeTiles > 1 && ++span == kSafeTiles) {
+      if (kNarrow<Isa> && !kWidensInTile && ++span == kSafeTiles) {
         QUIP_UNROLL
         for (int s = 0; s < kStreams; ++s) sums[s].widen();
         span = 0;

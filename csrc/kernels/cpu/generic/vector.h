@@ -37,6 +37,8 @@ using Vector = typename VectorOf<T, Count>::Type;
 template <int Count>
 struct Lanes {
   static constexpr int kLanes = Count;
+  /// Of the levels that `dot` takes. Above this, vpmaddubsw saturates and sdot reads a sign.
+  static constexpr int kLargestLevel = 127;
   using Floats = Vector<float, Count>;
   using Ints = Vector<int32_t, Count>;
   using Words = Vector<uint32_t, Count>;

@@ -7,6 +7,7 @@ namespace {
 
 struct Avx512Vnni : Avx512Base {
   using Partial = Ints;
+  static constexpr int kLargestLevel = 255;
 
   static Ints dot(Ints sums, Words codes, Words x) {
     return Ints(_mm512_dpbusd_epi32(__m512i(sums), __m512i(codes), __m512i(x)));

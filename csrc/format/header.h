@@ -1,0 +1,33 @@
+// The integers that describe a stored layer. docs/format.md lists them.
+#pragma once
+
+#include <quip/layer_state.h>
+
+#include <vector>
+
+#include "kernels/layer.h"
+#include "rounding/quantized_matrix.h"
+
+namespace quip::format {
+
+/// Every band but the last has a multiple of this many rows.
+inline constexpr int64_t kBandStep = 64;
+
+/// Checks a header, and gives the sizes in it. The pointers are null.
+kernels::Layer read_header(at::IntArrayRef header);
+
+inline bool is_banded(at::IntArrayRef header) {
+  return !header.empty() && header.front() == kBandedFormatVersion;
+}
+
+// These take a header that read_header has passed.
+
+bool has_zero_points(at::IntArrayRef header);
+/// The bands' codings and rows, without their codes. `layer` is read_header's result.
+std::vector<rounding::PackedRows> read_bands(at::IntArrayRef header, const kernels::Layer& layer);
+/// The header of one band of a banded layer, as an ordinary layer of its own.
+std::vector<int64_t> header_of_band(at::IntArrayRef header, const rounding::PackedRows& band);
+
+std::vector<int64_t> write_header(const rounding::QuantizedMatrix& matrix);
+
+}  // namespace quip::format

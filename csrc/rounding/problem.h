@@ -1,0 +1,41 @@
+// One matrix, made ready to round: its Hessian, its damping and its transforms.
+#pragma once
+
+#include <ATen/core/Generator.h>
+#include <ATen/core/Tensor.h>
+
+#include <cstdint>
+#include <vector>
+
+#include "options/recipe.h"
+#include "rounding/incoherence.h"
+#include "rounding/statistics.h"
+
+namespace quip::rounding {
+
+/// In float32, and laid out as a new tensor is. BLAS adds in another order if it is not.
+at::Tensor plain_float32(const at::Tensor& weight);
+
+struct Problem {
+  /// `output_hessian` (m, m), if defined, says how much each row matters.
+  Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
+          const at::Tensor& output_hessian = {});
+
+  /// The recipe's bands, or else one of all rows.
+  std::vector<Band> bands() const;
+  /// What the codes of some rows must stand for: the weight, less any mean row.
+  at::Tensor coded_rows(int64_t first, int64_t last) const;
+
+  /// With its damping chosen.
+  Recipe recipe;
+  at::Generator generator;
+  at::Tensor weight;   // (m, n)
+  at::Tensor hessian;  // (n, n), undamped
+  /// The second moment of the drift with the inputs, or undefined if no drift is to be cancelled.
+  at::Tensor drift;
+  DriftAt drift_at;
+  /// All but the rows' scales and zero points, the centre and the bias.
+  Transforms transforms;
+};
+
+}  // namespace quip::rounding
