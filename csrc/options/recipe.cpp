@@ -28,13 +28,16 @@ const Recipe kPaper = {.damping = 0.01,
 const Recipe kDefault = {.codebook = Codebook::kTrellis,
                          .drift = 1,
                          .rescale = true,
-                         .variance_power = 0.5,
-                         .trellis_variance_power = 0.15,
+                         .for_grid = {.variance_power = 0.5},
+                         .for_trellis = {.variance_power = 0.15, .gain_restored = 0.4},
                          .balance = true,
                          .centre = true};
 
 // Outputs stay unrotated, or a lookup would have to undo a rotation over the whole vocabulary.
-const Recipe kTied = {.centre = true, .tied = true};
+const Recipe kTied = {.for_grid = {.gain_restored = 0},
+                      .for_trellis = {.gain_restored = 0},
+                      .centre = true,
+                      .tied = true};
 
 /// What a value of the option `recipe` stands for.
 struct Preset {
@@ -241,14 +244,15 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
 void print_recipe(std::ostream& text, const Recipe& recipe) {
   const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
   const auto& [bits, bands, codebook, grid_if_better, rounding, damping, damp_first, range, min_max,
-               clamp_first, drift, residual, rescale, variance_power, trellis_variance_power,
-               rotate, rotate_outputs, balance, centre, permute, factors, factor_count, tied,
-               diagnostics, two_sided, ranks] = recipe;
+               clamp_first, drift, residual, rescale, for_grid, for_trellis, rotate, rotate_outputs,
+               balance, centre, permute, factors, factor_count, tied, diagnostics, two_sided,
+               ranks] = recipe;
   const auto& [feedback, stochastic, greedy_passes, clamp_slack] = rounding;
   print(codebook, grid_if_better, feedback, stochastic, greedy_passes, clamp_slack,
         damping.value_or(-1), damp_first, range, min_max, clamp_first, drift, residual, rescale,
-        variance_power, trellis_variance_power, rotate, rotate_outputs, balance, centre, permute,
-        factors, factor_count, tied, two_sided);
+        for_grid.variance_power, for_grid.gain_restored, for_trellis.variance_power,
+        for_trellis.gain_restored, rotate, rotate_outputs, balance, centre, permute, factors,
+        factor_count, tied, two_sided);
 }
 
 }  // namespace

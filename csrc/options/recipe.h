@@ -42,6 +42,15 @@ struct Rounding {
   double clamp_slack = 0;
 };
 
+/// What was tuned for each codebook. The defaults are the paper's.
+struct Constants {
+  /// The power of an input's variance that the rescaling takes as its importance. 1 suits nearest
+  /// rounding; LDLQ wants less, because its feedback already protects the large inputs.
+  double variance_power = 1;
+  /// How far a row's scale makes up for the shrinking that least squares would leave, from 0 to 1.
+  double gain_restored = 1;
+};
+
 /// How to quantize one matrix. A field without a comment means what the option of that name does.
 struct Recipe {
   int64_t bits = 0;
@@ -63,11 +72,8 @@ struct Recipe {
   double drift = 0;
   bool residual = false;
   bool rescale = false;
-  /// The power of an input's variance that the rescaling takes as its importance. 1 suits nearest
-  /// rounding; LDLQ wants less, because its feedback already protects the large inputs.
-  double variance_power = 1;
-  /// The same, tuned for the trellis.
-  double trellis_variance_power = 1;
+  Constants for_grid;
+  Constants for_trellis;
   bool rotate = true;
   bool rotate_outputs = false;
   bool balance = false;
@@ -87,6 +93,9 @@ struct Recipe {
   Recipe at_width(int64_t width) const;
   /// Whether each row has codes and a scale of its own, which bands need.
   bool keeps_rows_apart() const { return !rotate_outputs && range == 0 && !min_max; }
+  const Constants& constants() const {
+    return codebook == Codebook::kGrid ? for_grid : for_trellis;
+  }
   const Coding& coding() const { return find_coding(codebook, bits); }
   Factors input_factors() const { return rotate ? factors : Factors::kNone; }
   Factors output_factors() const { return rotate_outputs ? factors : Factors::kNone; }

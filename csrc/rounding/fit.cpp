@@ -44,13 +44,14 @@ at::Tensor least_squares_scale(const at::Tensor& weight, const at::Tensor& level
 }
 
 /// The least-squares scale shrinks the signal a little, which adds up over the layers. The scale
-/// (w H wᵀ) / (w H cᵀ) keeps the signal's size.
-at::Tensor unit_gain_scale(const at::Tensor& weight, const at::Tensor& levels) {
+/// (w H wᵀ) / (w H cᵀ) keeps the signal's size, but enlarges the noise. `restored` goes from 0, for
+/// the first of these, to 1 for the second.
+at::Tensor restoring_scale(const at::Tensor& weight, const at::Tensor& levels, double restored) {
   // Only a row that the levels fail to follow would need more than twice the least-squares scale.
   constexpr double kLeastShareKept = 0.5;
   const at::Tensor scale = least_squares_scale(weight, levels);
   const at::Tensor share_kept = scale * (weight * levels).sum(0) / weight.square().sum(0);
-  return scale / share_kept.nan_to_num(1).clamp(kLeastShareKept, 1);
+  return scale / share_kept.nan_to_num(1).clamp(kLeastShareKept, 1).pow(restored);
 }
 
 struct Trial {
@@ -106,8 +107,8 @@ std::function<FittedRows(const at::Tensor&)> row_fitter(const at::Tensor& weight
       search_range(weight, encoder.range_search().rows, hessian, encoder, recipe).range / mid;
   return [&, step](const at::Tensor& rows) {
     FittedRows fitted = round_at_scale(rows, rms_of(rows) * step, encoder, recipe);
-    const auto refit = recipe.tied ? least_squares_scale : unit_gain_scale;
-    fitted.scale = storable(refit(hessian.whiten(rows), hessian.whiten(fitted.centred)));
+    fitted.scale = storable(restoring_scale(hessian.whiten(rows), hessian.whiten(fitted.centred),
+                                            recipe.constants().gain_restored));
     return fitted;
   };
 }

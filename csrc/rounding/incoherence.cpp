@@ -76,9 +76,7 @@ Transforms choose_transforms(const at::Tensor& weight, const at::Tensor& hessian
     constexpr double kTokensOfDoubt = 16;
     variance = relative(variance) + kTokensOfDoubt / static_cast<double>(tokens);
   }
-  const at::Tensor importance =
-      relative(variance).pow(recipe.codebook == Codebook::kTrellis ? recipe.trellis_variance_power
-                                                                   : recipe.variance_power);
+  const at::Tensor importance = relative(variance).pow(recipe.constants().variance_power);
   transforms.in_scale =
       recipe.rescale ? storable((relative(squared_norms(balanced, 0)) / importance).pow(0.25))
                      : at::ones_like(weight[0]);

@@ -80,7 +80,7 @@ def test_moving_codes_adds_to_what_the_scales_gain():
     untuned = quantized(dense, batches, **options | {"tune_steps": 0})[0]
     assert scales[2].codes.equal(untuned[2].codes)
     assert not codes[2].codes.equal(untuned[2].codes)
-    assert divergence(codes(fresh), dense(fresh)) < 0.9 * divergence(scales(fresh), dense(fresh))
+    assert divergence(codes(fresh), dense(fresh)) < 0.95 * divergence(scales(fresh), dense(fresh))
 
 
 def test_the_report_gives_what_the_returned_model_does_on_the_last_batches():

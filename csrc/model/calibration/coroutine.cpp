@@ -3,14 +3,11 @@
 #include <ATen/Parallel.h>
 #include <ATen/ThreadLocalState.h>
 
-#include <algorithm>
-#include <chrono>
 #include <stdexcept>
 #include <utility>
 
-#ifdef __GLIBC__
-#include <malloc.h>
-#endif
+#include "base/heap.h"
+
 #ifdef _OPENMP
 #include <omp.h>
 #endif
@@ -27,20 +24,6 @@ void release_thread_resources() {
   if (mkl_serv_thread_free_buffers != nullptr) mkl_serv_thread_free_buffers();
 #if defined(_OPENMP) && !defined(__clang__)
   omp_pause_resource_all(omp_pause_soft);
-#endif
-}
-
-/// Each thread's heap keeps the gaps between its paused tensors, which come to several times their
-/// size. Giving them back takes time, so it is done now and then.
-void release_free_memory() {
-#ifdef __GLIBC__
-  using Clock = std::chrono::steady_clock;
-  thread_local Clock::time_point due;
-  const Clock::time_point start = Clock::now();
-  if (start < due) return;
-  malloc_trim(0);
-  due = start +
-        std::max<Clock::duration>(std::chrono::milliseconds(200), 20 * (Clock::now() - start));
 #endif
 }
 

@@ -9,6 +9,7 @@
 #include <map>
 
 #include "base/exact_math.h"
+#include "base/heap.h"
 #include "model/tuning/student.h"
 
 namespace quip::model::tuning {
@@ -16,8 +17,9 @@ namespace {
 
 /// How many times the held-out batches judge the model during tuning.
 constexpr int kChecks = 8;
-/// Adam's learning rate for scales and biases, relative to their size. It falls linearly to zero.
-constexpr double kFirstRate = 1.5e-3;
+/// Adam's learning rate, relative to the size of what it moves. It falls linearly to zero. At four
+/// times this, the noise of a batch outweighs what it teaches.
+constexpr double kFirstRate = 1e-3;
 /// The share of the tuning after which codes may move.
 constexpr double kCodesFrom = 0.5;
 
@@ -128,6 +130,7 @@ Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& 
     constexpr int64_t kPercent = 100;
     options.progress()({"tuning", static_cast<int64_t>(kPercent * used), kPercent,
                         c10::str("held-out loss ", static_cast<float>(quality.loss))});
+    release_free_memory();
     const int64_t place = tuning.steps % batch_count;
     if (place == 0) order = at::randperm(batch_count, generator, at::dtype(at::kLong));
     student.learn(order[place].item<int64_t>(), objective, kFirstRate * (1 - used),

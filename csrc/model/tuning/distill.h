@@ -10,8 +10,9 @@
 
 namespace quip::model::tuning {
 
-/// Tunes scales and biases, and later codes too, on all batches but the held-out ones. Replaces
-/// `states` and `quality` with the candidate of lowest held-out loss, unless none improves on them.
+/// Tunes scales, biases and factors, and later codes too, on all batches but the held-out ones.
+/// Replaces `states` and `quality` with the candidate of lowest held-out loss, unless none improves
+/// on them.
 Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& objective,
                const std::vector<size_t>& held_out, States& states, Quality& quality);
 

@@ -10,6 +10,7 @@
 #include <numeric>
 
 #include "base/exact_math.h"
+#include "base/heap.h"
 #include "base/message.h"
 #include "rounding/statistics.h"
 
@@ -28,7 +29,8 @@ struct Tap {
 /// zero that requires a gradient to the call's output.
 class Taps : Probe {
  public:
-  /// `gradient` has a row per token. It is dropped afterwards, so that few are in memory at once.
+  /// `gradient` has a row per token. It may be overwritten, and is dropped afterwards, so that few
+  /// are in memory at once.
   using OnGradient = std::function<void(const Tap& tap, const at::Tensor& gradient)>;
 
   /// Without `states`, it finds the gradient at the outputs of each site that may be quantized.
@@ -82,7 +84,7 @@ class Taps : Probe {
 };
 
 void accumulate(at::Tensor& sum, const at::Tensor& term) {
-  sum = sum.defined() ? sum + term : term;
+  sum = sum.defined() ? sum.add_(term) : term;
 }
 
 void backpropagate_all(Taps& taps, const Objective& objective, const std::vector<size_t>& batches,
@@ -91,6 +93,7 @@ void backpropagate_all(Taps& taps, const Objective& objective, const std::vector
   const auto total = static_cast<int64_t>(batches.size());
   for (int64_t done = 0; done <= total; ++done) {
     options.progress()({"gradients", done, total, {}});
+    release_free_memory();
     if (done < total) taps.backpropagate(batches[done], objective, generator);
   }
 }
@@ -125,9 +128,10 @@ std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Ob
   Taps taps(model, [&](const Tap& tap, const at::Tensor& gradient) {
     const size_t site = tap.use.site;
     Curvature& curvature = found[site];
+    if (plan[site].is_two_sided) sums[site].add(gradient);
     // A gradient that overflowed says nothing.
     const at::Tensor squares =
-        gradient.square().nan_to_num_(0, 0).div_(static_cast<double>(model.batch_count));
+        gradient.square_().nan_to_num_(0, 0).div_(static_cast<double>(model.batch_count));
     if (tap.indices.defined()) {
       const at::Tensor rows = model.tokens(tap.batch, tap.indices.unsqueeze(-1)).flatten();
       const at::Tensor none = at::zeros({model.sites[site].out_features()}, squares.options());
@@ -137,7 +141,6 @@ std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Ob
     accumulate(curvature.of_outputs, squares.sum(0));
     curvature.of_tokens.resize(model.batch_count);
     curvature.of_tokens[tap.batch] = squares.sum(1);
-    if (plan[site].is_two_sided) sums[site].add(gradient);
   });
   std::vector<size_t> batches(model.batch_count);
   std::iota(batches.begin(), batches.end(), 0);

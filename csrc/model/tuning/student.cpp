@@ -10,6 +10,22 @@
 #include "format/state.h"
 
 namespace quip::model::tuning {
+namespace {
+
+/// For Gaussian columns it is their standard deviation.
+at::Tensor robust_spread(const at::Tensor& rows) {
+  constexpr int64_t kMostRows = 128;
+  constexpr double kDeviationsPerMedian = 1.48;
+  const at::Tensor some =
+      rows.slice(0, 0, rows.size(0), kernels::ceil_div(rows.size(0), kMostRows));
+  // Sorting is deterministic on a GPU, and median() is not.
+  const auto median = [](const at::Tensor& values) {
+    return std::get<0>(values.sort(0))[values.size(0) / 2];
+  };
+  return (median((some - median(some)).abs()) * kDeviationsPerMedian).nan_to_num_(0, 0, 0);
+}
+
+}  // namespace
 
 StudentLayer::StudentLayer(const LayerState& state)
     : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(at::kFloat)) {
@@ -19,6 +35,15 @@ StudentLayer::StudentLayer(const LayerState& state)
   in_gain_ = zeros(state.in_features());
   row_gain_ = zeros(levels_.size(0));
   shift_ = zeros(state.out_features());
+  for (const at::Tensor& factor : matrix_.transforms.input.factors) {
+    factor_changes_.push_back(at::zeros_like(factor).requires_grad_());
+  }
+}
+
+std::vector<at::Tensor> StudentLayer::adjustments() const {
+  std::vector<at::Tensor> all = {in_gain_, row_gain_, shift_};
+  all.insert(all.end(), factor_changes_.begin(), factor_changes_.end());
+  return all;
 }
 
 rounding::Transforms StudentLayer::adjusted() const {
@@ -28,6 +53,11 @@ rounding::Transforms StudentLayer::adjusted() const {
   if (transforms.bias.defined() && spread_.defined()) {
     transforms.bias = transforms.bias + shift_ * spread_;
   }
+  for (size_t index = 0; index < factor_changes_.size(); ++index) {
+    // An entry's size is 1 / √rows. It bears on many inputs, so it moves half as fast as a scale.
+    at::Tensor& factor = transforms.input.factors[index];
+    factor = factor + factor_changes_[index] * (0.5 / std::sqrt(factor.size(0)));
+  }
   return transforms;
 }
 
@@ -36,7 +66,7 @@ at::Tensor StudentLayer::linear(const at::Tensor& input) {
   const rounding::Transforms transforms = adjusted();
   const at::Tensor tokens = input.reshape({-1, input.size(-1)}).to(at::kFloat);
   const at::Tensor rows = transforms.apply(levels_, tokens);
-  if (!spread_.defined() && rows.size(0) > 1) spread_ = rows.detach().std(0, true).nan_to_num_(0);
+  if (!spread_.defined() && rows.size(0) > 1) spread_ = robust_spread(rows.detach());
 
   at::DimVector sizes(input.sizes());
   sizes.back() = rows.size(1);

@@ -1,4 +1,4 @@
-// A quantized layer whose scales, bias and codes can be trained.
+// A quantized layer whose scales, bias, input factors and codes can be trained.
 #pragma once
 
 #include <quip/layer_state.h>
@@ -20,8 +20,9 @@ class StudentLayer {
   at::Tensor embedding(const at::Tensor& indices) const;
   LayerState state() const;
 
-  /// Changes to in_scale, row_scale and the bias, each relative to its size. They start at zero.
-  std::vector<at::Tensor> adjustments() const { return {in_gain_, row_gain_, shift_}; }
+  /// Changes to in_scale, row_scale, the bias and the input factors, each relative to its size.
+  /// They start at zero.
+  std::vector<at::Tensor> adjustments() const;
 
   /// The centred levels, (rows, columns).
   const at::Tensor& levels() const { return levels_; }
@@ -42,7 +43,9 @@ class StudentLayer {
   at::Tensor in_gain_;
   at::Tensor row_gain_;
   at::Tensor shift_;
-  /// The unit of shift_: each output's spread in the first call.
+  std::vector<at::Tensor> factor_changes_;
+  /// The unit of shift_: each output's spread in the first call. It is a median, because a few
+  /// tokens have outputs thousands of times the others'.
   at::Tensor spread_;
 };
 

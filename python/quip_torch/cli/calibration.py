@@ -10,6 +10,8 @@ from quip_torch import text
 from quip_torch.language_model import Tokenizer, encoder, start_tokens
 from quip_torch.options import Options
 
+SEQUENCES = 16
+SEQUENCES_FOR_BEST = 32
 HELD_OUT = 2
 TUNING_STEPS = 100  # The library's default.
 MOST_FRESH = 1000
@@ -23,9 +25,10 @@ class Shares(NamedTuple):
     held_out: int
 
     @classmethod
-    def wanted(cls, sequences: int, options: Options) -> "Shares":
+    def wanted(cls, sequences: int | None, options: Options) -> "Shares":
         """Those that the options name come out of `sequences`, and the others on top of them."""
         is_best = options["recipe"] == "best"
+        sequences = sequences or (SEQUENCES_FOR_BEST if is_best else SEQUENCES)
         # Each step of tuning gets a sequence that no earlier step has seen.
         steps = options.get("tune_steps")
         fresh = (TUNING_STEPS if steps is None else min(steps, MOST_FRESH)) - sequences

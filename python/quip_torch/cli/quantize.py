@@ -29,8 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
             tokens = calibration.from_file(
                 path, arguments.field, source.tokenizer, sum(shares), length
             )
-            if len(tokens) < arguments.sequences:
-                tell(f"note: {path} fills only {len(tokens)} of {arguments.sequences} sequences")
+            if len(tokens) < shares.calibration:
+                tell(f"note: {path} fills only {len(tokens)} of {shares.calibration} sequences")
             shares = shares.within(len(tokens))
             if shares.tuning:  # Calibration would otherwise see only the start of the text.
                 tokens = calibration.shuffled(tokens, arguments.seed)
