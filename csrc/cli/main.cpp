@@ -92,7 +92,7 @@ CLI::App* add_bench(CLI::App& app, BenchArguments& arguments) {
 }
 
 int run(int argc, char** argv) {
-  CLI::App app("Runs the linear layers of a TorchScript model at 2, 3 or 4 bits a weight.", "quip");
+  CLI::App app("Runs the linear layers of a TorchScript model at 2 to 8 bits a weight.", "quip");
   app.footer("A TorchScript file is code: open only files that you trust.");
   app.set_version_flag("--version",
                        std::string("quip ") + version() + " (torch " TORCH_VERSION ")");

@@ -52,7 +52,7 @@ void for_each_option(AnyOptions& options, const Visit& visit) {
   row(options.residual(), {"residual", kModel, "Also cancel the error in a residual stream"});
   row(options.guided(), {"guided", kModel, "Let gradients weigh tokens and choose widths"});
   row(options.tune_batches(),
-      {"tune_batches", kModel, "For best: batches that only tune", Range(0, 1e9)});
+      {"tune_batches", kRun, "For best: batches that only tune", Range(0, 1e9)});
   row(options.two_sided(), {"two_sided", kModel, "For best: weigh outputs by their gradients"});
 
   row(options.tune_codes(), {"tune_codes", kRun, "For best: tune codes as well as scales"});

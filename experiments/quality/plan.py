@@ -32,9 +32,7 @@ _OPTQ = {"recipe": "paper", "processing": "baseline"}
 
 SIZES = [
     *(Run("gpt2", "default", bits) for bits in WIDTHS),
-    *(Run("gpt2", "grid", bits, options=_GRID) for bits in (*WIDTHS, 2.5)),
-    Run("gpt2", "best, grid", 2, batches=50, options=best(48) | _TUNED_GRID),
-    *(Run("gpt2", "best, grid", b, batches=26, options=best(16) | _TUNED_GRID) for b in (3, 4)),
+    *(Run("gpt2", "grid", bits, options=_GRID) for bits in WIDTHS),
     *(Run("gpt2", "paper", bits, options={"recipe": "paper"}) for bits in WIDTHS),
     *(Run("gpt2", "OPTQ", bits, options=_OPTQ) for bits in WIDTHS),
     Run("gpt2", "ggml", 2, ggml_type="q2_K"),

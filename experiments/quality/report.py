@@ -76,7 +76,7 @@ def _over_seeds(results: list[dict[str, Any]]) -> list[str]:
 def _plot(runs: Finished, dense: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
-    for label, marker in zip(dict.fromkeys(run.label for run in plan.SIZES), "osP^vD", strict=True):
+    for label, marker in zip(dict.fromkeys(run.label for run in plan.SIZES), "os^vD", strict=True):
         points = sorted(
             (result["bytes"] / 1e6, _ratio(result, dense).value - 1, run.ggml_type.upper())
             for run, result in runs

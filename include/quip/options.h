@@ -44,8 +44,8 @@ struct Options {
   /// A budget in bytes for the quantized layers, in place of `bits`.
   TORCH_ARG(std::optional<int64_t>, size);
   /// The width of the output head, and of an embedding tied to it. 0 allows the head the bytes of 4
-  /// bits, or of `bits` if that is more. A guided run spends them on the head's likely tokens and
-  /// on the layers that need them most.
+  /// bits, or of 6 or 8 if `bits` reaches those. A guided run spends them on the head's likely
+  /// tokens and on the layers that need them most.
   TORCH_ARG(int64_t, head_bits) = 0;
   /// Pairs of a name pattern and a width. The first match wins, also over `head_bits`.
   TORCH_ARG(LayerBits, layer_bits);

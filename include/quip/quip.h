@@ -1,4 +1,4 @@
-// quip runs the linear layers of a libtorch model at 2, 3 or 4 bits a weight.
+// quip runs the linear layers of a libtorch model at 2 to 8 bits a weight.
 #pragma once
 
 #include <quip/checkpoint.h>

@@ -1,4 +1,4 @@
-"""Runs the linear layers of a torch model at 2, 3 or 4 bits a weight."""
+"""Runs the linear layers of a torch model at 2 to 8 bits a weight."""
 
 # First, so that a torch that does not suit the library is named before anything trips over it.
 from quip_torch.library import cmake_prefix_path

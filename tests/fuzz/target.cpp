@@ -74,11 +74,16 @@ struct Side {
   int64_t width = 1, features = 0, factor_elements = 0;
 };
 
+int64_t any_width(Choices& choose, bool on_grid) {
+  constexpr std::array<int64_t, 5> kWidths = {2, 3, 4, 6, 8};
+  return kWidths.at(choose.below(on_grid ? 5 : 3));
+}
+
 /// Sizes that fit each other, so that the kernels get to see the values.
 LayerState whole_state(Choices& choose) {
   const Side in(choose), out(choose);
   const int64_t codebook = choose.below(3);
-  const int64_t bits = 2 + choose.below(3);
+  const int64_t bits = any_width(choose, /*on_grid=*/codebook != 2);
   const auto real = [&](at::IntArrayRef shape) { return choose.tensor(shape, at::kBFloat16); };
   const auto optional = [&](int64_t size, at::ScalarType type) {
     return choose.tensor({choose.below(2) * size}, type);
@@ -103,6 +108,39 @@ LayerState whole_state(Choices& choose) {
   return state;
 }
 
+/// The same in version 2, with the inputs of `state`. The first band is the narrowest.
+LayerState in_bands(LayerState state, Choices& choose) {
+  using enum LayerState::Entry;
+  const int64_t column_tiles = state.tensors[kCodes].size(1);
+  const int64_t last_rows = 1 + choose.below(70);
+  const int64_t last_bits = any_width(choose, /*on_grid=*/true);
+  const int64_t rows = 64 + last_rows;
+  std::vector<int64_t>& header = state.header;
+  header = {kBandedFormatVersion,
+            2,
+            2,
+            header[3],
+            rows,
+            header[5],
+            header[6],
+            header[7],
+            header[8],
+            0,
+            0,
+            0,
+            0};
+  header.insert(header.end(), {64, 2, 2, last_rows, 0, last_bits});
+  const int64_t planes =
+      column_tiles * (kernels::row_tiles(64) * 2 + kernels::row_tiles(last_rows) * last_bits);
+  state.tensors[kCodes] = choose.tensor({planes * kernels::kPlaneBytes}, at::kByte);
+  state.tensors[kRowScale] = choose.tensor({rows}, at::kBFloat16);
+  state.tensors[kInScale] = choose.tensor({2, state.in_features()}, at::kBFloat16);
+  state.tensors[kBias] = choose.tensor({choose.below(2) * rows}, at::kFloat);
+  for (const auto entry : {kOutScale, kOutFactors, kOutPermutation})
+    state.tensors[entry] = at::empty({0});
+  return state;
+}
+
 void damage(LayerState& state, Choices& choose) {
   const auto any_of = [&](auto& items) -> auto& {
     return items[choose.below(static_cast<int64_t>(items.size()))];
@@ -115,6 +153,7 @@ void damage(LayerState& state, Choices& choose) {
 
 void call_on_state(Choices& choose) {
   LayerState state = whole_state(choose);
+  if (choose.below(4) == 0) state = in_bands(state, choose);
   const at::Tensor input = choose.mostly({choose.below(40), state.in_features()}, at::kFloat);
   const at::Tensor indices = choose.mostly({choose.below(4)}, at::kLong);
   damage(state, choose);
@@ -128,7 +167,7 @@ void call_packing(Choices& choose) {
   const int64_t rows = choose.below(40);
   const int64_t columns = choose.below(70);
   const at::Tensor codes = choose.mostly({rows, columns}, at::kByte);
-  const at::Tensor packed = pack(codes, choose.mostly(2 + choose.below(3)));
+  const at::Tensor packed = pack(codes, choose.mostly(any_width(choose, /*on_grid=*/true)));
   unpack(choose.mostly(packed.sizes(), at::kByte), choose.mostly(rows), choose.mostly(columns));
 }
 

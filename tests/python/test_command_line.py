@@ -118,6 +118,15 @@ class TestQuantize:
         assert is_unchanged(load("out"), snapshot(model))
         assert run("chat out Hi --tokens 3").out.strip()
 
+    @pytest.mark.parametrize("text", ["", "-c text.txt"])
+    def test_a_work_folder_serves_another_number_of_tuning_steps(self, run, text):
+        command = f"quantize dense -o out --overwrite {text} --sequences 2 --recipe best"
+        written = []
+        for steps in (3, 5):
+            run(f"{command} --work-folder work --set tune_steps={steps}")
+            written.append({path: path.stat().st_mtime_ns for path in Path("work").iterdir()})
+        assert written[0] == written[1]
+
     def test_says_when_the_text_runs_out(self, run):
         notes = run(f"quantize dense -o out {QUICK} --sequences 900").err
         assert "of 900 sequences" in notes

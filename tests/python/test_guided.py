@@ -105,6 +105,72 @@ def test_a_forward_without_gradients_gets_a_note(forward):
     assert (model.loud.bits, model.head.bits) == (2, 4)
 
 
+def test_a_backward_pass_that_fails_late_gets_a_note_too():
+    batches = texts()
+
+    def forward(model, tokens):
+        logits = model(tokens)
+        return torch.from_numpy(logits.numpy()) if tokens.equal(batches[2]) else logits
+
+    model, report = quantized(Speaker(), batches, forward=forward)
+    assert "because a backward pass failed" in report.notes[-1]
+    assert (model.loud.bits, model.head.bits) == (2, 4)
+
+
+def test_a_callback_can_cancel_the_backward_pass():
+    def cancel(now):
+        if now.stage == "gradients" and now.done == 1:
+            raise TimeoutError("enough")
+
+    with pytest.raises(TimeoutError, match="enough"):
+        quantized(Speaker(), texts(), progress=cancel)
+
+
+class Caching(Speaker):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("cache", torch.zeros(2, 128, WIDTH))
+
+    def forward(self, tokens):
+        self.cache[:, :100] = self.hidden(tokens)
+        return self.head(self.cache[:, :100])
+
+
+@pytest.mark.parametrize("options", [{}, {"recipe": "best", "tune_steps": 2}])
+def test_a_cache_that_the_forward_writes_is_left_without_a_gradient(options):
+    model, report = quantized(Caching(), texts(), **options)
+    assert rows_of(report)["head"].bands
+    assert not model.cache.requires_grad
+
+
+def test_a_model_of_inference_tensors_goes_unguided():
+    with torch.inference_mode():
+        model, report = quantized(Caching(), texts(), held_out=0)
+    assert "because a backward pass failed" in report.notes[-1]
+    assert model.loud.bits == 2
+
+
+def test_many_outputs_without_tokens_are_not_taken_for_logits():
+    dense, stages = nn.Sequential(nn.Linear(32, 64), nn.Linear(64, VOCABULARY)), set()
+    model, _ = quantized(dense, list(torch.randn(3, 99, 32)), progress=lambda now: stages.add(now.stage))
+    assert "gradients" not in stages
+    assert [layer.bits for layer in model] == [2, 4]
+
+
+def test_a_banned_token_does_not_blind_a_users_loss():
+    def loss(output, dense):
+        return (output - dense)[..., :COMMON].square().mean()
+
+    dense = Speaker()
+    dense.head.bias.data[-1] = -torch.inf
+    report = quantized(dense, texts(), loss=loss, size=110_000)[1]
+    assert rows_of(report)["loud"].bits == 8
+
+
+def test_at_8_bits_there_is_nothing_to_share():
+    assert {row.bits for row in quantized(Speaker(), texts(), bits=8)[1].layers} == {8}
+
+
 def test_gradients_that_were_asked_for_are_required():
     with pytest.raises(ValueError, match=r"guided, .* must have a gradient"):
         quantized(Speaker(), texts(), forward=lambda model, x: model(x).detach(), guided=True)
@@ -168,6 +234,8 @@ def test_a_guided_run_resumes_from_its_work_folder(tmp_path):
     written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
     assert is_unchanged(quantized(dense, batches, work_folder=tmp_path)[0], snapshot(first))
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    unguided = quantized(dense, batches, work_folder=tmp_path, activation_bytes=10**6)[0]
+    assert is_unchanged(unguided, snapshot(quantized(dense, batches, guided=False)[0]))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

@@ -99,11 +99,16 @@ class Calibration {
     undo.release();
   }
 
+  /// A run that is begun again may lose its guidance for lack of memory, and must not mix the two.
+  std::string file_name(size_t index, const char* source) const {
+    return c10::str(index, "-", source, guidance_.token_weights.empty() ? "" : "-guided");
+  }
+
   /// Takes a layer from the work folder, if every rank has it.
   bool restore(size_t index, const char* source) {
     if (folder_ == nullptr) return false;
     std::optional<FinishedLayer> layer =
-        folder_->read(c10::str(index, "-", source), model_.sites[index].device);
+        folder_->read(file_name(index, source), model_.sites[index].device);
     // The choice of widths may have come out differently this time.
     if (!model_.ranks.all(layer && plan_[index].has_widths_of(layer->state)) || !layer)
       return false;
@@ -125,7 +130,7 @@ class Calibration {
                                   guidance_.output_hessians[index]);
     });
     FinishedLayer layer{format::store(result.matrix), result.error, result.damping, inputs.tokens};
-    if (folder_ != nullptr) folder_->write(c10::str(index, "-", source), layer);
+    if (folder_ != nullptr) folder_->write(file_name(index, source), layer);
     finish(index, std::move(layer), std::move(result.diagnostics));
   }
 

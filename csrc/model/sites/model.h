@@ -57,6 +57,7 @@ class TokenWeights {
  public:
   /// `weights` holds a vector for each batch, or an undefined tensor if that never called the site.
   void set(size_t site, std::vector<at::Tensor> weights) { by_site_[site] = std::move(weights); }
+  bool empty() const { return by_site_.empty(); }
   bool has(size_t site) const { return by_site_.contains(site); }
   /// Undefined, for equal weights, unless the site has a weight for each of these `tokens`.
   at::Tensor of(size_t site, size_t batch, const at::Tensor& tokens) const;

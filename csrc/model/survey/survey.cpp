@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <string_view>
 #include <utility>
 
 #include "base/exact_math.h"
@@ -132,11 +133,11 @@ class Surveyor : Probe {
     batch_ = batch;
     last_input_.reset();
     survey_.calls.emplace_back();
-    std::optional<OperatorWatch> watch;
-    if (model_.hides_reads || residuals_) {
-      watch.emplace([this](const at::RecordFunction& op) { before_operator(op); });
-    }
-    run(batch);
+    const OperatorWatch watch([this](const at::RecordFunction& op) { before_operator(op); });
+    const at::Tensor result = run(batch);
+    const bool has_rows =
+        result.defined() && !result.is_nested() && result.is_floating_point() && result.dim() >= 2;
+    survey_.result_width = has_rows ? result.size(-1) : 0;
     return survey_.calls.back();
   }
 
@@ -165,6 +166,7 @@ class Surveyor : Probe {
     const at::DisableRecordFunctionGuard unwatched;
     if (use.kind->looks_up()) {
       model_.sites.at(use.site).is_looked_up = true;
+      note_table(model_.sites[use.site].held.weight);
       return call_dense(use, input);
     }
     recording_fault([&] { note_call(use, input); });
@@ -206,7 +208,13 @@ class Surveyor : Probe {
     note_first_sibling(facts, use.site, first_sibling_);
   }
 
+  void note_table(const at::Tensor& table) {
+    survey_.largest_table = std::max(survey_.largest_table, table.size(0));
+  }
+
   void before_operator(const at::RecordFunction& op) {
+    if (std::string_view(op.name()) == "aten::embedding")
+      note_table(arguments(op).front().toTensor());
     if (residuals_) residuals_->before_operator(op);
     if (!model_.hides_reads) return;
     // Code that reads `layer->weight` for itself would break once the dense weight is gone.

@@ -11,6 +11,7 @@
 #include "base/exact_math.h"
 #include "base/heap.h"
 #include "model/tuning/student.h"
+#include "model/tuning/written_tensors.h"
 
 namespace quip::model::tuning {
 namespace {
@@ -68,6 +69,7 @@ class Student : Probe {
       with_free_codes.push_back(&layer);
     }
     const at::Tensor dense = objective.dense_output(batch);
+    const WrittenTensors written;
     const at::Tensor output = run(batch, /*with_gradients=*/true);
     const std::vector<at::Tensor> gradients =
         objective.loss_gradient(batch, output, dense).backpropagate(leaves);

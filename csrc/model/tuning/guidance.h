@@ -11,7 +11,7 @@ namespace quip::model::tuning {
 
 /// Also chooses the plan's widths, if the job leaves them open. A language model that goes
 /// unguided, though no option said so, gets the reason in `notes`.
-Guidance guide(const Model& model, const Survey& survey, const Job& job, Objective& objective,
+Guidance guide(const Model& model, const Survey& survey, const Job& job, const Objective& objective,
                Plan& plan, std::vector<std::string>& notes);
 
 }  // namespace quip::model::tuning

@@ -107,8 +107,9 @@ OutputGradient Objective::curvature_sample(size_t batch, const at::Tensor& outpu
     // A distance has no gradient at the dense output itself, so add a little noise.
     constexpr double kShareOfSize = 0.05;
     const at::Tensor dense = output.detach();
-    const at::Tensor noise = at::randn(dense.sizes(), generator).to(dense.device()) *
-                             (kShareOfSize * as_float32(dense).square().mean().sqrt());
+    const at::Tensor noise =
+        at::randn(dense.sizes(), generator).to(dense.device()) *
+        (kShareOfSize * as_float32(dense).nan_to_num(0, 0, 0).square_().mean().sqrt());
     const at::Tensor loss = users_loss(output + noise.to(dense.scalar_type()), dense);
     return {loss, at::ones_like(loss)};
   }

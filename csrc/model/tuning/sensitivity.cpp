@@ -6,12 +6,14 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
+#include <memory>
 #include <mutex>
 #include <numeric>
 
 #include "base/exact_math.h"
 #include "base/heap.h"
 #include "base/message.h"
+#include "model/tuning/written_tensors.h"
 #include "rounding/statistics.h"
 
 namespace quip::model::tuning {
@@ -42,6 +44,7 @@ class Taps : Probe {
 
   void backpropagate(size_t batch, const Objective& objective, at::Generator& generator) {
     const GradientsOn gradients_on;
+    const WrittenTensors written;
     batch_ = batch;
     zeros_.clear();
     const at::Tensor output = run(batch, /*with_gradients=*/true);
@@ -62,12 +65,13 @@ class Taps : Probe {
     if (along_error_) sizes[use.kind->feature_dim(dense)] = 1;
     const at::Tensor zero =
         zeros_.emplace_back(at::zeros({}, dense.options()).requires_grad_()).expand(sizes);
-    zero.register_hook([this, tap = Tap{batch_, use, use.kind->looks_up() ? input : at::Tensor()}](
-                           const at::Tensor& gradient) {
-      if (!gradient.defined()) return;
+    const Tap tap{batch_, use, use.kind->looks_up() ? input : at::Tensor()};
+    // A forward that keeps a tensor keeps this hook too, perhaps for longer than the taps live.
+    zero.register_hook([this, tap, alive = std::weak_ptr(mutex_)](const at::Tensor& gradient) {
+      if (alive.expired() || !gradient.defined()) return;
       const ExactMath exact;
       // A model on several devices has a backward thread for each.
-      const std::lock_guard lock(mutex_);
+      const std::lock_guard lock(*mutex_);
       on_gradient_(tap,
                    model().output_tokens(tap.batch, tap.use, OutputGradient::unscaled(gradient)));
     });
@@ -80,7 +84,7 @@ class Taps : Probe {
   bool along_error_;
   size_t batch_ = 0;
   std::vector<at::Tensor> zeros_;
-  std::mutex mutex_;
+  std::shared_ptr<std::mutex> mutex_ = std::make_shared<std::mutex>();
 };
 
 void accumulate(at::Tensor& sum, const at::Tensor& term) {
@@ -103,10 +107,12 @@ void backpropagate_all(Taps& taps, const Objective& objective, const std::vector
 void require_gradient(const Model& model, const Objective& objective) {
   at::Generator generator = at::detail::createCPUGenerator(0);
   bool found = false;
-  std::string cause = "the result does not depend on them, or is detached or made under no_grad";
+  std::string cause =
+      "the result does not depend on them, or is detached or made under no_grad, or "
+      "its gradient is not finite";
   try {
     Taps(model, [&](const Tap&, const at::Tensor& gradient) {
-      found = found || gradient.ne(0).any().item<bool>();
+      found = found || (all_finite(gradient) && gradient.ne(0).any().item<bool>());
     }).backpropagate(0, objective, generator);
   } catch (const c10::ValueError&) {
     throw;
@@ -128,10 +134,10 @@ std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Ob
   Taps taps(model, [&](const Tap& tap, const at::Tensor& gradient) {
     const size_t site = tap.use.site;
     Curvature& curvature = found[site];
-    if (plan[site].is_two_sided) sums[site].add(gradient);
     // A gradient that overflowed says nothing.
-    const at::Tensor squares =
-        gradient.square_().nan_to_num_(0, 0).div_(static_cast<double>(model.batch_count));
+    if (!all_finite(gradient)) return;
+    if (plan[site].is_two_sided) sums[site].add(gradient);
+    const at::Tensor squares = gradient.square_().div_(static_cast<double>(model.batch_count));
     if (tap.indices.defined()) {
       const at::Tensor rows = model.tokens(tap.batch, tap.indices.unsqueeze(-1)).flatten();
       const at::Tensor none = at::zeros({model.sites[site].out_features()}, squares.options());

@@ -120,7 +120,10 @@ class Choices {
     const at::Tensor losses = row_losses(forecast, curvature);
     const int64_t rows = forecast.transforms.output.width();
     const int64_t columns = forecast.transforms.input.width();
-    const bool is_divided = !entry.bands.empty() && !entry.has_fixed_bits;
+    // Without a gradient nothing is known of a site, and only a budget may need its bytes.
+    const bool is_fixed =
+        entry.has_fixed_bits || !(job_.has_budget || curvature.of_outputs.defined());
+    const bool is_divided = !entry.bands.empty() && !is_fixed;
     const std::vector<int64_t> ends = is_divided ? part_ends(rows) : std::vector{rows};
     const auto bytes_beside_codes = [&](size_t bands) {
       const rounding::PackedRows none{.codes = at::empty({0}, losses.options().dtype(at::kByte))};
@@ -132,9 +135,8 @@ class Choices {
         bytes_beside_codes(1) +
         entry.asked_bits * static_cast<double>(kernels::packed_bytes(rows, columns, 1));
 
-    const int64_t least =
-        entry.has_fixed_bits || !(job_.has_budget || is_divided) ? entry.bits : kMinBits;
-    const int64_t most = entry.has_fixed_bits ? entry.bits : kMaxBits;
+    const int64_t least = is_fixed || !(job_.has_budget || is_divided) ? entry.bits : kMinBits;
+    const int64_t most = is_fixed ? entry.bits : kMaxBits;
     const Recipe recipe = entry.recipe(job_);
     int64_t first = 0;
     for (const int64_t end : ends) {
@@ -198,7 +200,7 @@ void check_size(const Model& model, const Survey& survey, int64_t size) {
 
 bool head_shares_bytes(const Plan& plan, const Job& job) {
   return job.options.head_bits() == 0 && std::ranges::any_of(plan, [](const SitePlan& entry) {
-           return !entry.bands.empty() && !entry.has_fixed_bits;
+           return !entry.bands.empty() && !entry.has_fixed_bits && entry.bits < kMaxBits;
          });
 }
 

@@ -97,7 +97,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
         default=2,
         help="2, 3, 4, 6 or 8, or a budget between them (%(default)s)",
     )
-    add("--head-bits", type=int, choices=(0, *BITS), default=0, help="of the output head (0: choose)")
+    add("--head-bits", type=int, choices=(0, *BITS), default=0, help="of the head (0: choose)")
     add("--recipe", default="default", metavar="NAME", help="a set of options (%(default)s)")
     add("--codebook", choices=("auto", "trellis", "grid"), help="(auto)")
     repeated: dict[str, Any] = {"action": "append", "default": []}

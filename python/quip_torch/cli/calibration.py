@@ -1,14 +1,15 @@
 """The sequences that `quip-torch quantize` calibrates, tunes and judges on."""
 
 from pathlib import Path
-from typing import NamedTuple
+from random import Random
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from quip_torch import text
-from quip_torch.language_model import Tokenizer, encoder, start_tokens
+from quip_torch.language_model import LanguageModel, Tokenizer, encoder, start_tokens
 from quip_torch.options import Options
+from quip_torch.samples import sample_batches
 
 SEQUENCES = 16
 SEQUENCES_FOR_BEST = 32
@@ -35,12 +36,6 @@ class Shares(NamedTuple):
         tuning = max(0, fresh) if is_best and options.get("tune_batches") is None else 0
         return cls(sequences, tuning, HELD_OUT if options.get("held_out") is None else 0)
 
-    def within(self, count: int) -> "Shares":
-        """A short text goes first to calibration, and last to tuning."""
-        calibration = min(self.calibration, count)
-        held_out = min(self.held_out, count - calibration)
-        return Shares(calibration, min(self.tuning, count - calibration - held_out), held_out)
-
     def as_options(self) -> Options:
         options: Options = {}
         if self.tuning:
@@ -50,8 +45,27 @@ class Shares(NamedTuple):
         return options
 
 
-def shuffled(tokens: Tensor, seed: int) -> Tensor:
-    return tokens[torch.randperm(len(tokens), generator=torch.Generator().manual_seed(seed))]
+def sampled(model: LanguageModel, tokenizer: Tokenizer, shares: Shares, length: int, seed: int) -> list[dict[str, Any]]:
+    """The samples for tuning are drawn apart, so that a work folder serves any number of steps."""
+    count = shares.calibration + shares.held_out
+    batches = sample_batches(model, tokenizer, sequences=count, length=length, seed=seed)
+    if shares.tuning:
+        other_seed = Random(seed).getrandbits(62)
+        batches[shares.calibration : shares.calibration] = sample_batches(
+            model, tokenizer, sequences=shares.tuning, length=length, seed=other_seed
+        )
+    return batches
+
+
+def divide_file(path: Path, field: str, tokenizer: Tokenizer, wanted: Shares, length: int) -> tuple[Tensor, Shares]:
+    """A short text goes first to calibration, and last to tuning."""
+    windows = from_file(path, field, tokenizer, 0, length)
+    chosen = list(text.evenly_spaced(range(len(windows)), wanted.calibration + wanted.held_out))
+    calibration, held_out = chosen[: wanted.calibration], chosen[wanted.calibration :]
+    others = sorted(set(range(len(windows))).difference(chosen))
+    tuning = list(text.evenly_spaced(others, wanted.tuning)) if wanted.tuning else []
+    found = Shares(len(calibration), len(tuning), len(held_out))
+    return windows[calibration + tuning + held_out], found
 
 
 def from_file(path: Path, field: str, tokenizer: Tokenizer, sequences: int, length: int) -> Tensor:

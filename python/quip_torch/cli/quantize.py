@@ -13,7 +13,6 @@ from quip_torch.language_model import as_batches, calibration_length
 from quip_torch.options import Options, encode
 from quip_torch.precision import in_a_fast_type
 from quip_torch.quantization import quantize
-from quip_torch.samples import sample_batches
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -26,24 +25,17 @@ def run(arguments: argparse.Namespace) -> None:
         shares = calibration.Shares.wanted(arguments.sequences, options)
         tokens = None
         if (path := arguments.calibration) is not None:
-            tokens = calibration.from_file(
-                path, arguments.field, source.tokenizer, sum(shares), length
-            )
-            if len(tokens) < shares.calibration:
-                tell(f"note: {path} fills only {len(tokens)} of {shares.calibration} sequences")
-            shares = shares.within(len(tokens))
-            if shares.tuning:  # Calibration would otherwise see only the start of the text.
-                tokens = calibration.shuffled(tokens, arguments.seed)
+            wanted = shares
+            tokens, shares = calibration.divide_file(path, arguments.field, source.tokenizer, wanted, length)
+            if shares.calibration < wanted.calibration:
+                tell(f"note: {path} fills only {len(tokens)} of {wanted.calibration} sequences")
         options |= shares.as_options()
-        sequences = sum(shares)
 
         model = source.load(arguments.dtype, arguments.device)
         with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():
             if tokens is None:
-                tell(f"Sampling {sequences} x {length} tokens from the model")
-                batches = sample_batches(
-                    model, source.tokenizer, sequences=sequences, length=length, seed=arguments.seed
-                )
+                tell(f"Sampling {sum(shares)} x {length} tokens from the model")
+                batches = calibration.sampled(model, source.tokenizer, shares, length, arguments.seed)
             else:
                 batches = as_batches(tokens, model)
             tell(f"Quantizing to {arguments.bits:g} bits on {len(batches)} x {length} tokens")
