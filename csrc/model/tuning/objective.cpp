@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "base/exact_math.h"
+#include "base/heap.h"
 #include "base/interrupt.h"
 
 namespace quip::model::tuning {
@@ -155,6 +156,7 @@ Quality Objective::judge(const States& states, const std::vector<size_t>& batche
     const std::vector<at::Tensor> parts = model_.tokens(batch, output).split(kPartTokens);
     const std::vector<at::Tensor> dense_parts = model_.tokens(batch, dense).split(kPartTokens);
     for (size_t part = 0; part < parts.size(); ++part) {
+      release_free_memory();
       const at::Tensor& rows = parts[part];
       const at::Tensor& dense_rows = dense_parts[part];
       noise += squared_norm(rows - dense_rows, dense_rows);
