@@ -54,9 +54,7 @@ std::string estimate_memory(const Model& model, const Calls& first_batch, const 
   }
   const double backward = backward_bytes(model, first_batch);
   const bool may_be_guided = !job.guided && backward <= most_unasked_backward_bytes(job.options) &&
-                             std::ranges::any_of(model.sites, [](const Site& site) {
-                               return site.out_features() >= kLeastVocabulary;
-                             });
+                             std::ranges::any_of(model.sites, &Site::is_vocabulary_wide);
   const double passing =
       std::max(largest_layer + activations, job.needs_gradients() || may_be_guided ? backward : 0);
   const double gigabytes = (kept + passing) / 1e9;

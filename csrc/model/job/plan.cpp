@@ -102,7 +102,7 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     entry.tunes_codes = job.tuning && job.tuning->moves_codes && !site.is_looked_up;
 
     // A model on the grid stays in format version 1, which older releases can read.
-    if (head && site.out_features() >= kLeastVocabulary && job.recipe.codebook != Codebook::kGrid &&
+    if (head && site.is_vocabulary_wide() && job.recipe.codebook != Codebook::kGrid &&
         entry.recipe(job).keeps_rows_apart()) {
       entry.bands = {{site.out_features(), entry.bits}};
     }

@@ -12,9 +12,6 @@ namespace quip::model {
 /// Every layer's output Hessian is in memory at once, and one of this width takes 1 GiB.
 inline constexpr int64_t kMostTwoSidedOutputs = 16384;
 
-/// A head with this many outputs is taken for a vocabulary's.
-inline constexpr int64_t kLeastVocabulary = 4096;
-
 /// When a site is rounded, and from which inputs.
 enum class Turn {
   /// Before all others, from the survey's inputs. Later layers then see an embedding's error.

@@ -17,6 +17,9 @@
 
 namespace quip::model {
 
+/// A head with this many outputs is taken for a vocabulary's.
+inline constexpr int64_t kLeastVocabulary = 4096;
+
 /// One weight matrix of the model, with its bias.
 struct Site {
   std::string name;
@@ -40,6 +43,7 @@ struct Site {
   at::Tensor outline() const;
   /// Whether `tensor` shares memory with the weight or the bias.
   bool holds(const at::Tensor& tensor) const;
+  bool is_vocabulary_wide() const { return out_features() >= kLeastVocabulary; }
   bool stays_dense() const { return !dense_reason.empty(); }
 };
 

@@ -133,7 +133,11 @@ class Surveyor : Probe {
     batch_ = batch;
     last_input_.reset();
     survey_.calls.emplace_back();
-    const OperatorWatch watch([this](const at::RecordFunction& op) { before_operator(op); });
+    std::optional<OperatorWatch> watch;
+    if (model_.hides_reads || residuals_ ||
+        std::ranges::any_of(model_.sites, &Site::is_vocabulary_wide)) {
+      watch.emplace([this](const at::RecordFunction& op) { before_operator(op); });
+    }
     const at::Tensor result = run(batch);
     const bool has_rows =
         result.defined() && !result.is_nested() && result.is_floating_point() && result.dim() >= 2;

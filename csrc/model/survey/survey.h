@@ -53,7 +53,8 @@ struct Survey {
   std::vector<SiteFacts> facts;
   /// Whether a mask marked padding, but had the shape of no layer's input.
   bool padding_kept = false;
-  /// The rows of the largest table that was looked up, whether or not it is a site.
+  /// The rows of the largest table that was looked up, whether or not it is a site. Others than
+  /// sites are sought only if some site is as wide as a vocabulary.
   int64_t largest_table = 0;
   /// The last dimension of the forward's result, or 0 unless that holds floating rows.
   int64_t result_width = 0;
