@@ -152,7 +152,9 @@ def test_a_model_of_inference_tensors_goes_unguided():
 
 def test_many_outputs_without_tokens_are_not_taken_for_logits():
     dense, stages = nn.Sequential(nn.Linear(32, 64), nn.Linear(64, VOCABULARY)), set()
-    model, _ = quantized(dense, list(torch.randn(3, 99, 32)), progress=lambda now: stages.add(now.stage))
+    model, _ = quantized(
+        dense, list(torch.randn(3, 99, 32)), progress=lambda now: stages.add(now.stage)
+    )
     assert "gradients" not in stages
     assert [layer.bits for layer in model] == [2, 4]
 

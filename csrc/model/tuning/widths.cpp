@@ -38,7 +38,8 @@ std::vector<std::vector<size_t>> groups_of(const Model& model, const std::vector
   int64_t entries = kMostEntries;
   for (const size_t site : sites) {
     const int64_t own = model.sites[site].in_features() * model.sites[site].in_features();
-    if ((entries += own) > kMostEntries) {
+    entries += own;
+    if (entries > kMostEntries) {
       groups.emplace_back();
       entries = own;
     }

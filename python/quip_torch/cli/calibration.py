@@ -45,7 +45,9 @@ class Shares(NamedTuple):
         return options
 
 
-def sampled(model: LanguageModel, tokenizer: Tokenizer, shares: Shares, length: int, seed: int) -> list[dict[str, Any]]:
+def sampled(
+    model: LanguageModel, tokenizer: Tokenizer, shares: Shares, length: int, seed: int
+) -> list[dict[str, Any]]:
     """The samples for tuning are drawn apart, so that a work folder serves any number of steps."""
     count = shares.calibration + shares.held_out
     batches = sample_batches(model, tokenizer, sequences=count, length=length, seed=seed)
@@ -57,7 +59,9 @@ def sampled(model: LanguageModel, tokenizer: Tokenizer, shares: Shares, length: 
     return batches
 
 
-def divide_file(path: Path, field: str, tokenizer: Tokenizer, wanted: Shares, length: int) -> tuple[Tensor, Shares]:
+def divide_file(
+    path: Path, field: str, tokenizer: Tokenizer, wanted: Shares, length: int
+) -> tuple[Tensor, Shares]:
     """A short text goes first to calibration, and last to tuning."""
     windows = from_file(path, field, tokenizer, 0, length)
     chosen = list(text.evenly_spaced(range(len(windows)), wanted.calibration + wanted.held_out))

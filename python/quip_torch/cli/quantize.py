@@ -26,7 +26,9 @@ def run(arguments: argparse.Namespace) -> None:
         tokens = None
         if (path := arguments.calibration) is not None:
             wanted = shares
-            tokens, shares = calibration.divide_file(path, arguments.field, source.tokenizer, wanted, length)
+            tokens, shares = calibration.divide_file(
+                path, arguments.field, source.tokenizer, wanted, length
+            )
             if shares.calibration < wanted.calibration:
                 tell(f"note: {path} fills only {len(tokens)} of {wanted.calibration} sequences")
         options |= shares.as_options()
@@ -35,7 +37,9 @@ def run(arguments: argparse.Namespace) -> None:
         with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():
             if tokens is None:
                 tell(f"Sampling {sum(shares)} x {length} tokens from the model")
-                batches = calibration.sampled(model, source.tokenizer, shares, length, arguments.seed)
+                batches = calibration.sampled(
+                    model, source.tokenizer, shares, length, arguments.seed
+                )
             else:
                 batches = as_batches(tokens, model)
             tell(f"Quantizing to {arguments.bits:g} bits on {len(batches)} x {length} tokens")
