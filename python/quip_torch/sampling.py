@@ -1,11 +1,11 @@
 """Text that a model writes itself, which stands in for a data set."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from tqdm import tqdm
 
@@ -16,17 +16,39 @@ Step = Callable[[Tensor, int], Tensor]
 Writer = Generator[tuple[int, float], int, None]
 
 
-class _WeightsFirst(TorchFunctionMode):
-    """Computes linear layers as W xᵀ, which for a dozen tokens MKL does twice as fast as x Wᵀ."""
+class _QuickStep(TorchFunctionMode):
+    """Reshapes the two calls that torch's CPU kernels are slow at with one token a sequence."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if func is not torch.nn.functional.linear or len(args) != 3 or not args[0].is_cpu:
-            return func(*args, **(kwargs or {}))
-        x, weight, bias = args
-        product = (weight @ x.flatten(0, -2).t()).t().contiguous().view(*x.shape[:-1], -1)
-        return product if bias is None else product.add_(bias)
+        quicker = _QUICKER.get(func) if len(args) == 3 else None
+        result = quicker(*args, **(kwargs or {})) if quicker and args[0].is_cpu else None
+        return func(*args, **(kwargs or {})) if result is None else result
+
+
+def _weights_first(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor | None:
+    """W xᵀ, which for a dozen tokens MKL computes twice as fast as x Wᵀ."""
+    if x.dim() < 2 or x.shape[:-1].numel() > 32:  # The transposing would cost more than it gains.
+        return None
+    product = (weight @ x.flatten(0, -2).t()).t().contiguous().view(*x.shape[:-1], -1)
+    return product if bias is None else product.add_(bias)
+
+
+def _heads_as_tokens(query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor | None:
+    """Query heads that share their keys attend as tokens of one head: 4 times as fast in bfloat16."""
+    is_masked = options.get("attn_mask") is not None or options.get("is_causal")
+    if is_masked or not options.get("enable_gqa") or query.size(-2) != 1:
+        return None
+    grouped = query.reshape(*key.shape[:-2], -1, query.size(-1))
+    output = functional.scaled_dot_product_attention(grouped, key, value, **options)
+    return output.reshape(*query.shape[:-1], -1)
+
+
+_QUICKER: dict[Callable[..., Any], Callable[..., Tensor | None]] = {
+    functional.linear: _weights_first,
+    functional.scaled_dot_product_attention: _heads_as_tokens,
+}
 
 
 def sample(
@@ -54,8 +76,7 @@ def sample(
     steps = len(groups) * (shape[1] - 1)
     bar = tqdm(total=steps, desc="sampling", unit="step", leave=False, disable=None)
     samples = []
-    is_small = len(groups[0]) <= 32  # With more, the transposing costs more than it gains.
-    with torch.no_grad(), _WeightsFirst() if is_small else nullcontext(), bar:
+    with torch.no_grad(), _QuickStep(), bar:
         for rows in groups:
             own = [
                 (writers or {}).get(row) or _plain(openings[row].tolist()) for row in rows.tolist()

@@ -93,6 +93,22 @@ def test_plain_samples_are_packed_and_are_those_without_a_cache(kind, adds_start
     assert tokens[:, ::20].eq(0).all() == adds_start
 
 
+@pytest.mark.parametrize("tokens", [1, 3])
+@pytest.mark.parametrize("options", [{}, {"scale": 2}, {"attn_mask": torch.arange(5)[None] > 1}])
+def test_attention_with_shared_keys_is_unchanged_while_sampling(tokens, options):
+    def step(*_):
+        results.append(attend())
+        return torch.zeros(1, 2)
+
+    def attend():
+        return torch.nn.functional.scaled_dot_product_attention(*inputs, enable_gqa=True, **options)
+
+    inputs = [torch.randn(4, 6, tokens, 8), torch.randn(4, 2, 5, 8), torch.randn(4, 2, 5, 7)]
+    results = []
+    sampling.sample(lambda _: step, (1, 2), vocabulary_size=2, group_size=1, seed=0)
+    torch.testing.assert_close(results, [attend()])
+
+
 def test_a_writers_temperature_is_used():
     def writer(temperature):
         drawn = 0
