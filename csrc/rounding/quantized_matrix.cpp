@@ -32,7 +32,9 @@ at::Tensor Transforms::after_codes(const at::Tensor& product) const {
 }
 
 at::Tensor Transforms::apply(const at::Tensor& levels, const at::Tensor& tokens) const {
-  const at::Tensor outputs = after_codes(at::mm(levels, before_codes(tokens)));
+  // Each token's outputs lie together, so that the caller need not transpose them in memory.
+  const at::Tensor product = at::mm(before_codes(tokens).to(levels.scalar_type()).t(), levels.t());
+  const at::Tensor outputs = after_codes(product.t());
   return mean_row.defined() ? outputs + common_output(tokens) : outputs;
 }
 

@@ -33,7 +33,7 @@ struct Transforms {
   /// The rest of the layer, but for the mean row: (output.width(), tokens) to (tokens,
   /// out_features).
   at::Tensor after_codes(const at::Tensor& product) const;
-  /// The whole layer, around its centred `levels`.
+  /// The whole layer, around its centred `levels`. They are multiplied in their own type.
   at::Tensor apply(const at::Tensor& levels, const at::Tensor& tokens) const;
 };
 

@@ -77,4 +77,17 @@ const Kernel& fastest_kernel() {
   return fastest;
 }
 
+bool multiplies_bfloat16() {
+#if defined(__x86_64__)
+  static const bool present = [] {
+    unsigned eax = 0, ebx = 0, ecx = 0, edx = 0;
+    return has_avx512() && __get_cpuid_count(7, 1, &eax, &ebx, &ecx, &edx) != 0 &&
+           (eax & bit_AVX512BF16) != 0;
+  }();
+  return present;
+#else
+  return false;
+#endif
+}
+
 }  // namespace quip::kernels::cpu

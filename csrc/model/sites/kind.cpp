@@ -6,6 +6,7 @@
 
 #include "base/bands.h"
 #include "base/exact_math.h"
+#include "kernels/cpu/cpu.h"
 
 namespace quip::model {
 namespace {
@@ -13,13 +14,12 @@ namespace {
 class LinearKind : public Kind {
   at::Tensor run_dense(const DenseMatrix& matrix, const at::Tensor& input) const override {
     const auto& [weight, bias] = matrix;
-    const bool is_16_bit = weight.element_size() == 2 && input.dtype() == weight.dtype();
-    const bool is_plain = weight.is_cpu() && weight.numel() != 0 && !input.is_nested() &&
+    const bool is_emulated = !is_fast_type(weight) && input.dtype() == weight.dtype();
+    const bool is_plain = weight.numel() != 0 && !input.is_nested() &&
                           weight.layout() == at::kStrided && input.layout() == at::kStrided;
-    if (!is_16_bit || !is_plain || at::GradMode::is_enabled()) {
+    if (!is_emulated || !is_plain || at::GradMode::is_enabled()) {
       return at::linear(input, weight, bias);
     }
-    // Most CPUs have no instructions for 16-bit floats, and are several times faster in float32.
     const at::Tensor wide = as_float32(input);
     std::vector<at::Tensor> parts;
     for_each_band(0, weight.size(0), band_rows(weight), [&](int64_t first, int64_t last) {
@@ -48,6 +48,12 @@ class EmbeddingKind : public Kind {
 };
 
 }  // namespace
+
+bool is_fast_type(const at::Tensor& tensor) {
+  return !tensor.is_cpu() || tensor.element_size() != 2 ||
+         (tensor.scalar_type() == at::kBFloat16 && at::hasMKLDNN() &&
+          kernels::cpu::multiplies_bfloat16());
+}
 
 std::shared_ptr<const Kind> kind_named(const std::string& name) {
   static const std::map<std::string, std::shared_ptr<const Kind>> kinds = {

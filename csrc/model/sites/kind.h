@@ -39,6 +39,9 @@ class Kind {
                                    const at::Tensor& input) const = 0;
 };
 
+/// False for a 16-bit type that the tensor's CPU emulates, several times slower than float32.
+bool is_fast_type(const at::Tensor& tensor);
+
 /// "linear" or "embedding".
 std::shared_ptr<const Kind> kind_named(const std::string& name);
 

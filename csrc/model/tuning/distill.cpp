@@ -52,7 +52,12 @@ class Student : Probe {
     for (size_t site = 0; site < states.size(); ++site) {
       const std::optional<LayerState>& state = states[site];
       if (!state) continue;
-      const StudentLayer& layer = layers_.emplace(site, *state).first->second;
+      // bfloat16 holds every level exactly, but is too coarse for the gradients that move codes.
+      const at::Tensor dense = model.sites[site].outline();
+      const bool is_narrow = dense.scalar_type() == at::kBFloat16 && is_fast_type(dense) &&
+                             !plan[site].tunes_codes;
+      const StudentLayer& layer =
+          layers_.try_emplace(site, *state, is_narrow ? at::kBFloat16 : at::kFloat).first->second;
       for (const at::Tensor& adjustment : layer.adjustments()) adjustments_.push_back(adjustment);
     }
     // Gradients are means over many tokens, and may be far below Adam's usual epsilon.

@@ -27,10 +27,10 @@ at::Tensor robust_spread(const at::Tensor& rows) {
 
 }  // namespace
 
-StudentLayer::StudentLayer(const LayerState& state)
-    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(at::kFloat)) {
+StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type)
+    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(level_type)) {
   const auto zeros = [&](int64_t size) {
-    return at::zeros({size}, levels_.options()).requires_grad_();
+    return at::zeros({size}, levels_.options().dtype(at::kFloat)).requires_grad_();
   };
   in_gain_ = zeros(state.in_features());
   row_gain_ = zeros(levels_.size(0));

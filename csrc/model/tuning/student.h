@@ -9,11 +9,12 @@
 
 namespace quip::model::tuning {
 
-/// It computes in float32, unfused, so that autograd can follow it. Training changes neither the
-/// state's size nor its speed.
+/// It computes unfused, so that autograd can follow it. Training changes neither the state's size
+/// nor its speed.
 class StudentLayer {
  public:
-  explicit StudentLayer(const LayerState& state);
+  /// The levels are held and multiplied in `level_type`, and all else in float32.
+  StudentLayer(const LayerState& state, at::ScalarType level_type);
 
   at::Tensor linear(const at::Tensor& input);
   /// For a layer whose outputs are not rotated.
