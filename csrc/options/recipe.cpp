@@ -230,12 +230,11 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
     return plan;
   }
   const std::string untuned = c10::str("recipe='", options.recipe(), "'; it is for 'best'");
-  refuse(options.two_sided() == true, "two_sided", untuned);
   refuse(options.tune_codes() == true, "tune_codes", untuned);
   refuse(options.tune_steps().has_value(), "tune_steps", untuned);
   refuse(options.tune_seconds().has_value(), "tune_seconds", untuned);
   refuse(options.tune_batches() > 0, "tune_batches", untuned);
-  const bool judges = has_budget || options.guided() == true || options.held_out() > 0;
+  const bool judges = has_budget || options.guided() == true || options.two_sided() == true || options.held_out() > 0;
   refuse(options.loss() && !judges, "loss", untuned + ", a budget or held_out");
   return std::nullopt;
 }
@@ -285,7 +284,7 @@ Job::Job(Options given) : options(std::move(given)) {
          c10::str("bits=", options.bits(), "; each is a budget"));
   refuse(options.work_folder() && options.diagnostics(), "diagnostics",
          "work_folder, which does not keep them");
-  refuse(options.collective() && needs_gradients(), "guided, recipe='best' or a budget",
+  refuse(options.collective() && needs_gradients(), "two_sided, guided, recipe='best' or a budget",
          "several processes, which share no gradients");
 }
 
@@ -335,6 +334,7 @@ Recipe resolve_alone(const Options& options) {
   refuse(job.tuning.has_value(), "recipe='best'", alone);
   refuse(job.has_budget, "a budget in bits or size", alone);
   refuse(options.guided() == true, "guided", alone);
+  refuse(options.two_sided() == true, "two_sided", alone);
   refuse(options.held_out() > 0, "held_out", alone);
   refuse(options.work_folder().has_value(), "work_folder", alone);
   refuse(options.collective() != nullptr, "collective", alone);

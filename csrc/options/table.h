@@ -53,7 +53,7 @@ void for_each_option(AnyOptions& options, const Visit& visit) {
   row(options.guided(), {"guided", kModel, "Let gradients weigh tokens and choose widths"});
   row(options.tune_batches(),
       {"tune_batches", kRun, "For best: batches that only tune", Range(0, 1e9)});
-  row(options.two_sided(), {"two_sided", kModel, "For best: weigh outputs by their gradients"});
+  row(options.two_sided(), {"two_sided", kModel, "Weigh outputs by their gradients"});
 
   row(options.tune_codes(), {"tune_codes", kRun, "For best: tune codes as well as scales"});
   row(options.tune_steps(), {"tune_steps", kRun, "For best: most tuning steps", Range(0, 1e9)});

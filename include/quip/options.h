@@ -115,7 +115,7 @@ struct Options {
   /// Let gradients weigh the tokens, and choose the widths under head_bits=0. If unset, this is
   /// done on the trellis for a language model whose backward pass needs little memory.
   TORCH_ARG(std::optional<bool>, guided);
-  /// For "best": let later rows make up for the error of earlier ones, as gradients weigh them.
+  /// Let later rows make up for the error of earlier ones, as gradients weigh them.
   TORCH_ARG(std::optional<bool>, two_sided);
   /// For "best": in the second half of the tuning, move the grid's codes as well as scales.
   TORCH_ARG(std::optional<bool>, tune_codes);

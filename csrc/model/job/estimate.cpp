@@ -6,6 +6,19 @@
 #include "model/job/plan.h"
 
 namespace quip::model {
+namespace {
+
+double output_hessian_bytes(const Model& model) {
+  double total = 0;
+  for (const Site& site : model.sites) {
+    if (site.stays_dense() || site.out_features() > kMostTwoSidedOutputs) continue;
+    const auto m = static_cast<double>(site.out_features());
+    total += sizeof(float) * m * m;
+  }
+  return total;
+}
+
+}  // namespace
 
 double most_unasked_backward_bytes(const Options& options) {
   constexpr int64_t kMostBytes = 6'000'000'000;
@@ -27,6 +40,11 @@ double backward_bytes(const Model& model, const Calls& calls) {
   return total + 3 * largest_output;
 }
 
+bool is_two_sided(const Model& model, const Job& job, bool guided) {
+  if (job.recipe.two_sided || job.options.two_sided()) return job.recipe.two_sided;
+  return guided && output_hessian_bytes(model) <= most_unasked_backward_bytes(job.options) / 2;
+}
+
 std::string estimate_memory(const Model& model, const Calls& first_batch, const Job& job) {
   // Tuning holds a byte of code and a float32 level per weight. Moving the codes adds a float32
   // gradient and its running sum.
@@ -42,7 +60,6 @@ std::string estimate_memory(const Model& model, const Calls& first_batch, const 
     const auto m = static_cast<double>(site.out_features());
     const auto n = static_cast<double>(site.in_features());
     kept += m * n * bytes_per_weight;
-    if (job.recipe.two_sided && m <= kMostTwoSidedOutputs) kept += sizeof(float) * m * m;
     // Rounding a layer takes about seven copies of its Hessian, and four of its weight.
     largest_layer = std::max(largest_layer, sizeof(float) * (7 * n * n + 4 * m * n));
     // Each batch and its twin hold about two tensors the size of the layer's input.
@@ -55,6 +72,9 @@ std::string estimate_memory(const Model& model, const Calls& first_batch, const 
   const double backward = backward_bytes(model, first_batch);
   const bool may_be_guided = !job.guided && backward <= most_unasked_backward_bytes(job.options) &&
                              std::ranges::any_of(model.sites, &Site::is_vocabulary_wide);
+  if (is_two_sided(model, job, job.guided.value_or(may_be_guided))) {
+    kept += output_hessian_bytes(model);
+  }
   const double passing =
       std::max(largest_layer + activations, job.needs_gradients() || may_be_guided ? backward : 0);
   const double gigabytes = (kept + passing) / 1e9;

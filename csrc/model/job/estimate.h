@@ -16,6 +16,10 @@ double most_unasked_backward_bytes(const Options& options);
 /// About the memory that a backward pass takes for the batch that made `calls`.
 double backward_bytes(const Model& model, const Calls& calls);
 
+/// Whether the rounding weighs outputs by their gradients. Unless the options decide, a guided job
+/// does so if the outputs' Hessians, which are all held at once, fit in memory.
+bool is_two_sided(const Model& model, const Job& job, bool guided);
+
 /// The memory that a job will add, as a phrase, judged by the calls of its first batch.
 std::string estimate_memory(const Model& model, const Calls& first_batch, const Job& job);
 

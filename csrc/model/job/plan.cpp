@@ -96,8 +96,7 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     entry.refits_bias = entry.turn == Turn::kFirst && !is_repeated;
     // Skip the head: classes absent from calibration get no gradient, so two-sided rounding would
     // push all error onto their rows.
-    entry.is_two_sided =
-        job.recipe.two_sided && !head && site.out_features() <= kMostTwoSidedOutputs;
+    entry.may_be_two_sided = !head && site.out_features() <= kMostTwoSidedOutputs;
     // Most rows of an embedding are looked up too seldom for their gradients to be trusted.
     entry.tunes_codes = job.tuning && job.tuning->moves_codes && !site.is_looked_up;
 

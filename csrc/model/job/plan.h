@@ -35,7 +35,7 @@ struct SitePlan {
   bool keeps_rows_readable = false;
   /// Whether the lockstep fits its bias again, to cancel the mean drift that its codes never saw.
   bool refits_bias = false;
-  bool is_two_sided = false;
+  bool may_be_two_sided = false;
   /// Whether tuning may move its codes as well as its scales.
   bool tunes_codes = false;
 

@@ -43,7 +43,8 @@ std::string memory_obstacle(const Model& model, const Survey& survey, const Job&
 /// Changes `plan` only if it succeeds.
 Guidance learn(const Model& model, const Survey& survey, const Job& job, const Objective& objective,
                bool guided, Plan& plan) {
-  const std::vector<Curvature> found = curvatures(model, plan, objective, job.options);
+  const std::vector<Curvature> found =
+      curvatures(model, plan, objective, is_two_sided(model, job, guided), job.options);
   TORCH_CHECK_VALUE(
       std::ranges::any_of(found, [](const Curvature& site) { return site.of_outputs.defined(); }),
       "quip: the forward's result must have a finite gradient at some layer, got none");

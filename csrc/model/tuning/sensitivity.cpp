@@ -128,7 +128,7 @@ void require_gradient(const Model& model, const Objective& objective) {
 }
 
 std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Objective& objective,
-                                  const Options& options) {
+                                  bool two_sided, const Options& options) {
   std::vector<Curvature> found(model.sites.size());
   std::vector<rounding::Statistics> sums(model.sites.size());
   Taps taps(model, [&](const Tap& tap, const at::Tensor& gradient) {
@@ -136,7 +136,7 @@ std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Ob
     Curvature& curvature = found[site];
     // A gradient that overflowed says nothing.
     if (!all_finite(gradient)) return;
-    if (plan[site].is_two_sided) sums[site].add(gradient);
+    if (two_sided && plan[site].may_be_two_sided) sums[site].add(gradient);
     const at::Tensor squares = gradient.square_().div_(static_cast<double>(model.batch_count));
     if (tap.indices.defined()) {
       const at::Tensor rows = model.tokens(tap.batch, tap.indices.unsqueeze(-1)).flatten();

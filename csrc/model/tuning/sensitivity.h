@@ -28,7 +28,7 @@ struct Curvature {
 
 /// An entry for each site.
 std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Objective& objective,
-                                  const Options& options);
+                                  bool two_sided, const Options& options);
 
 /// Weights in proportion to each token's curvature, raised to `power`.
 TokenWeights token_weights(const std::vector<Curvature>& curvatures, const Survey& survey,
