@@ -7,9 +7,10 @@ namespace quip::ops {
 namespace {
 
 /// Only the output is cast: the kernels are as fast on a wide input, and more exact.
-at::Tensor linear_autocast(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
+template <auto kOperator, typename... Arguments>
+at::Tensor casting_output(const at::Tensor& input, at::TensorList state, Arguments... arguments) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  at::Tensor output = quip::linear(input, state, header);
+  at::Tensor output = kOperator(input, state, arguments...);
   if (input.scalar_type() == at::kDouble) return output;
   return output.to(at::autocast::get_lower_precision_fp_from_device_type(input.device().type()));
 }
@@ -17,8 +18,11 @@ at::Tensor linear_autocast(const at::Tensor& input, at::TensorList state, at::In
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
-  m.impl("linear", c10::DispatchKey::AutocastCPU, TORCH_FN(linear_autocast));
-  m.impl("linear", c10::DispatchKey::AutocastCUDA, TORCH_FN(linear_autocast));
+  using Ints = at::IntArrayRef;
+  for (const auto key : {c10::DispatchKey::AutocastCPU, c10::DispatchKey::AutocastCUDA}) {
+    m.impl("linear", key, &casting_output<quip::linear, Ints>);
+    m.impl("convolution", key, &casting_output<quip::convolution, Ints, Ints, Ints, Ints, Ints>);
+  }
 }
 
 }  // namespace quip::ops

@@ -3,6 +3,8 @@
 
 #include <torch/library.h>
 
+#include <algorithm>
+
 #include "base/dispatch.h"
 
 namespace quip::ops {
@@ -14,6 +16,12 @@ template <typename Function>
 void register_on_devices(torch::Library& library, const char* name, Function function) {
   library.impl(name, c10::DispatchKey::CPU, function);
   library.impl(name, c10::DispatchKey::CUDA, function);
+}
+
+/// Whether autograd must follow the operators that a composite one is made of. Otherwise it stays
+/// whole, so that a compiler sees one call.
+inline bool needs_gradient(at::TensorList inputs) {
+  return at::GradMode::is_enabled() && std::ranges::any_of(inputs, &at::Tensor::requires_grad);
 }
 
 /// Declares that the operator's result has no gradient.

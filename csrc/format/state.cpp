@@ -1,6 +1,7 @@
 #include "format/state.h"
 
 #include <ATen/ATen.h>
+#include <ATen/CPUGeneratorImpl.h>
 #include <c10/util/accumulate.h>
 
 #include "base/checks.h"
@@ -157,6 +158,30 @@ LayerState store(const rounding::QuantizedMatrix& matrix) {
       stored(transforms.output.permutation, at::kInt)};
   state.header = write_header(matrix);
   return state;
+}
+
+int64_t stored_bytes(int64_t rows, int64_t columns, bool has_bias, const Recipe& recipe) {
+  at::Generator generator = at::detail::createCPUGenerator(0);
+  const auto draw = [&](int64_t features, Factors kind) {
+    return rounding::draw_rotation(features, kind, recipe.permute, generator, at::kCPU,
+                                   recipe.factor_count);
+  };
+  const auto vector = [](int64_t size, bool is_stored = true) {
+    return is_stored ? at::zeros({size}, at::dtype(at::kFloat)) : at::Tensor();
+  };
+  rounding::Transforms transforms{.input = draw(columns, recipe.input_factors()),
+                                  .output = draw(rows, recipe.output_factors())};
+  const int64_t coded_rows = transforms.output.width();
+  transforms.centre = vector(columns, recipe.centre);
+  transforms.in_scale = vector(columns);
+  transforms.row_scale = vector(coded_rows);
+  transforms.row_zero = vector(coded_rows, recipe.min_max);
+  transforms.out_scale = vector(rows, recipe.balance || recipe.output_factors() == Factors::kFlat);
+  transforms.bias = vector(rows, has_bias || recipe.centre);
+  transforms.mean_row = vector(columns, !recipe.bands.empty());
+  const rounding::PackedRows no_codes{.codes = at::empty({0}, at::dtype(at::kByte))};
+  return store({{no_codes}, transforms}).bytes() +
+         kernels::packed_bytes(coded_rows, transforms.input.width(), static_cast<int>(recipe.bits));
 }
 
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header) {

@@ -14,6 +14,8 @@ namespace quip::format {
 
 /// Converts everything but the codes to its stored type. The codes are shared, not copied.
 LayerState store(const rounding::QuantizedMatrix& matrix);
+/// The size of the state that `recipe` would give a matrix.
+int64_t stored_bytes(int64_t rows, int64_t columns, bool has_bias, const Recipe& recipe);
 /// Checks a state, and converts it back.
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header);
 

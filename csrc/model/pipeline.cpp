@@ -10,6 +10,7 @@
 #include "format/crc32.h"
 #include "model/job/estimate.h"
 #include "model/job/ranks_guard.h"
+#include "model/job/selection.h"
 #include "model/tuning/distill.h"
 #include "model/tuning/guidance.h"
 #include "model/tuning/sensitivity.h"
@@ -100,12 +101,14 @@ Outcome run_stages(Model& model, const Job& job) {
   }
   for (const size_t batch : held_out) objective.check(batch);
 
-  const Survey found =
+  Survey found =
       survey(model, job.recipe.residual, options.progress(), [&](const Calls& calls) {
         options.progress()({"estimate", 0, 0, estimate_memory(model, calls, job)});
       });
   if (folder) folder->check_batches(found);
+  select_tables(model.sites, found, options);
   Plan plan = make_plan(model.sites, found, job);
+  exclude_growing(model.sites, found, plan, job);
   std::vector<std::string> notes;
   Guidance guidance = tuning::guide(model, found, job, objective, plan, notes);
   Outcome outcome = calibrate(model, found, plan, job, std::move(guidance), folder.get());

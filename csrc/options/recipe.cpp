@@ -104,6 +104,8 @@ void check_values(const Options& options) {
                         (is_budget || has_width(Codebook::kGrid, static_cast<int64_t>(bits))),
                     "quip: bits must be 2, 3, 4, 6 or 8, got ", bits,
                     "; a budget may also be a fraction between those");
+  TORCH_CHECK_VALUE(options.layers() == "linear" || options.layers() == "all",
+                    "quip: layers must be 'linear' or 'all', got '", options.layers(), "'");
   if (options.head_bits() != 0) check_bits(options.head_bits(), "head_bits, unless 0,");
   for (const auto& [pattern, width] : options.layer_bits()) {
     check_bits(width, c10::str("layer_bits of '", pattern, "'").c_str());

@@ -44,7 +44,9 @@ void for_each_option(AnyOptions& options, const Visit& visit) {
   row(options.seed(), {"seed", kPositional, "Seeds the rotations and stochastic rounding"});
 
   row(options.size(), {"size", kModel, "A budget in bytes for the layers", Range(1, 1e15)});
-  row(options.head_bits(), {"head_bits", kModel, "Bits per weight of the output head; 0 chooses"});
+  row(options.layers(),
+      {"layers", kModel, "linear, or all to add embeddings, convolutions and recurrent layers"});
+  row(options.head_bits(), {"head_bits", kModel, "Bits of the head and embeddings; 0 chooses"});
   row(options.layer_bits(), {"layer_bits", kModel, "Give layers their own width; repeatable"});
   row(options.skip(), {"skip", kModel, "Leave layers dense whose name matches; repeatable"});
   row(options.held_out(), {"held_out", kModel, "Final batches that only judge", Range(0, 1e9)});

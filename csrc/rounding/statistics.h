@@ -33,6 +33,7 @@ class Statistics {
   /// `weights` (tokens), if defined, are positive, and say how much each token counts.
   void add(const at::Tensor& inputs, const at::Tensor& drift = {}, const at::Tensor& weights = {});
   int64_t tokens() const { return tokens_; }
+  DriftAt drift_at() const { return drift_at_; }
   /// Needs at least one token, and uses up the sums.
   Moments finish() &&;
   /// The moments of all ranks' tokens, which must have had no weights, if there are any. `weight`

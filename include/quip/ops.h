@@ -30,6 +30,12 @@ at::Tensor dequantize(at::TensorList state, at::IntArrayRef header);
 /// Rows `indices` of Ŵ, in float32.
 at::Tensor embedding(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header);
 
+/// A convolution in one or two dimensions, by the number of entries in `kernel_size`. The state's
+/// inputs are the taps of a patch, each with all its channels. An empty `padding` means "same".
+at::Tensor convolution(const at::Tensor& input, at::TensorList state, at::IntArrayRef header,
+                       at::IntArrayRef kernel_size, at::IntArrayRef stride, at::IntArrayRef padding,
+                       at::IntArrayRef dilation);
+
 /// Rounds `weight` (m, n), given in grid units from 0 to 2^bits - 1, to uint8 codes: first column
 /// to last, in float64, with no damping. `hessian` (n, n) must be symmetric and positive definite.
 at::Tensor ldlq(const at::Tensor& weight, const at::Tensor& hessian, int64_t bits);

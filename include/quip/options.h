@@ -43,7 +43,10 @@ struct Options {
   TORCH_ARG(double, bits) = 2;
   /// A budget in bytes for the quantized layers, in place of `bits`.
   TORCH_ARG(std::optional<int64_t>, size);
-  /// The width of the output head, and of an embedding tied to it. 0 allows the head the bytes of 4
+  /// "linear" quantizes the matrices that multiply a layer's input, attention's included. "all"
+  /// adds embeddings, convolutions, LSTMs and GRUs.
+  TORCH_ARG(std::string, layers) = "linear";
+  /// The width of the output head, and of embeddings. 0 allows the head the bytes of 4
   /// bits, or of 6 or 8 if `bits` reaches those. A guided run spends them on the head's likely
   /// tokens and on the layers that need them most.
   TORCH_ARG(int64_t, head_bits) = 0;

@@ -15,6 +15,7 @@ class Options(TypedDict, total=False):
     bits: float
     size: int | None
     held_out: int | None
+    layers: str
     head_bits: int
     layer_bits: Mapping[str, int] | None
     skip: Iterable[str] | None

@@ -148,9 +148,7 @@ Report detail::quantize(torch::nn::Module& root, size_t batch_count,
   const std::vector<QuIPLinearImpl*> layers = find_sites(root, model.sites);
   model::Outcome outcome = calibrate(root, model, layers, options);
 
-  for (const auto& parameter : root.named_parameters()) {
-    model::report_other_weight(outcome.report, model.sites, parameter.key(), parameter.value());
-  }
+  model::complete_report(outcome.report, model.sites, root.named_parameters().pairs());
   for (size_t index = 0; index < layers.size(); ++index) {
     if (auto& state = outcome.states[index]) layers[index]->set_state(*std::move(state));
   }

@@ -5,6 +5,7 @@
 #include <quip/quantize.h>
 #include <torch/library.h>
 
+#include <map>
 #include <tuple>
 
 #include "format/named_state.h"
@@ -42,12 +43,19 @@ Tensors quantize_layer(int64_t handle, const std::string& options, const at::Ten
   return entries;
 }
 
-/// `names` and `weights` list the sites first, and then the model's other tensors. `use_sites` and
-/// `use_kinds` list the uses. Returns the sites that were quantized, their states, and the report.
+model::Role role_named(const std::string& name) {
+  using enum model::Role;
+  static const std::map<std::string, model::Role> roles = {
+      {"linear", kLinear}, {"table", kTable}, {"convolution", kConvolution}, {"recurrent", kRecurrent}};
+  return roles.at(name);
+}
+
+/// `names` and `weights` list the sites first, and then the model's other tensors. `looked_up` lists
+/// the sites of embeddings. Returns the sites that were quantized, their states, and the report.
 std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     int64_t handle, const std::string& options, const Names& names, at::TensorList weights,
-    at::TensorList biases, const Names& dense_reasons, at::IntArrayRef use_sites,
-    const Names& use_kinds, at::TensorList masks) {
+    at::TensorList biases, const Names& dense_reasons, const Names& roles,
+    at::IntArrayRef looked_up, at::TensorList masks) {
   const Host host(handle);
   model::Model model{.batch_count = masks.size(),
                      .run = [&](size_t batch) { return host.run(batch); },
@@ -55,20 +63,18 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
   for (size_t index = 0; index < biases.size(); ++index) {
     model.sites.push_back({names.at(index),
                            {weights.at(index), unless_empty(biases[index])},
-                           dense_reasons.at(index)});
+                           dense_reasons.at(index),
+                           role_named(roles.at(index))});
   }
-  for (size_t index = 0; index < use_sites.size(); ++index) {
-    const model::Use use{static_cast<size_t>(use_sites[index]),
-                         model::kind_named(use_kinds.at(index))};
-    model.sites.at(use.site).is_looked_up |= use.kind->looks_up();
-    model.uses.push_back(use);
-  }
+  for (const int64_t site : looked_up) model.sites.at(site).is_looked_up = true;
   for (const at::Tensor& mask : masks) model.masks.push_back(model::token_mask(mask));
 
   model::Outcome outcome = model::quantize(model, host.options(options));
+  model::NamedTensors others;
   for (size_t index = biases.size(); index < weights.size(); ++index) {
-    model::report_other_weight(outcome.report, model.sites, names.at(index), weights[index]);
+    others.emplace_back(names.at(index), weights[index]);
   }
+  model::complete_report(outcome.report, model.sites, others);
   std::vector<int64_t> quantized;
   Tensors entries;
   for (size_t index = 0; index < outcome.states.size(); ++index) {
@@ -103,7 +109,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       &quantize_layer);
   m.def(
       "_quantize_eager(int host, str options, str[] names, Tensor[] weights, Tensor[] biases, "
-      "str[] dense_reasons, int[] use_sites, str[] use_kinds, Tensor[] masks) -> "
+      "str[] dense_reasons, str[] roles, int[] looked_up, Tensor[] masks) -> "
       "(int[], Tensor[], str[])",
       &quantize_eager);
   m.def("_quantize_script(int host, str options, str path, str batches) -> str[]",

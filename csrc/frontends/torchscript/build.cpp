@@ -40,11 +40,18 @@ class Draft::Builder {
   }
 
  private:
+  /// A scripted LSTM holds its weights a second time, in a list.
+  bool is_spent(const c10::IValue& value) const {
+    if (!value.isList()) return value.isTensor() && is_spent_(value.toTensor());
+    return std::ranges::any_of(value.toListRef(),
+                               [&](const c10::IValue& element) { return is_spent(element); });
+  }
+
   bool touches_spent_tensor(const Method& method) const {
     return std::ranges::any_of(nodes_of(*method.graph), [&](Node* node) {
       const auto known =
           node->outputs().size() == 1 ? draft_.resolve(method, node->output()) : std::nullopt;
-      return known && known->value.isTensor() && is_spent_(known->value.toTensor());
+      return known && is_spent(known->value);
     });
   }
 
@@ -85,7 +92,7 @@ class Draft::Builder {
       const std::string& name = type->getAttributeName(slot);
       c10::TypePtr attribute_type = type->getAttribute(slot);
       c10::IValue value = object->getSlot(slot);
-      if (value.isTensor() && !needed_.contains({object, name}) && is_spent_(value.toTensor())) {
+      if (!needed_.contains({object, name}) && is_spent(value)) {
         dropped_.emplace(object, name);
         continue;
       }

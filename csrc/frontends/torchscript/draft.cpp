@@ -50,6 +50,21 @@ bool is_transpose(Node& node) {
          (first->toInt() + second->toInt()) % 2 != 0;
 }
 
+/// What the node aten::narrow makes of `source`, if it takes a fixed range of rows.
+std::optional<Known> rows_of(std::optional<Known> source, Node& node) {
+  const auto number = [&](size_t input) {
+    const auto constant = torch::jit::toIValue(node.input(input));
+    return constant && constant->isInt() ? constant->toInt() : -1;
+  };
+  if (!source || !source->value.isTensor() || number(1) != 0) return std::nullopt;
+  const at::Tensor whole = source->value.toTensor().detach();
+  const bool fits = whole.dim() > 0 && whole.layout() == at::kStrided && number(2) >= 0 &&
+                    number(3) >= 0 && number(3) <= whole.size(0) - number(2);
+  if (!fits) return std::nullopt;
+  source->value = whole.narrow(0, number(2), number(3));
+  return source;
+}
+
 }  // namespace
 
 std::vector<Node*> nodes_of(const Graph& graph) {
@@ -108,6 +123,7 @@ std::optional<Known> Draft::resolve(const Method& method, Value* value) const {
     const auto constant = torch::jit::toIValue(value);
     return constant ? std::optional(Known{*constant}) : std::nullopt;
   }
+  if (node.kind() == aten::narrow) return rows_of(resolve(method, node.input(0)), node);
   const bool transposes = is_transpose(node);
   if (!transposes && node.kind() != prim::GetAttr && node.kind() != prim::unchecked_cast) {
     return std::nullopt;
@@ -130,6 +146,22 @@ std::optional<Known> Draft::resolve(const Method& method, Value* value) const {
   const bool fixed = parts_.contains(owner) && !assigned_.contains({owner, name});
   if (!fixed && !attribute.isModule()) return std::nullopt;
   return Known{std::move(attribute), owner, node.input(0), name};
+}
+
+std::vector<Known> Draft::resolve_list(const Method& method, Value* list) const {
+  std::vector<Known> elements;
+  if (const std::optional<Known> known = resolve(method, list)) {
+    for (const c10::IValue& element : known->value.toListRef()) {
+      elements.emplace_back(*known).value = element;
+    }
+  } else if (list->node()->kind() == prim::ListConstruct) {
+    for (Value* input : list->node()->inputs()) {
+      std::optional<Known> element = resolve(method, input);
+      if (!element) return {};
+      elements.push_back(*std::move(element));
+    }
+  }
+  return elements;
 }
 
 std::vector<std::pair<std::string, at::Tensor>> Draft::tensors() const {

@@ -54,8 +54,10 @@ class Draft {
   std::vector<Method>& methods() { return methods_; }
   const std::vector<Method>& methods() const { return methods_; }
 
-  /// The value, if attributes, constants and transposes determine it.
+  /// The value, if attributes, constants, transposes and ranges of rows determine it.
   std::optional<Known> resolve(const Method& method, Value* value) const;
+  /// The elements of a list that is known, or that is built from known values. Otherwise none.
+  std::vector<Known> resolve_list(const Method& method, Value* list) const;
   /// An attribute's name from the root, such as "encoder.0.bias".
   std::string path(const Object* owner, const std::string& attribute) const;
   /// Every tensor attribute by path, then the constants of the entries. Each tensor comes once.

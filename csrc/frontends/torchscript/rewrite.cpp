@@ -3,40 +3,53 @@
 #include <ATen/ATen.h>
 
 #include <algorithm>
+#include <span>
 
-#include "frontends/torchscript/draft.h"
+#include "frontends/torchscript/attention.h"
 #include "frontends/torchscript/sites.h"
 
 namespace quip::torchscript {
 namespace {
 
 using torch::jit::Module;
+using Arguments = std::vector<torch::jit::NamedValue>;
+using Indices = std::vector<int64_t>;
 
 Value* call(Graph& graph, const char* name, at::ArrayRef<torch::jit::NamedValue> arguments) {
   return graph.insert(c10::Symbol::fromQualString(name), arguments);
 }
 
-/// Calls `replace` at each use of a chosen site. Its result takes the place of the node's output,
-/// or of the weight if the node asks only for metadata.
+/// Calls `replace` at each use of a chosen site, with the site of each of its matrices. The result
+/// takes the place of the node's outputs, or of the weight if the node asks only for metadata.
 Module rewrite(Draft& draft, const std::vector<model::Site>& sites,
                const std::function<bool(size_t)>& is_chosen,
-               const std::function<Value*(const Method&, const NodeUse&, size_t)>& replace,
+               const std::function<Value*(const Method&, const NodeUse&, const Indices&)>& replace,
                bool for_calibration) {
   for (Method& method : draft.methods()) {
+    Graph& graph = *method.graph;
     std::vector<NodeUse> uses = uses_in(draft, method);
     // Last to first, because a layer's output may be the input that a later use has noted.
     for (auto use = uses.rbegin(); use != uses.rend(); ++use) {
-      const std::optional<size_t> site = site_of(*use, sites);
-      if (!site || !is_chosen(*site)) continue;
-      const torch::jit::WithInsertPoint here(use->node);
-      Value* result = replace(method, *use, *site);
-      if (!use->kind) {
-        use->node->replaceInput(use->weight_input, result);
+      Indices own;
+      for (const Matrix& matrix : use->matrices) {
+        if (const auto site = site_of(use->operation, matrix, sites))
+          own.push_back(static_cast<int64_t>(*site));
+      }
+      const bool is_served = own.size() == use->matrices.size() && use->obstacle.empty();
+      if (!is_served || std::ranges::none_of(own, is_chosen)) continue;
+      Node* node = use->node;
+      const torch::jit::WithInsertPoint here(node);
+      Value* result = replace(method, *use, own);
+      if (use->operation == Operation::kMetadata) {
+        node->replaceInput(use->weight_input, result);
         continue;
       }
-      if (use->addend != nullptr) result = call(*method.graph, "aten::add", {result, use->addend});
-      use->node->output()->replaceAllUsesWith(result);
-      use->node->destroy();
+      if (use->addend != nullptr) result = call(graph, "aten::add", {result, use->addend});
+      node->replaceAllUsesWith(
+          use->operation == Operation::kRecurrent
+              ? graph.insertNode(graph.createListUnpack(result, node->outputs().size()))
+              : result->node());
+      node->destroy();
     }
   }
   const auto is_spent = [&](const at::Tensor& tensor) {
@@ -51,48 +64,108 @@ Module rewrite(Draft& draft, const std::vector<model::Site>& sites,
 /// A scalar of the weight's type, on its device.
 at::Tensor sample_of(const at::Tensor& weight) { return at::zeros({}, weight.options()); }
 
-Value* shaped_like(Graph& graph, Value* sample, const NodeUse& use) {
-  return call(graph, "aten::expand", {sample, graph.insertConstant(use.weight.sizes().vec())});
+Value* shaped_like(Graph& graph, Value* sample, const Matrix& matrix) {
+  return call(graph, "aten::expand", {sample, graph.insertConstant(matrix.weight.sizes().vec())});
+}
+
+Value* list_of(Graph& graph, const std::vector<Value*>& tensors) {
+  return graph.insertNode(graph.createList(c10::TensorType::get(), tensors))->output();
+}
+
+/// Calls quip::convolution or its probe, which differ in the arguments that name the `matrix`.
+Value* call_convolution(Graph& graph, const char* name, const NodeUse& use, Arguments matrix) {
+  Value* padding = use.node->input(4);
+  if (const auto word = torch::jit::toIValue(padding); word && word->isString()) {
+    padding = graph.insertConstant(word->toStringRef() == "same" ? Indices() : Indices{0});
+  }
+  Value* kernel_size = graph.insertConstant(use.matrices.front().weight.sizes().slice(2).vec());
+  matrix.insert(matrix.begin(), use.input);
+  matrix.insert(matrix.end(), {kernel_size, use.node->input(3), padding, use.node->input(5)});
+  return call(graph, name, matrix);
+}
+
+/// The same for quip::recurrent.
+Value* call_recurrent(Graph& graph, const char* name, const NodeUse& use, Arguments matrices) {
+  const auto input = [&](size_t index) { return use.node->input(use.weight_input + index); };
+  const bool is_packed = use.weight_input == 3;
+  Value* hidden = use.node->input(use.weight_input - 1);
+  matrices.insert(matrices.begin(),
+                  {use.input, is_packed ? use.node->input(1) : graph.insertConstant(c10::IValue()),
+                   use.node->kind() == c10::aten::gru ? list_of(graph, {hidden}) : hidden});
+  matrices.insert(matrices.end(), {input(2), input(3), input(4), input(5),
+                                   is_packed ? graph.insertConstant(false) : input(6)});
+  return call(graph, name, matrices);
 }
 
 /// Stores each site's state in buffers of a module, and makes the graph read it from there.
 class StateWriter {
  public:
-  StateWriter(Draft& draft, const model::States& states) : draft_(draft), states_(states) {}
+  StateWriter(Draft& draft, const std::vector<model::Site>& sites, const model::States& states)
+      : draft_(draft), sites_(sites), states_(states) {}
 
-  Value* replace(const Method& method, const NodeUse& use, size_t site) {
+  Value* replace(const Method& method, const NodeUse& use, const Indices& sites) {
     Graph& graph = *method.graph;
-    const bool is_constant = use.source.owner == nullptr;
-    const Object* owner = is_constant ? method.owner : use.source.owner;
-    const std::string& prefix =
-        prefix_of(owner, site, is_constant ? unnamed_layer(site) : use.source.attribute);
-    const auto buffer = [&](const std::string& entry, const at::Tensor& tensor) {
-      const std::string name = prefix + "_" + entry;
-      if (!draft_.has_attribute(owner, name)) draft_.add_buffer(owner, name, tensor);
-      Node* read = graph.create(c10::prim::GetAttr,
-                                {is_constant ? graph.inputs()[0] : use.source.owner_value});
-      return graph.insertNode(read->s_(c10::attr::name, name))
-          ->output()
-          ->setType(c10::TensorType::get());
-    };
+    const Matrix& first = use.matrices.front();
     // As a buffer, the sample follows the model to another type or device.
-    const auto sample = [&] { return buffer("sample", sample_of(use.weight)); };
-    if (!use.kind) return shaped_like(graph, sample(), use);
+    const auto sample = [&] {
+      return buffer(method, first, sites.front(), "sample", sample_of(first.weight));
+    };
+    if (use.operation == Operation::kMetadata) return shaped_like(graph, sample(), first);
 
-    const LayerState& state = states_[site].value();  // NOLINT(bugprone-unchecked-optional-access)
     std::vector<Value*> entries;
-    entries.reserve(LayerState::kEntryCount);
-    for (size_t entry = 0; entry < LayerState::kEntryCount; ++entry) {
-      entries.push_back(buffer(LayerState::kNames.at(entry), state.tensors[entry]));
+    Indices header;
+    for (size_t index = 0; index < sites.size(); ++index) {
+      append(method, use.matrices[index], sites[index], entries, header);
     }
-    Value* tensors = graph.insertNode(graph.createList(c10::TensorType::get(), entries))->output();
-    Value* header = graph.insertConstant(state.header);
-    if (!use.kind->looks_up()) return call(graph, "quip::linear", {use.input, tensors, header});
-    Value* rows = call(graph, "quip::embedding", {use.input, tensors, header});
-    return call(graph, "aten::type_as", {rows, sample()});
+    const Arguments state = {list_of(graph, entries), graph.insertConstant(header)};
+    if (use.operation == Operation::kRecurrent)
+      return call_recurrent(graph, "quip::recurrent", use, state);
+    if (use.operation == Operation::kConvolution)
+      return call_convolution(graph, "quip::convolution", use, state);
+    const Arguments arguments = {use.input, state[0], state[1]};
+    if (use.operation == Operation::kLinear) return call(graph, "quip::linear", arguments);
+    return call(graph, "aten::type_as", {call(graph, "quip::embedding", arguments), sample()});
   }
 
  private:
+  /// Only quip::recurrent is given a dense matrix, beside others that are quantized.
+  void append(const Method& method, const Matrix& matrix, size_t site, std::vector<Value*>& entries,
+              Indices& header) {
+    const auto add = [&](const char* entry, const at::Tensor& tensor) {
+      entries.push_back(buffer(method, matrix, site, entry, tensor));
+    };
+    if (const std::optional<LayerState>& state = states_[site]) {
+      for (size_t entry = 0; entry < LayerState::kEntryCount; ++entry) {
+        add(LayerState::kNames.at(entry), state->tensors[entry]);
+      }
+      header.insert(header.end(), state->header.begin(), state->header.end());
+    } else {
+      add("weight", matrix.weight);
+      add("bias", matrix.bias.defined() ? matrix.bias : at::empty({0}, matrix.weight.options()));
+      header.push_back(0);
+    }
+  }
+
+  Value* buffer(const Method& method, const Matrix& matrix, size_t site, const std::string& entry,
+                const at::Tensor& tensor) {
+    Graph& graph = *method.graph;
+    const bool is_constant = matrix.source.owner == nullptr;
+    const Object* owner = is_constant ? method.owner : matrix.source.owner;
+    const std::string name =
+        prefix_of(owner, site, is_constant ? unnamed(site) : matrix.label) + "_" + entry;
+    if (!draft_.has_attribute(owner, name)) draft_.add_buffer(owner, name, tensor);
+    Node* read = graph.create(c10::prim::GetAttr,
+                              {is_constant ? graph.inputs()[0] : matrix.source.owner_value});
+    return graph.insertNode(read->s_(c10::attr::name, name))
+        ->output()
+        ->setType(c10::TensorType::get());
+  }
+
+  std::string unnamed(size_t site) const {
+    const model::Role role = sites_[site].role;
+    return unnamed_layer(std::ranges::count(std::span(sites_).first(site), role, &model::Site::role), role);
+  }
+
   /// One weight may serve two sites, as a matrix and as its transpose.
   const std::string& prefix_of(const Object* owner, size_t site, std::string wanted) {
     const auto [found, is_new] = prefixes_.try_emplace({owner, site});
@@ -105,32 +178,37 @@ class StateWriter {
   }
 
   Draft& draft_;
+  const std::vector<model::Site>& sites_;
   const model::States& states_;
   std::map<std::pair<const Object*, size_t>, std::string> prefixes_;
 };
 
 }  // namespace
 
-Module with_probes(const Module& module, model::Model& model) {
-  const auto probe = [&](const Method& method, const NodeUse& use, size_t site) {
+Module with_probes(const Module& module, const std::vector<model::Site>& sites) {
+  const auto probe = [&](const Method& method, const NodeUse& use, const Indices& own) {
     Graph& graph = *method.graph;
-    if (!use.kind) {
-      return shaped_like(graph, graph.insertConstant(sample_of(use.weight)), use);
-    }
-    const auto index = static_cast<int64_t>(model.uses.size());
-    model.uses.push_back({site, use.kind});
-    return call(graph, "quip::_probe", {use.input, graph.insertConstant(index)});
+    const Matrix& first = use.matrices.front();
+    if (use.operation == Operation::kMetadata)
+      return shaped_like(graph, graph.insertConstant(sample_of(first.weight)), first);
+    if (use.operation == Operation::kRecurrent)
+      return call_recurrent(graph, "quip::_probe_recurrent", use, {graph.insertConstant(own)});
+    Value* site = graph.insertConstant(own.front());
+    if (use.operation == Operation::kConvolution)
+      return call_convolution(graph, "quip::_probe_convolution", use, {site});
+    const std::string kind = use.operation == Operation::kLinear ? "linear" : "embedding";
+    return call(graph, "quip::_probe", {use.input, site, graph.insertConstant(kind)});
   };
-  Draft draft(module);
+  Draft draft = with_plain_attention(module);
   return rewrite(
-      draft, model.sites, [&](size_t site) { return !model.sites[site].stays_dense(); }, probe,
+      draft, sites, [&](size_t site) { return !sites[site].stays_dense(); }, probe,
       /*for_calibration=*/true);
 }
 
 Module with_states(const Module& module, const std::vector<model::Site>& sites,
                    const model::States& states) {
-  Draft draft(module);
-  StateWriter writer(draft, states);
+  Draft draft = with_plain_attention(module);
+  StateWriter writer(draft, sites, states);
   return rewrite(
       draft, sites, [&](size_t site) { return states[site].has_value(); },
       std::bind_front(&StateWriter::replace, &writer), /*for_calibration=*/false);

@@ -1,4 +1,4 @@
-// Copies of a module with its linear layers replaced.
+// Copies of a module with its layers replaced.
 #pragma once
 
 #include <torch/csrc/jit/api/module.h>
@@ -9,10 +9,11 @@
 
 namespace quip::torchscript {
 
-/// Each use of a site that may be quantized calls the current probe, and is added to `model.uses`.
-torch::jit::Module with_probes(const torch::jit::Module& module, model::Model& model);
+/// Each use of a site that may be quantized calls the current probe.
+torch::jit::Module with_probes(const torch::jit::Module& module,
+                               const std::vector<model::Site>& sites);
 
-/// Each site that has a state calls quip::linear. The state lies in buffers beside where the
+/// Each site that has a state calls quip's operators. The state lies in buffers beside where the
 /// weight was: `weight` becomes `weight_codes`, `weight_row_scale` and so on.
 torch::jit::Module with_states(const torch::jit::Module& module,
                                const std::vector<model::Site>& sites, const model::States& states);

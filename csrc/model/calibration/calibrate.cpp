@@ -6,6 +6,7 @@
 
 #include "format/state.h"
 #include "model/calibration/lockstep.h"
+#include "model/job/selection.h"
 #include "model/sites/report_rows.h"
 #include "rounding/method.h"
 

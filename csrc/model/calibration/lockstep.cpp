@@ -77,7 +77,7 @@ class Lockstep::Run : Probe {
 
  private:
   at::Tensor call(const Use& use, const at::Tensor& input) override {
-    if (use.kind->looks_up()) return Probe::call(use, input);
+    if (!use.kind->is_observed()) return Probe::call(use, input);
     const at::DisableRecordFunctionGuard unwatched;
     settle();
     if (!owner_.pending_.contains(use.site)) return Probe::call(use, input);
@@ -235,12 +235,12 @@ bool Lockstep::bring_twin(size_t batch) {
   return twin.site() == site_;
 }
 
-/// The twin's input at the chosen site, if it is there. That input must be what the survey saw.
-at::Tensor Lockstep::twin_tokens(size_t batch) const {
+/// Whether the twin is at the chosen site. Its input there must be what the survey saw.
+bool Lockstep::has_twin(size_t batch) const {
   const Run& twin = *twins_[batch];
-  if (!survey_.calls[batch].contains(site_) || twin.site() != site_) return {};
-  at::Tensor tokens = model_.input_tokens(batch, twin.paused().use, twin.paused().input);
-  if (survey_.calls[batch].at(site_).input.matches(Fingerprint::of(tokens))) return tokens;
+  if (!survey_.calls[batch].contains(site_) || twin.site() != site_) return false;
+  const auto seen = Fingerprint::of(model_, batch, twin.paused().use, twin.paused().input);
+  if (survey_.calls[batch].at(site_).input.matches(seen)) return true;
   throw LockstepFailure(c10::str("batch ", model_.batch_numbers[batch], " gave layer '",
                                  model_.sites[site_].name,
                                  "' other inputs when run again, so the forward is random or "
@@ -252,23 +252,22 @@ bool Lockstep::is_routed(const at::Tensor& input) const {
   return routes_tokens_ && input.dim() == 2;
 }
 
-/// The twin's values minus the batch's own, per token. Undefined if the tokens cannot be paired.
-at::Tensor Lockstep::drift_of(size_t batch, const at::Tensor& tokens,
-                              const at::Tensor& dense_tokens) const {
-  if (job_.recipe.drift == 0 || !dense_tokens.defined()) return {};
+/// The twin's values minus the batch's own. Undefined if their tokens cannot be paired.
+at::Tensor Lockstep::drift_of(size_t batch) const {
+  if (job_.recipe.drift == 0) return {};
   const Run::Paused& own = runs_[batch]->paused();
   const Run::Paused& twin = twins_[batch]->paused();
   if (is_routed(twin.input) || twin.input.sizes() != own.input.sizes()) return {};
 
   const ExactMath exact;
-  if (!is_residual(site_)) return dense_tokens - tokens;
+  if (!is_residual(site_)) return twin.input - own.input;
   // A masked or banned output is infinite in both runs.
   const auto gap = [](const at::Tensor& wanted, const at::Tensor& got) {
     return (as_float32(wanted) - as_float32(got)).nan_to_num_(0, 0, 0);
   };
   at::Tensor drift = gap(twin.output, own.output);
   if (twin.stream.defined() && own.stream.defined()) drift += gap(twin.stream, own.stream);
-  return model_.output_tokens(batch, own.use, drift);
+  return drift;
 }
 
 /// Siblings share their moments, unless one of them measures its drift at its own outputs, or
@@ -291,13 +290,12 @@ const std::optional<rounding::Moments>& Lockstep::inputs() {
     for (const size_t batch : waiting_) {
       InterruptScope::check();
       // Checked for a sibling too: a forward that keeps state may no longer share the tensor.
-      const at::Tensor dense_tokens = twin_tokens(batch);
+      const bool is_paired = has_twin(batch);
       if (reuses) continue;
       const Run::Paused& own = runs_[batch]->paused();
-      const at::Tensor tokens = model_.input_tokens(batch, own.use, own.input);
-      const at::Tensor weights =
-          is_routed(own.input) ? at::Tensor() : weights_.of(site_, batch, tokens);
-      statistics.add(tokens, drift_of(batch, tokens, dense_tokens), weights);
+      model_.add_call(statistics, batch, own.use, own.input,
+                      is_paired ? drift_of(batch) : at::Tensor(),
+                      is_routed(own.input) ? at::Tensor() : weights_.of(site_, batch));
     }
   });
   if (reuses) return inputs_;

@@ -51,8 +51,8 @@ class Lockstep {
   std::optional<size_t> choose_site() const;
   bool is_residual(size_t site) const;
   bool bring_twin(size_t batch);
-  at::Tensor twin_tokens(size_t batch) const;
-  at::Tensor drift_of(size_t batch, const at::Tensor& tokens, const at::Tensor& dense_tokens) const;
+  bool has_twin(size_t batch) const;
+  at::Tensor drift_of(size_t batch) const;
   bool is_routed(const at::Tensor& input) const;
   bool can_reuse_inputs() const;
 

@@ -1,4 +1,4 @@
-// Decides which sites are quantized, and how each one is treated.
+// Decides how each site is treated.
 #pragma once
 
 #include <cstdint>
@@ -33,6 +33,8 @@ struct SitePlan {
   Turn turn = Turn::kInLockstep;
   /// Whether it takes the job's tied recipe, under which single rows decode cheaply and well.
   bool keeps_rows_readable = false;
+  /// False if it must give the plain product, with no bias that makes up for a centre.
+  bool may_centre = true;
   /// Whether the lockstep fits its bias again, to cancel the mean drift that its codes never saw.
   bool refits_bias = false;
   bool may_be_two_sided = false;
@@ -45,13 +47,6 @@ struct SitePlan {
 
 /// An entry for each site.
 using Plan = std::vector<SitePlan>;
-
-/// Marks the sites that the options skip, or that cannot be quantized. Refuses a pattern that
-/// matches no site, and a weight that is not finite.
-void exclude_sites(std::vector<Site>& sites, const Options& options);
-
-/// Throws, with the reasons, if every site stays dense.
-void require_a_site(const std::vector<Site>& sites);
 
 Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& job);
 

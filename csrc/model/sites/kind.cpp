@@ -35,6 +35,36 @@ class LinearKind : public Kind {
   }
 };
 
+class BareKind : public LinearKind {
+  bool is_bare() const override { return true; }
+};
+
+class StepKind : public LinearKind {
+  bool is_observed() const override { return false; }
+};
+
+class ConvolutionKind : public Kind {
+ public:
+  explicit ConvolutionKind(ops::Window window) : window_(std::move(window)) {}
+
+ private:
+  at::Tensor input_rows(const at::Tensor& input) const override { return window_.patches(input); }
+  int64_t chunk_count(const at::Tensor& input) const override { return window_.chunk_count(input); }
+  int64_t feature_dim(const at::Tensor& output) const override {
+    return window_.channel_dim(output);
+  }
+
+  at::Tensor run_dense(const DenseMatrix& matrix, const at::Tensor& input) const override {
+    return window_.apply_dense(matrix.weight, matrix.bias, input);
+  }
+
+  at::Tensor run_quantized(const MatrixOperations& matrix, const at::Tensor& input) const override {
+    return window_.apply_in_chunks(matrix.multiply, input);
+  }
+
+  ops::Window window_;
+};
+
 class EmbeddingKind : public Kind {
   bool looks_up() const override { return true; }
 
@@ -57,9 +87,16 @@ bool is_fast_type(const at::Tensor& tensor) {
 
 std::shared_ptr<const Kind> kind_named(const std::string& name) {
   static const std::map<std::string, std::shared_ptr<const Kind>> kinds = {
-      {"linear", std::make_shared<LinearKind>()}, {"embedding", std::make_shared<EmbeddingKind>()}};
+      {"linear", std::make_shared<LinearKind>()},
+      {"embedding", std::make_shared<EmbeddingKind>()},
+      {"bare", std::make_shared<BareKind>()},
+      {"step", std::make_shared<StepKind>()}};
   TORCH_CHECK_VALUE(kinds.contains(name), "quip: a kind of layer must be known, got '", name, "'");
   return kinds.at(name);
+}
+
+std::shared_ptr<const Kind> convolution_kind(ops::Window window) {
+  return std::make_shared<ConvolutionKind>(std::move(window));
 }
 
 }  // namespace quip::model

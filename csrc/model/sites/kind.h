@@ -8,6 +8,8 @@
 #include <memory>
 #include <string>
 
+#include "ops/convolution.h"
+
 namespace quip::model {
 
 struct DenseMatrix {
@@ -27,10 +29,16 @@ class Kind {
  public:
   virtual ~Kind() = default;
 
-  /// Whether a call reads rows of the matrix by index. Such a call has no input to calibrate on.
+  /// Whether a call reads rows of the matrix by index.
   virtual bool looks_up() const { return false; }
+  /// Whether the matrix is calibrated on this call's input.
+  virtual bool is_observed() const { return !looks_up(); }
+  /// Whether the caller wants the bare product, and so takes the bias off again.
+  virtual bool is_bare() const { return false; }
   /// The vectors that a call multiplies by the matrix, as (..., in_features).
   virtual at::Tensor input_rows(const at::Tensor& input) const { return input; }
+  /// Into how many chunks to cut the input's first dimension, if its rows take far more memory.
+  virtual int64_t chunk_count(const at::Tensor& /*input*/) const { return 1; }
   /// The dimension of a call's output that holds the features.
   virtual int64_t feature_dim(const at::Tensor& output) const { return output.dim() - 1; }
 
@@ -42,7 +50,9 @@ class Kind {
 /// False for a 16-bit type that the tensor's CPU emulates, several times slower than float32.
 bool is_fast_type(const at::Tensor& tensor);
 
-/// "linear" or "embedding".
+/// "linear", "embedding", "bare" for a product without the bias, or "step" for a linear call inside
+/// a recurrence.
 std::shared_ptr<const Kind> kind_named(const std::string& name);
+std::shared_ptr<const Kind> convolution_kind(ops::Window window);
 
 }  // namespace quip::model

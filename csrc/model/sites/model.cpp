@@ -21,17 +21,23 @@ std::pair<uintptr_t, uintptr_t> address_range(const at::Tensor& tensor) {
 
 }  // namespace
 
+DenseMatrix Site::fetch() const {
+  DenseMatrix matrix = load ? load() : held;
+  if (role == Role::kConvolution) matrix.weight = ops::convolution_matrix(matrix.weight);
+  return matrix;
+}
+
 at::Tensor Site::outline() const {
-  return at::empty({}, held.weight.options().device(device)).expand(held.weight.sizes());
+  return at::empty({}, held.weight.options().device(device))
+      .expand({out_features(), in_features()});
 }
 
 bool Site::holds(const at::Tensor& tensor) const {
   return overlap(held.weight, tensor) || overlap(held.bias, tensor);
 }
 
-at::Tensor TokenWeights::of(size_t site, size_t batch, const at::Tensor& tokens) const {
-  const at::Tensor weights = has(site) ? by_site_.at(site).at(batch) : at::Tensor();
-  return weights.defined() && weights.size(0) == tokens.size(0) ? weights : at::Tensor();
+at::Tensor TokenWeights::of(size_t site, size_t batch) const {
+  return has(site) ? by_site_.at(site).at(batch) : at::Tensor();
 }
 
 at::Tensor Model::tokens(size_t batch, const at::Tensor& values) const {
@@ -44,12 +50,31 @@ at::Tensor Model::tokens(size_t batch, const at::Tensor& values) const {
   return rows.index_select(0, masks[batch].flatten().nonzero().flatten().to(rows.device()));
 }
 
-at::Tensor Model::input_tokens(size_t batch, const Use& use, const at::Tensor& input) const {
-  return tokens(batch, use.kind->input_rows(input));
-}
-
 at::Tensor Model::output_tokens(size_t batch, const Use& use, const at::Tensor& output) const {
   return tokens(batch, output.movedim(use.kind->feature_dim(output), -1));
+}
+
+void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
+                     const at::Tensor& input, const at::Tensor& drift,
+                     const at::Tensor& weights) const {
+  const int64_t count = use.kind->chunk_count(input);
+  const int64_t samples = count == 1 ? 1 : input.size(0);
+  const bool is_weighed = weights.defined() && weights.size(0) % samples == 0;
+  const std::vector<at::Tensor> inputs = chunks_of(input, count);
+  const std::vector<at::Tensor> drifts = chunks_of(drift, count);
+  const std::vector<at::Tensor> shares =
+      chunks_of(is_weighed ? weights.unflatten(0, {samples, weights.size(0) / samples}) : at::Tensor(), count);
+  for (size_t chunk = 0; chunk < inputs.size(); ++chunk) {
+    const at::Tensor rows = tokens(batch, use.kind->input_rows(inputs[chunk]));
+    at::Tensor gaps = drifts[chunk];
+    if (gaps.defined()) {
+      gaps = sums.drift_at() == rounding::DriftAt::kOutputs
+                 ? output_tokens(batch, use, gaps)
+                 : tokens(batch, use.kind->input_rows(gaps));
+    }
+    const bool fits = is_weighed && shares[chunk].numel() == rows.size(0);
+    sums.add(rows, gaps, fits ? shares[chunk].flatten() : at::Tensor());
+  }
 }
 
 uint32_t Model::checksum() const {
@@ -71,6 +96,10 @@ at::Tensor token_mask(const at::Tensor& mask) {
   const bool marks_tokens = mask.defined() && mask.eq(1).any().item<bool>() &&
                             mask.eq(1).logical_or(mask.eq(0)).all().item<bool>();
   return marks_tokens ? mask : at::Tensor();
+}
+
+std::vector<at::Tensor> chunks_of(const at::Tensor& tensor, int64_t count) {
+  return count == 1 || !tensor.defined() ? std::vector(count, tensor) : tensor.chunk(count);
 }
 
 bool overlap(const at::Tensor& a, const at::Tensor& b) {

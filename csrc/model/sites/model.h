@@ -3,6 +3,7 @@
 #pragma once
 
 #include <ATen/core/Tensor.h>
+#include <c10/util/accumulate.h>
 #include <quip/layer_state.h>
 
 #include <cstddef>
@@ -14,20 +15,32 @@
 
 #include "base/ranks.h"
 #include "model/sites/kind.h"
+#include "rounding/statistics.h"
 
 namespace quip::model {
 
 /// A head with this many outputs is taken for a vocabulary's.
 inline constexpr int64_t kLeastVocabulary = 4096;
 
+/// What a matrix is to the model. The option layers="linear" takes only the first.
+enum class Role {
+  kLinear,
+  /// An embedding's table or a plain parameter. It becomes kLinear if a call multiplies by it.
+  kTable,
+  kConvolution,
+  kRecurrent,
+};
+
 /// One weight matrix of the model, with its bias.
 struct Site {
   std::string name;
   /// The tensors as the model holds them. They give the shape and the type, and show which other
   /// tensors alias them. Their values may be elsewhere, so read those through `fetch`.
+  /// A convolution's weight has more dimensions here, and `fetch` makes it a matrix.
   DenseMatrix held;
   /// Why the matrix stays dense. Empty until that is known.
   std::string dense_reason;
+  Role role = Role::kLinear;
   /// Whether some use looks up its rows. job/plan.h says what follows from that.
   bool is_looked_up = false;
   /// False for a fixed matrix, such as a filter bank, which stays dense unless the user names it.
@@ -36,9 +49,9 @@ struct Site {
   std::function<DenseMatrix()> load;
   at::Device device = held.weight.device();
 
-  DenseMatrix fetch() const { return load ? load() : held; }
+  DenseMatrix fetch() const;
   int64_t out_features() const { return held.weight.size(0); }
-  int64_t in_features() const { return held.weight.size(1); }
+  int64_t in_features() const { return c10::multiply_integers(held.weight.sizes().slice(1)); }
   /// A tensor with the fetched weight's shape, type and device, and none of its memory.
   at::Tensor outline() const;
   /// Whether `tensor` shares memory with the weight or the bias.
@@ -63,8 +76,8 @@ class TokenWeights {
   void set(size_t site, std::vector<at::Tensor> weights) { by_site_[site] = std::move(weights); }
   bool empty() const { return by_site_.empty(); }
   bool has(size_t site) const { return by_site_.contains(site); }
-  /// Undefined, for equal weights, unless the site has a weight for each of these `tokens`.
-  at::Tensor of(size_t site, size_t batch, const at::Tensor& tokens) const;
+  /// Undefined for equal weights.
+  at::Tensor of(size_t site, size_t batch) const;
 
  private:
   std::map<size_t, std::vector<at::Tensor>> by_site_;
@@ -72,8 +85,6 @@ class TokenWeights {
 
 struct Model {
   std::vector<Site> sites;
-  /// The uses that call the operator quip::_probe, which takes an index into this list.
-  std::vector<Use> uses;
   size_t batch_count = 0;
   /// Runs the model on a batch, on the calling thread. Returns its logits or its loss, if any.
   std::function<at::Tensor(size_t batch)> run;
@@ -88,9 +99,12 @@ struct Model {
 
   /// Flattens a batch's (..., features) to (tokens, features), less the padding if the mask fits.
   at::Tensor tokens(size_t batch, const at::Tensor& values) const;
-  /// The same for a call's input, and for a tensor that is shaped like a call's output.
-  at::Tensor input_tokens(size_t batch, const Use& use, const at::Tensor& input) const;
+  /// The same for a tensor that is shaped like a call's output.
   at::Tensor output_tokens(size_t batch, const Use& use, const at::Tensor& output) const;
+  /// Adds a call's tokens to `sums`. `drift` is shaped like the input or the output, as `sums`
+  /// expects, or is undefined. `weights` count only if there is one for each token.
+  void add_call(rounding::Statistics& sums, size_t batch, const Use& use, const at::Tensor& input,
+                const at::Tensor& drift = {}, const at::Tensor& weights = {}) const;
   /// Covers the sites' names, weights and biases.
   uint32_t checksum() const;
 };
@@ -98,6 +112,9 @@ struct Model {
 /// Returns an argument called attention_mask if it holds ones at real tokens and zeros elsewhere.
 /// An additive mask has the same name, and gives an undefined tensor.
 at::Tensor token_mask(const at::Tensor& mask);
+
+/// A tensor cut into `count` chunks along its first dimension, or as many undefined ones.
+std::vector<at::Tensor> chunks_of(const at::Tensor& tensor, int64_t count);
 
 /// Whether two tensors have memory in common.
 bool overlap(const at::Tensor& a, const at::Tensor& b);

@@ -2,7 +2,6 @@
 
 #include <c10/util/ScopeExit.h>
 #include <quip/ops.h>
-#include <torch/library.h>
 
 #include <utility>
 
@@ -10,13 +9,6 @@ namespace quip::model {
 namespace {
 
 thread_local Probe* current_probe = nullptr;
-
-/// How TorchScript and Python reach the probe.
-at::Tensor probe_operator(const at::Tensor& input, int64_t use) {
-  TORCH_CHECK(current_probe != nullptr,
-              "quip: a module under calibration must run on the thread that it was given to");
-  return current_probe->call(current_probe->model().uses.at(use), input);
-}
 
 }  // namespace
 
@@ -66,10 +58,6 @@ void Probe::recording_fault(const std::function<void()>& work) {
 
 void Probe::rethrow_fault() const {
   if (fault_) std::rethrow_exception(fault_);
-}
-
-TORCH_LIBRARY_FRAGMENT(quip, m) {
-  m.def("_probe(Tensor input, int use) -> Tensor", &probe_operator);
 }
 
 }  // namespace quip::model

@@ -32,12 +32,24 @@ bool is_weight(const at::Tensor& tensor) {
   return tensor.defined() && tensor.dim() >= 2 && tensor.is_floating_point() && tensor.numel() > 0;
 }
 
-void report_other_weight(Report& report, const std::vector<Site>& sites, std::string name,
-                         const at::Tensor& tensor) {
-  const auto owns = [&](const Site& site) { return overlap(site.held.weight, tensor); };
-  if (is_weight(tensor) && std::ranges::none_of(sites, owns)) {
-    report.layers.push_back(dense_row(std::move(name), tensor, "not the weight of a linear layer"));
+void complete_report(Report& report, const std::vector<Site>& sites, const NamedTensors& tensors) {
+  for (const auto& named : tensors) {
+    const auto owns = [&](const Site& site) { return overlap(site.held.weight, named.second); };
+    if (is_weight(named.second) && std::ranges::none_of(sites, owns)) {
+      report.layers.push_back(dense_row(named.first, named.second, kNotALayer));
+    }
   }
+  const int64_t dense = report.dense().bytes;
+  const int64_t total = dense + report.quantized().bytes;
+  int64_t unasked = 0;
+  for (const LayerReport& row : report.layers) unasked += row.dense_reason == kUnasked ? row.bytes : 0;
+  if (2 * dense <= total) return;
+  std::string note = c10::str("Most bytes stay dense: ", 100 * dense / total, "%.");
+  if (unasked > 0) {
+    note += c10::str(" The option layers='all' would also quantize ", 100 * unasked / total,
+                     "% of the bytes, in embeddings, convolutions or recurrent layers.");
+  }
+  report.notes.push_back(std::move(note));
 }
 
 }  // namespace quip::model

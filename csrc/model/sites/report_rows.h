@@ -7,14 +7,21 @@
 
 namespace quip::model {
 
+/// Reasons for staying dense.
+inline constexpr const char* kNotALayer = "not the weight of a linear layer";
+inline constexpr const char* kGrouped = "it is a grouped or depthwise convolution";
+inline constexpr const char* kUnasked = "only layers='all' quantizes it";
+
+using NamedTensors = std::vector<std::pair<std::string, at::Tensor>>;
+
 LayerReport quantized_row(std::string name, const LayerState& state);
 LayerReport dense_row(std::string name, const at::Tensor& weight, std::string reason);
 
 /// Whether the report lists `tensor` if it stays dense. Vectors and integers are not weights.
 bool is_weight(const at::Tensor& tensor);
 
-/// Adds a row for `tensor` if it is a weight that belongs to no site.
-void report_other_weight(Report& report, const std::vector<Site>& sites, std::string name,
-                         const at::Tensor& tensor);
+/// Adds a row for each of the model's `tensors` that is a weight and belongs to no site, and then a
+/// note if most bytes stay dense.
+void complete_report(Report& report, const std::vector<Site>& sites, const NamedTensors& tensors);
 
 }  // namespace quip::model

@@ -33,10 +33,10 @@ class InputSummer : public Probe {
   size_t batch = 0;
 
   at::Tensor call(const Use& use, const at::Tensor& input) override {
-    if (!use.kind->looks_up() && sums.contains(use.site)) {
+    if (use.kind->is_observed() && sums.contains(use.site)) {
       recording_fault([&] {
-        const at::Tensor tokens = model().input_tokens(batch, use, input);
-        sums[use.site].add(tokens, /*drift=*/{}, weights_.of(use.site, batch, tokens));
+        model().add_call(sums[use.site], batch, use, input, /*drift=*/{},
+                         weights_.of(use.site, batch));
       });
     }
     return call_dense(use, input);
@@ -65,12 +65,12 @@ struct InputIdentity {
   WeakTensor tensor;
   int64_t version;
   /// Two kinds may make different rows of one tensor.
-  const Kind* kind;
+  std::shared_ptr<const Kind> kind;
 
   /// An inference tensor does not count its writes, so it has no identity.
   static std::optional<InputIdentity> of(const Use& use, const at::Tensor& input) {
     if (input.is_inference()) return std::nullopt;
-    return InputIdentity{WeakTensor(input.getIntrusivePtr()), input._version(), use.kind.get()};
+    return InputIdentity{WeakTensor(input.getIntrusivePtr()), input._version(), use.kind};
   }
   bool operator==(const InputIdentity&) const = default;
 };
@@ -82,7 +82,7 @@ void note_first_sibling(SiteFacts& facts, size_t site, size_t first) {
 
 /// Adds what the other ranks' batches showed. Lower ranks hold the earlier batches.
 void merge_ranks(Model& model, Survey& survey) {
-  enum Column { kPlace, kFirstSibling, kRepeated, kResidual, kLookedUp, kDense, kColumnCount };
+  enum Column { kPlace, kFirstSibling, kRepeated, kResidual, kBare, kLookedUp, kDense, kColumnCount };
   const auto site_count = static_cast<int64_t>(model.sites.size());
   const at::Tensor table =
       at::zeros({model.ranks.size(), site_count, kColumnCount}, at::dtype(at::kLong));
@@ -95,6 +95,7 @@ void merge_ranks(Model& model, Survey& survey) {
     own[site][kFirstSibling] = static_cast<int64_t>(facts.first_sibling.value_or(site));
     own[site][kRepeated] = facts.is_repeated;
     own[site][kResidual] = facts.is_residual;
+    own[site][kBare] = facts.is_bare;
     own[site][kLookedUp] = model.sites[site].is_looked_up;
     own[site][kDense] = model.sites[site].stays_dense();
   }
@@ -113,6 +114,7 @@ void merge_ranks(Model& model, Survey& survey) {
       }
       facts.is_repeated |= row[kRepeated] != 0;
       facts.is_residual &= row[kResidual] != 0;
+      facts.is_bare |= row[kBare] != 0;
       site.is_looked_up |= row[kLookedUp] != 0;
       if (row[kDense] != 0 && !site.stays_dense()) {
         site.dense_reason = c10::str("see the report of rank ", rank);
@@ -171,8 +173,8 @@ class Surveyor : Probe {
     if (use.kind->looks_up()) {
       model_.sites.at(use.site).is_looked_up = true;
       note_table(model_.sites[use.site].held.weight);
-      return call_dense(use, input);
     }
+    if (!use.kind->is_observed()) return call_dense(use, input);
     recording_fault([&] { note_call(use, input); });
     at::Tensor output = call_dense(use, input);
     if (residuals_) residuals_->after_site(use.site, input, output);
@@ -185,24 +187,24 @@ class Surveyor : Probe {
       site.dense_reason = "its input is sparse or nested";
     }
     if (input.is_nested()) return;
-    const at::Tensor rows = use.kind->input_rows(input);
+    const at::Tensor rows = use.kind->input_rows(chunks_of(input, use.kind->chunk_count(input))[0]);
     TORCH_CHECK_VALUE(rows.dim() > 0 && rows.size(-1) == site.in_features(), "quip: layer '",
                       site.name, "': the last dimension of the input must be ", site.in_features(),
                       ", got shape ", input.sizes(), " in batch ", model_.batch_numbers[batch_]);
     if (site.stays_dense()) return;
 
-    const at::Tensor tokens = model_.tokens(batch_, rows);
-    padding_left_out_ |= tokens.numel() < rows.numel();
-    const Fingerprint fingerprint = Fingerprint::of(tokens);
+    padding_left_out_ |= model_.tokens(batch_, rows).numel() < rows.numel();
+    const Fingerprint fingerprint = Fingerprint::of(model_, batch_, use, input);
     TORCH_CHECK_VALUE(std::isfinite(fingerprint.norm), "quip: layer '", site.name,
                       "': the input must be finite, got inf, NaN or a value whose square overflows "
                       "float32 in batch ",
                       model_.batch_numbers[batch_], " (counting from 0)");
-    if (site.is_looked_up) early_sums_[use.site].add(tokens);
+    if (site.is_looked_up) model_.add_call(early_sums_[use.site], batch_, use, input);
 
     SiteFacts& facts = survey_.facts[use.site];
     if (!facts.first_sibling) survey_.order.push_back(use.site);
     Calls& calls = survey_.calls.back();
+    facts.is_bare |= use.kind->is_bare();
     facts.is_repeated |= calls.contains(use.site);
     calls.emplace(use.site, Call{calls.size(), fingerprint, input.nbytes()});
 
@@ -243,12 +245,18 @@ class Surveyor : Probe {
 
 }  // namespace
 
-Fingerprint Fingerprint::of(const at::Tensor& tokens) {
+Fingerprint Fingerprint::of(const Model& model, size_t batch, const Use& use,
+                            const at::Tensor& input) {
   const ExactMath exact;
-  const at::Tensor values = as_float32(tokens);
-  // A plain sum would be the same for every output of a layer norm.
-  const at::Tensor direction = at::arange(values.size(1), values.options()).cos_();
-  return {values.norm().item<double>(), at::mv(values, direction).sum().item<double>()};
+  Fingerprint sum{0, 0};
+  for (const at::Tensor& chunk : chunks_of(input, use.kind->chunk_count(input))) {
+    const at::Tensor values = as_float32(model.tokens(batch, use.kind->input_rows(chunk)));
+    // A plain sum would be the same for every output of a layer norm.
+    const at::Tensor direction = at::arange(values.size(1), values.options()).cos_();
+    sum.norm = std::hypot(sum.norm, values.norm().item<double>());
+    sum.projection += at::mv(values, direction).sum().item<double>();
+  }
+  return sum;
 }
 
 bool Fingerprint::matches(const Fingerprint& other) const {

@@ -16,7 +16,7 @@ namespace quip::model {
 
 /// Two numbers that tell whether a second run gave the same tensor.
 struct Fingerprint {
-  static Fingerprint of(const at::Tensor& tokens);
+  static Fingerprint of(const Model& model, size_t batch, const Use& use, const at::Tensor& input);
   bool matches(const Fingerprint& other) const;
 
   double norm;
@@ -40,6 +40,8 @@ struct SiteFacts {
   bool is_repeated = false;
   /// Whether its output is only ever added to a residual stream.
   bool is_residual = false;
+  /// Whether some call wants the product without the bias, which a centred layer cannot give.
+  bool is_bare = false;
   /// Siblings, such as an attention's q, k and v, are called in a row on one unchanged tensor.
   /// This is the first of the site's siblings, or else the site itself. Unset if it had no call.
   std::optional<size_t> first_sibling;
@@ -48,7 +50,8 @@ struct SiteFacts {
 struct Survey {
   /// For each of this rank's batches. The other fields cover all ranks.
   std::vector<Calls> calls;
-  /// The sites that were multiplied by, in the order of their first calls.
+  /// The sites that were multiplied by, in the order of their first calls. Planning puts the
+  /// tables that it takes before them.
   std::vector<size_t> order;
   std::vector<SiteFacts> facts;
   /// Whether a mask marked padding, but had the shape of no layer's input.

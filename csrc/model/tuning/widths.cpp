@@ -62,6 +62,9 @@ Forecasts forecast_sites(const Model& model, const Survey& survey, const Plan& p
     });
     std::erase(left, index);
   };
+  for (const auto& [site, inputs] : survey.early_inputs) {
+    if (model.sites[site].role == Role::kTable && !model.sites[site].stays_dense()) add(site, inputs);
+  }
   if (left.empty()) return forecasts;
   // The first batches may not reach every site.
   for (const Model& part : {with_few_batches(model, survey, left.front()), model}) {

@@ -1,0 +1,87 @@
+#include "frontends/torchscript/inspect.h"
+
+#include <quip/quantize.h>
+
+#include <set>
+
+#include "format/state.h"
+#include "frontends/torchscript/sites.h"
+#include "model/sites/report_rows.h"
+#include "ops/recurrent.h"
+
+namespace quip {
+namespace torchscript {
+namespace {
+
+/// The states that a node takes, each with where its codes come from.
+std::vector<std::pair<LayerState, Known>> states_at(const Draft& draft, const Method& method,
+                                                    Node& node, model::Role role) {
+  const size_t input = role == model::Role::kRecurrent ? 3 : 1;
+  const std::vector<Known> entries = draft.resolve_list(method, node.input(input));
+  const std::vector<Known> fields = draft.resolve_list(method, node.input(input + 1));
+  if (entries.empty() || fields.empty()) return {};
+  LayerState all;
+  for (const Known& entry : entries) all.tensors.push_back(entry.value.toTensor());
+  for (const Known& field : fields) all.header.push_back(field.value.toInt());
+  if (role != model::Role::kRecurrent) return {{all, entries.front()}};
+
+  std::vector<std::pair<LayerState, Known>> states;
+  size_t first = 0;
+  for (const LayerState& state : ops::split_matrices(all.tensors, all.header)) {
+    if (!state.header.empty()) states.emplace_back(state, entries[first]);
+    first += state.tensors.size();
+  }
+  return states;
+}
+
+}  // namespace
+
+std::vector<LayerReport> quantized_rows(const Draft& draft) {
+  using enum model::Role;
+  // Linear layers come first, so that a tied table has the name of its head.
+  constexpr std::pair<const char*, model::Role> kOperators[] = {
+      {"quip::linear", kLinear},
+      {"quip::embedding", kTable},
+      {"quip::convolution", kConvolution},
+      {"quip::recurrent", kRecurrent}};
+  std::vector<LayerReport> rows;
+  std::set<const void*> seen;
+  const auto add_rows = [&](const Method& method, Node& node, model::Role role, size_t first_row) {
+    for (const auto& found : states_at(draft, method, node, role)) {
+      const LayerState& state = found.first;
+      const Known& codes = found.second;
+      const std::string prefix = codes.attribute.substr(0, codes.attribute.rfind("_codes"));
+      const std::string name = codes.owner != nullptr
+                                   ? layer_name(draft, codes.owner, prefix)
+                                   : unnamed_layer(rows.size() - first_row, role);
+      model::naming_layer(name, [&] { format::check_state(state.tensors, state.header); });
+      if (seen.insert(state.tensors[LayerState::kCodes].data_ptr()).second) {
+        rows.push_back(model::quantized_row(name, state));
+      }
+    }
+  };
+  for (const auto& [name, role] : kOperators) {
+    const size_t first_row = rows.size();
+    for (const Method& method : draft.methods()) {
+      for (Node* node : nodes_of(*method.graph)) {
+        if (method.is_entry && node->kind() == c10::Symbol::fromQualString(name)) {
+          add_rows(method, *node, role, first_row);
+        }
+      }
+    }
+  }
+  return rows;
+}
+
+}  // namespace torchscript
+
+Report inspect(const torch::jit::Module& model) {
+  const torchscript::Draft draft(model);
+  Report report{.layers = torchscript::quantized_rows(draft), .notes = {}};
+  for (const auto& [name, tensor] : draft.tensors()) {
+    if (model::is_weight(tensor)) report.layers.push_back(model::dense_row(name, tensor, ""));
+  }
+  return report;
+}
+
+}  // namespace quip

@@ -1,0 +1,58 @@
+// How TorchScript and Python reach the probe. Each operator takes the index of a site where its
+// public counterpart takes a state.
+#include <torch/library.h>
+
+#include "model/sites/probe.h"
+#include "ops/recurrent.h"
+
+namespace quip::model {
+namespace {
+
+at::Tensor call_probe(const at::Tensor& input, int64_t site, std::shared_ptr<const Kind> kind) {
+  Probe* probe = Probe::current();
+  TORCH_CHECK(probe != nullptr,
+              "quip: a module under calibration must run on the thread that it was given to");
+  TORCH_CHECK_INDEX(static_cast<size_t>(site) < probe->model().sites.size(),
+                    "quip: site must be one of the model's, got ", site);
+  return probe->call({static_cast<size_t>(site), std::move(kind)}, input);
+}
+
+at::Tensor probe_kind(const at::Tensor& input, int64_t site, const std::string& kind) {
+  return call_probe(input, site, kind_named(kind));
+}
+
+at::Tensor probe_convolution(const at::Tensor& input, int64_t site, at::IntArrayRef kernel_size,
+                             at::IntArrayRef stride, at::IntArrayRef padding,
+                             at::IntArrayRef dilation) {
+  return call_probe(input, site, convolution_kind({kernel_size, stride, padding, dilation}));
+}
+
+std::vector<at::Tensor> probe_recurrent(const at::Tensor& input,
+                                        const Optional<at::Tensor>& batch_sizes,
+                                        at::TensorList hidden, at::IntArrayRef sites,
+                                        int64_t num_layers, double dropout, bool train,
+                                        bool bidirectional, bool batch_first) {
+  std::vector<ops::RecurrentMatrix> matrices;
+  for (const int64_t site : sites) {
+    matrices.push_back({[site](const at::Tensor& rows) { return probe_kind(rows, site, "linear"); },
+                        [site](const at::Tensor& rows) { return probe_kind(rows, site, "step"); }});
+  }
+  return ops::run_recurrent(input, batch_sizes, hidden, matrices, num_layers, dropout, train,
+                            bidirectional, batch_first);
+}
+
+}  // namespace
+
+TORCH_LIBRARY_FRAGMENT(quip, m) {
+  m.def("_probe(Tensor input, int site, str kind) -> Tensor", &probe_kind);
+  m.def(
+      "_probe_convolution(Tensor input, int site, int[] kernel_size, int[] stride, int[] padding, "
+      "int[] dilation) -> Tensor",
+      &probe_convolution);
+  m.def(
+      "_probe_recurrent(Tensor input, Tensor? batch_sizes, Tensor[] hidden, int[] sites, "
+      "int num_layers, float dropout, bool train, bool bidirectional, bool batch_first) -> Tensor[]",
+      &probe_recurrent);
+}
+
+}  // namespace quip::model

@@ -1,0 +1,145 @@
+#include "ops/convolution.h"
+
+#include <ATen/ATen.h>
+#include <c10/util/accumulate.h>
+#include <quip/ops.h>
+
+#include <algorithm>
+
+#include "format/header.h"
+#include "ops/registration.h"
+
+namespace quip {
+namespace ops {
+namespace {
+
+std::vector<int64_t> for_each_dimension(at::IntArrayRef values, size_t dims, const char* name,
+                                        int64_t least) {
+  const bool fits = (values.size() == 1 || values.size() == dims) &&
+                    std::ranges::all_of(values, [&](int64_t value) { return value >= least; });
+  TORCH_CHECK_VALUE(fits, "quip: ", name, " must hold one value of at least ", least,
+                    ", or one for each dimension, got ", values);
+  return values.size() == dims ? values.vec() : std::vector(dims, values[0]);
+}
+
+/// With `Window::apply` it also serves autograd and the meta device.
+template <auto kApply>
+at::Tensor convolve(const at::Tensor& input, at::TensorList state, at::IntArrayRef header,
+                    at::IntArrayRef kernel_size, at::IntArrayRef stride, at::IntArrayRef padding,
+                    at::IntArrayRef dilation) {
+  const Window window(kernel_size, stride, padding, dilation);
+  window.check(input, format::read_header(header).input.features);
+  const auto multiply = [&](const at::Tensor& rows) { return quip::linear(rows, state, header); };
+  return (window.*kApply)(multiply, input);
+}
+
+at::Tensor convolution_autograd(const at::Tensor& input, at::TensorList state,
+                                at::IntArrayRef header, at::IntArrayRef kernel_size,
+                                at::IntArrayRef stride, at::IntArrayRef padding,
+                                at::IntArrayRef dilation) {
+  if (needs_gradient({input})) {
+    return convolve<&Window::apply>(input, state, header, kernel_size, stride, padding, dilation);
+  }
+  const at::AutoDispatchBelowADInplaceOrView below_autograd;
+  return quip::convolution(input, state, header, kernel_size, stride, padding, dilation);
+}
+
+}  // namespace
+
+Window::Window(at::IntArrayRef kernel_size, at::IntArrayRef stride, at::IntArrayRef padding,
+               at::IntArrayRef dilation) {
+  const size_t count = kernel_size.size();
+  TORCH_CHECK_VALUE(count == 1 || count == 2,
+                    "quip: kernel_size must have one or two dimensions, got ", kernel_size);
+  kernel_size_ = for_each_dimension(kernel_size, count, "kernel_size", 1);
+  stride_ = for_each_dimension(stride, count, "stride", 1);
+  dilation_ = for_each_dimension(dilation, count, "dilation", 1);
+  for (size_t dim = count; dim-- > 0;) {
+    const int64_t total = padding.empty()
+                              ? dilation_[dim] * (kernel_size_[dim] - 1)
+                              : 2 * for_each_dimension(padding, count, "padding", 0)[dim];
+    padding_.insert(padding_.end(), {total / 2, total - total / 2});
+  }
+}
+
+void Window::check(const at::Tensor& input, int64_t features) const {
+  const int64_t taps = c10::multiply_integers(kernel_size_);
+  TORCH_CHECK_VALUE(features % taps == 0, "quip: kernel_size must divide the layer's ", features,
+                    " inputs, got ", at::IntArrayRef(kernel_size_));
+  const int64_t dim = channel_dim(input);
+  TORCH_CHECK_VALUE((dim == 0 || dim == 1) && input.sym_size(dim) == features / taps,
+                    "quip: input must have an optional batch, ", features / taps, " channels and ",
+                    dims(), " more dimensions, got shape ", input.sym_sizes());
+}
+
+at::Tensor Window::patches(const at::Tensor& input) const {
+  const int64_t first = channel_dim(input);
+  at::Tensor values = input.movedim(first, -1);
+  if (std::ranges::max(padding_) > 0) {
+    std::vector<int64_t> padding = {0, 0};
+    padding.insert(padding.end(), padding_.begin(), padding_.end());
+    values = at::constant_pad_nd(values, padding);
+  }
+  // Patches overlap, so it pays to bring the channels together before they are copied many times.
+  if (kernel_size_ > stride_) values = values.contiguous();
+  for (int64_t dim = 0; dim < dims(); ++dim) {
+    const int64_t span = dilation_[dim] * (kernel_size_[dim] - 1) + 1;
+    values = values.unfold(first + dim, span, stride_[dim]).slice(-1, 0, span, dilation_[dim]);
+  }
+  return values.movedim(first + dims(), -1).flatten(first + dims());
+}
+
+int64_t Window::chunk_count(const at::Tensor& input) const {
+  constexpr int64_t kMostEntries = 1 << 22;
+  if (channel_dim(input) != 1 || input.numel() == 0) return 1;
+  const int64_t entries =
+      input.numel() * c10::multiply_integers(kernel_size_) / c10::multiply_integers(stride_);
+  return std::min(input.size(0), 1 + entries / kMostEntries);
+}
+
+at::Tensor Window::apply(const Multiply& multiply, const at::Tensor& input) const {
+  const bool is_image_batch = dims() == 2 && input.dim() == 4;
+  return multiply(patches(input))
+      .movedim(-1, channel_dim(input))
+      .contiguous(is_image_batch ? input.suggest_memory_format() : at::MemoryFormat::Contiguous);
+}
+
+at::Tensor Window::apply_in_chunks(const Multiply& multiply, const at::Tensor& input) const {
+  const int64_t count = chunk_count(input);
+  if (count == 1) return apply(multiply, input);
+  std::vector<at::Tensor> parts = input.chunk(count);
+  for (at::Tensor& part : parts) part = apply(multiply, part);
+  return at::cat(parts);
+}
+
+at::Tensor Window::apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
+                               const at::Tensor& input) const {
+  std::vector<int64_t> sizes = kernel_size_;
+  sizes.push_back(-1);
+  // A weight with its channels last would have the output laid out like that too.
+  const at::Tensor weight = matrix.unflatten(1, sizes).movedim(-1, 1).clone(
+      /*memory_format=*/at::MemoryFormat::Contiguous);
+  const at::Tensor padded = at::constant_pad_nd(input, padding_);
+  return dims() == 1 ? at::conv1d(padded, weight, bias, stride_, at::IntArrayRef{0}, dilation_)
+                     : at::conv2d(padded, weight, bias, stride_, at::IntArrayRef{0}, dilation_);
+}
+
+TORCH_LIBRARY_FRAGMENT(quip, m) {
+  m.def(
+      "convolution(Tensor input, Tensor[] state, int[] header, int[] kernel_size, int[] stride, "
+      "int[] padding, int[] dilation) -> Tensor");
+  register_on_devices(m, "convolution", &convolve<&Window::apply_in_chunks>);
+  m.impl("convolution", c10::DispatchKey::Meta, &convolve<&Window::apply>);
+  m.impl("convolution", c10::DispatchKey::Autograd, TORCH_FN(convolution_autograd));
+}
+
+}  // namespace ops
+
+at::Tensor convolution(const at::Tensor& input, at::TensorList state, at::IntArrayRef header,
+                       at::IntArrayRef kernel_size, at::IntArrayRef stride, at::IntArrayRef padding,
+                       at::IntArrayRef dilation) {
+  static const auto op = ops::find_operator<decltype(convolution)>("quip::convolution");
+  return op.call(input, state, header, kernel_size, stride, padding, dilation);
+}
+
+}  // namespace quip

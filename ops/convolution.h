@@ -1,0 +1,54 @@
+// A convolution as a linear layer: each position's patch of the input is one token.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <cstdint>
+#include <functional>
+#include <vector>
+
+namespace quip::ops {
+
+/// A convolution's weight (out, channels, taps...) as the matrix that multiplies its patches.
+inline at::Tensor convolution_matrix(const at::Tensor& weight) {
+  return weight.movedim(1, -1).flatten(1);
+}
+
+/// How a convolution in one or two dimensions slides over (batch, channels, positions...). The
+/// batch is optional.
+class Window {
+ public:
+  using Multiply = std::function<at::Tensor(const at::Tensor& rows)>;
+
+  /// The arguments are those of quip::convolution.
+  Window(at::IntArrayRef kernel_size, at::IntArrayRef stride, at::IntArrayRef padding,
+         at::IntArrayRef dilation);
+
+  int64_t channel_dim(const at::Tensor& values) const { return values.dim() - dims() - 1; }
+  /// (batch, positions..., taps * channels). The channels come last, so that a patch is made of a
+  /// few long runs of memory.
+  at::Tensor patches(const at::Tensor& input) const;
+  /// Into how many chunks to cut the batch, so that the patches of each take little memory.
+  int64_t chunk_count(const at::Tensor& input) const;
+
+  /// `multiply` is the layer on the patches. The result is laid out as the dense one would be.
+  at::Tensor apply(const Multiply& multiply, const at::Tensor& input) const;
+  /// The same in less memory, for an input whose sizes are not symbolic.
+  at::Tensor apply_in_chunks(const Multiply& multiply, const at::Tensor& input) const;
+  at::Tensor apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
+                         const at::Tensor& input) const;
+
+  /// Throws unless the input's patches have `features` entries.
+  void check(const at::Tensor& input, int64_t features) const;
+
+ private:
+  int64_t dims() const { return static_cast<int64_t>(kernel_size_.size()); }
+
+  std::vector<int64_t> kernel_size_;
+  std::vector<int64_t> stride_;
+  std::vector<int64_t> dilation_;
+  /// As at::constant_pad_nd takes it: before and after, from the last dimension to the first.
+  std::vector<int64_t> padding_;
+};
+
+}  // namespace quip::ops
