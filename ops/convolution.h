@@ -9,6 +9,9 @@
 
 namespace quip::ops {
 
+/// Why a convolution with groups stays dense.
+inline constexpr const char* kGrouped = "it is a grouped or depthwise convolution";
+
 /// A convolution's weight (out, channels, taps...) as the matrix that multiplies its patches.
 inline at::Tensor convolution_matrix(const at::Tensor& weight) {
   return weight.movedim(1, -1).flatten(1);

@@ -15,8 +15,9 @@ enum HeaderField {
   kOutFeatures,
   kInFactorSizes,
   kOutFactorSizes = kInFactorSizes + kernels::kMaxFactors,
-  kHeaderSize = kOutFactorSizes + kernels::kMaxFactors,
 };
+using format::kHeaderSize;
+static_assert(kHeaderSize == kOutFactorSizes + kernels::kMaxFactors);
 
 /// Version 2 goes on with these for each band.
 enum BandField { kBandRows, kBandCodebook, kBandBits, kBandSize };
@@ -60,13 +61,13 @@ const Coding& narrowest(const std::vector<rounding::PackedRows>& bands) {
 
 void check_length(at::IntArrayRef header) {
   if (!is_banded(header)) {
-    TORCH_CHECK_VALUE(header.size() == kHeaderSize, "quip: header must have ", int{kHeaderSize},
+    TORCH_CHECK_VALUE(header.size() == kHeaderSize, "quip: header must have ", kHeaderSize,
                       " integers, got ", header.size());
     return;
   }
   TORCH_CHECK_VALUE(header.size() > kHeaderSize && (header.size() - kHeaderSize) % kBandSize == 0 &&
                         header.size() <= kHeaderSize + kMostBands * kBandSize,
-                    "quip: a header of version 2 must have ", int{kHeaderSize}, " integers, and ",
+                    "quip: a header of version 2 must have ", kHeaderSize, " integers, and ",
                     int{kBandSize}, " more for each of 1 to ", kMostBands, " bands, got ",
                     header.size());
 }

@@ -10,6 +10,8 @@
 
 namespace quip::format {
 
+/// The integers of a header without bands.
+inline constexpr size_t kHeaderSize = 13;
 /// Every band but the last has a multiple of this many rows.
 inline constexpr int64_t kBandStep = 64;
 

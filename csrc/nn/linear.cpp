@@ -3,29 +3,15 @@
 #include <quip/ops.h>
 #include <torch/nn/modules/linear.h>
 
-#include <limits>
 #include <ostream>
 
 #include "format/named_state.h"
 #include "format/state.h"
+#include "nn/tensors.h"
+#include "ops/convolution.h"
 #include "options/recipe.h"
 
 namespace quip {
-namespace {
-
-/// Stands in for a dense tensor. It reads as NaN, so that code which still uses it is noticed.
-at::Tensor placeholder(at::IntArrayRef sizes, const at::TensorOptions& type) {
-  return at::full({}, std::numeric_limits<double>::quiet_NaN(), type).expand(sizes);
-}
-
-at::Tensor copy_of(const at::Tensor& tensor, const Optional<at::Device>& device) {
-  if (!tensor.defined()) return tensor;
-  at::Tensor copy = tensor.detach().to(device.value_or(tensor.device()), tensor.scalar_type(),
-                                       /*non_blocking=*/false, /*copy=*/true);
-  return copy.set_requires_grad(tensor.requires_grad());
-}
-
-}  // namespace
 
 QuIPLinearImpl::QuIPLinearImpl(int64_t in_features, int64_t out_features)
     : QuIPLinearImpl(torch::nn::LinearOptions(in_features, out_features)) {}
@@ -33,6 +19,12 @@ QuIPLinearImpl::QuIPLinearImpl(int64_t in_features, int64_t out_features)
 QuIPLinearImpl::QuIPLinearImpl(const torch::nn::LinearOptions& linear_options)
     : options(linear_options) {
   reset();
+}
+
+QuIPLinearImpl::QuIPLinearImpl(const at::Tensor& dense_weight, const at::Tensor& dense_bias)
+    : options(dense_weight.size(1), dense_weight.size(0)) {
+  options.bias(dense_bias.defined());
+  set_dense(dense_weight, dense_bias);
 }
 
 void QuIPLinearImpl::reset() {
@@ -49,9 +41,25 @@ void QuIPLinearImpl::reset_parameters() {
 }
 
 at::Tensor QuIPLinearImpl::forward(const at::Tensor& input) {
-  if (probe_) return probe_("linear", input);
+  if (probe_) return probe_(input, "linear", nullptr);
   return is_quantized() ? quip::linear(input, state_.tensors, state_.header)
                         : at::linear(input, weight, bias);
+}
+
+at::Tensor QuIPLinearImpl::look_up(const at::Tensor& indices) {
+  if (probe_) return probe_(indices, "embedding", nullptr);
+  if (!is_quantized()) return at::embedding(weight, indices);
+  return quip::embedding(indices, state_.tensors, state_.header).to(weight.scalar_type());
+}
+
+at::Tensor QuIPLinearImpl::convolve(const at::Tensor& input, at::IntArrayRef kernel_size,
+                                    at::IntArrayRef stride, at::IntArrayRef padding,
+                                    at::IntArrayRef dilation) {
+  if (probe_) {
+    const ops::Window window(kernel_size, stride, padding, dilation);
+    return probe_(input, nullptr, &window);
+  }
+  return quip::convolution(input, state_.tensors, state_.header, kernel_size, stride, padding, dilation);
 }
 
 void QuIPLinearImpl::quantize(const at::Tensor& inputs, const Options& quantize_options) {

@@ -12,6 +12,13 @@
 
 namespace quip {
 
+namespace detail {
+class Composite;
+}
+namespace ops {
+class Window;
+}
+
 /// Stands in for torch::nn::Linear. It has the same parameters, checkpoints and results until it
 /// is quantized, or loads a quantized checkpoint. From then on it holds only buffers.
 class QuIPLinearImpl : public torch::nn::Module {
@@ -52,17 +59,25 @@ class QuIPLinearImpl : public torch::nn::Module {
 
  private:
   friend class ProbeGuard;
+  friend class detail::Composite;
   friend class QuIPEmbeddingImpl;
+  template <typename Stock>
+  friend class QuIPConvImpl;
 
+  QuIPLinearImpl(const at::Tensor& dense_weight, const at::Tensor& dense_bias);
+  at::Tensor look_up(const at::Tensor& indices);
+  /// The arguments are those of quip::convolution. The layer must not be dense.
+  at::Tensor convolve(const at::Tensor& input, at::IntArrayRef kernel_size, at::IntArrayRef stride,
+                      at::IntArrayRef padding, at::IntArrayRef dilation);
   void clone_(Module& other, const Optional<at::Device>& device) override;
   void set_dense(const at::Tensor& new_weight, const at::Tensor& new_bias);
   void set_quantized(LayerState state, const at::TensorOptions& dense_type);
   void forget_tensors();
 
   LayerState state_;
-  /// While a model is quantized, this runs in place of the layer and of an embedding tied to it.
-  /// `kind` says which of them was called.
-  std::function<at::Tensor(const char* kind, const at::Tensor& input)> probe_;
+  /// While a model is quantized, this runs in place of any use of the matrix. `kind` names the use,
+  /// unless it is a convolution with that `window`.
+  std::function<at::Tensor(const at::Tensor& input, const char* kind, const ops::Window* window)> probe_;
 };
 
 TORCH_MODULE(QuIPLinear);

@@ -57,7 +57,7 @@ auto collect(Batches& batches) {
 
 }  // namespace detail
 
-/// Quantizes the QuIPLinear layers of a C++ model. `forward(batch)` runs the model on one element
+/// Quantizes quip's own modules in a C++ model. `forward(batch)` runs the model on one element
 /// of `batches`, which is any range, such as a vector or a data loader. It returns logits or a
 /// scalar loss where the options tune or judge the model.
 template <typename Batches, typename Forward>

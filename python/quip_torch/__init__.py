@@ -1,4 +1,4 @@
-"""Runs the linear layers of a torch model at 2 to 8 bits a weight."""
+"""Runs the layers of a torch model at 2 to 8 bits a weight."""
 
 # First, so that a torch that does not suit the library is named before anything trips over it.
 from quip_torch.library import cmake_prefix_path
@@ -7,7 +7,15 @@ from quip_torch.library import cmake_prefix_path
 from quip_torch import huggingface
 from quip_torch.checkpoint import load, save
 from quip_torch.host import Progress
-from quip_torch.modules import QuIPEmbedding, QuIPLinear
+from quip_torch.modules import (
+    QuIPConv1d,
+    QuIPConv2d,
+    QuIPEmbedding,
+    QuIPGRU,
+    QuIPLinear,
+    QuIPLSTM,
+    QuIPMultiheadAttention,
+)
 from quip_torch.options import Options
 from quip_torch.quantization import quantize
 from quip_torch.report import LayerReport, Quality, Report, Totals, Tuning
@@ -17,8 +25,13 @@ __all__ = [
     "LayerReport",
     "Options",
     "Progress",
+    "QuIPConv1d",
+    "QuIPConv2d",
     "QuIPEmbedding",
+    "QuIPGRU",
+    "QuIPLSTM",
     "QuIPLinear",
+    "QuIPMultiheadAttention",
     "Quality",
     "Report",
     "Totals",

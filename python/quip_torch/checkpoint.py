@@ -7,16 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from quip_torch import dense, huggingface
-from quip_torch.conversion import convert
+from quip_torch.conversion import convert, match_states
+from quip_torch.dense import Matrix
 from quip_torch.library import ops
-from quip_torch.modules import (
-    QuIPEmbedding,
-    QuIPLinear,
-    beside,
-    check_replacement,
-    require_heads,
-    take_states,
-)
+from quip_torch.modules import QuIPEmbedding, QuIPLinear, require_heads
+from quip_torch.modules.state import ENTRIES, beside, take_states
 from quip_torch.undo import all_or_nothing
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -68,57 +63,48 @@ def load(model: Model, path: str | os.PathLike[str]) -> Model:
 
 
 def _restore(model: nn.Module, file: dict[str, Tensor], path: str) -> None:
-    tensors = _tensors_of(model)
-    try:
-        states = _take_states(model, file, tensors)
-        borrowers = _take_borrowers(model, states, file, tensors)
-        copies = _match(file, tensors)
-    except ValueError as error:
-        cause = str(error).removeprefix("quip: ")
-        raise ValueError(
-            f"quip: the checkpoint must fit the model, got '{path}': {cause}"
-        ) from None
-
     with all_or_nothing(model):
-        convert(states, borrowers)
+        try:
+            replaced = _convert(model, file)
+            tensors = {name: t for name, t in _tensors_of(model).items() if name not in replaced}
+            copies = _match(file, tensors)
+        except ValueError as error:
+            cause = str(error).removeprefix("quip: ")
+            raise ValueError(
+                f"quip: the checkpoint must fit the model, got '{path}': {cause}"
+            ) from None
         for target, values in copies:
             _fill(target, values)
 
 
-def _take_states(
-    model: nn.Module, file: dict[str, Tensor], tensors: dict[str, Tensor]
-) -> dict[nn.Module, dict[str, Tensor]]:
-    """Removes the quantized layers' tensors from `file`, and those they replace from `tensors`."""
-    layers = dict(model.named_modules(remove_duplicate=False))
-    states = {}
-    for path, state in take_states(file).items():
-        if (layer := layers.get(path)) is None:
-            raise ValueError(f"the model has no layer '{path}'")
-        check_replacement(path, layer, state)
-        states[layer] = beside(layer.weight, state)
-        for name in layer.state_dict(prefix=path + "." if path else ""):
-            tensors.pop(name, None)
-    return states
+def _convert(model: nn.Module, file: dict[str, Tensor]) -> set[str]:
+    """Moves the quantized layers from `file` to the model. Returns the names of their tensors."""
+    states = take_states(file)
+    names = {f"{path}.{entry}".removeprefix(".") for path in states for entry in ENTRIES}
+    matched = match_states(model, states, file)
+    for path in states:
+        raise ValueError(f"the model has no layer '{path}'")
+    placed = {matrix: beside(matrix.weight, state) for matrix, state in matched.items()}
+    convert(model, placed, _lenders(model, list(matched), file))
+    return names
 
 
-def _take_borrowers(
-    model: nn.Module,
-    states: dict[nn.Module, dict[str, Tensor]],
-    file: dict[str, Tensor],
-    tensors: dict[str, Tensor],
-) -> dict[nn.Module, nn.Module]:
-    """Finds the modules that will read a quantized layer's matrix, and drops their `tensors`."""
-    # A fresh model may tie what the saved one did not, as flan-t5 does.
-    stored = {id(tensor) for name, tensor in tensors.items() if name in file}
-    tied = {
-        module: layer
-        for module, layer in dense.borrowers(model, states).items()
-        if id(module.weight) not in stored
-    }
-    for path, module in model.named_modules(remove_duplicate=False):
-        if module in tied:
-            tensors.pop(path + ".weight", None)
-    return tied
+def _lenders(
+    model: nn.Module, quantized: list[Matrix], file: dict[str, Tensor]
+) -> dict[Matrix, Matrix]:
+    """A fresh model may tie what the saved one did not, as flan-t5 does. So only a weight that the
+    file lacks is borrowed, and from an embedding before a head."""
+    parameters = model.named_parameters(remove_duplicate=False)
+    stored = {id(tensor) for name, tensor in parameters if name in file}
+    replaced = {(matrix.module, matrix.parameter) for matrix in quantized}
+    lacking = [
+        matrix
+        for module in model.modules()
+        for matrix in dense.possible_matrices(module)
+        if (module, matrix.parameter) not in replaced
+        if id(module._parameters.get(matrix.parameter)) not in stored
+    ]
+    return dense.lenders(sorted(quantized, key=lambda matrix: not matrix.child), lacking)
 
 
 def _match(file: dict[str, Tensor], tensors: dict[str, Tensor]) -> list[tuple[Tensor, Tensor]]:

@@ -1,10 +1,80 @@
-"""Recognises the dense modules that quantized ones can replace."""
+"""Finds the matrices of dense modules, and says which of them can be quantized."""
 
+import math
+import re
 import sys
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """One matrix of a dense module."""
+
+    module: nn.Module
+    parameter: str  # The name of the parameter that holds it, perhaps beside others.
+    child: str  # The module's name for its QuIPLinear, or "" if the module itself becomes one.
+    role: str  # The library's word: "linear", "table", "convolution" or "recurrent".
+    weight: Tensor = field(compare=False)  # Its first dimension is the outputs.
+    bias: Tensor | None = field(default=None, compare=False)
+    transposed: bool = False  # Whether the parameter is (in_features, out_features).
+    is_held: bool = False  # Whether the module keeps its class: see modules/holder.py.
+    obstacle: str = ""  # Why it must stay dense.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.weight.size(0), math.prod(self.weight.shape[1:])
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is a whole parameter as it stands, which other modules may share."""
+        alone = self.is_held or self.child in ("", "matrix")
+        return alone and self.weight.dim() == 2 and not self.transposed
+
+    def name(self, path: str) -> str:
+        """Its name in reports and patterns, given its module's."""
+        if self.parameter == "weight":
+            return path or "weight"
+        return f"{path}.{self.parameter if self.is_held else self.child}".removeprefix(".")
+
+
+def _detached(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.detach()
+
+
+def _one_matrix(child: str, role: str, transposed: bool = False) -> Callable[[Any], list[Matrix]]:
+    def matrices(module: Any) -> list[Matrix]:
+        weight = module.weight.detach().t() if transposed else module.weight.detach()
+        bias = _detached(getattr(module, "bias", None))
+        return [Matrix(module, "weight", child, role, weight, bias, transposed)]
+
+    return matrices
+
+
+def _projections(attention: Any) -> list[Matrix]:
+    packed, bias = _detached(attention.in_proj_weight), _detached(attention.in_proj_bias)
+    matrices = []
+    for index, child in enumerate(("q_proj", "k_proj", "v_proj")):
+        name = f"{child}_weight" if packed is None else "in_proj_weight"
+        weight = getattr(attention, name).detach() if packed is None else packed.chunk(3)[index]
+        part = None if bias is None else bias.chunk(3)[index]
+        matrices.append(Matrix(attention, name, child, "linear", weight, part))
+    return matrices
+
+
+def _recurrences(module: Any) -> list[Matrix]:
+    matrices = []
+    for name in module._flat_weights_names:
+        if (child := name.removeprefix("weight_")) != name:
+            weight, bias = getattr(module, name), getattr(module, f"bias_{child}", None)
+            matrices.append(
+                Matrix(module, name, child, "recurrent", weight.detach(), _detached(bias))
+            )
+    return matrices
 
 
 class Adapter(NamedTuple):
@@ -12,10 +82,9 @@ class Adapter(NamedTuple):
 
     package: str
     class_name: str
-    kind: str  # The library's name for what the module does with its matrix.
     replacement: str  # The class in quip_torch.modules that the module becomes.
-    transposed: bool = False  # Whether its weight is (in_features, out_features).
-    borrows: bool = False  # Whether it is quantized only through a layer that shares its weight.
+    matrices: Callable[[Any], list[Matrix]]
+    tensors: str = "weight|bias"  # A pattern for the names of the class's own.
 
     def dense_class(self) -> type[nn.Module] | None:
         """None until its package is imported, and no model can hold one before then."""
@@ -23,10 +92,24 @@ class Adapter(NamedTuple):
 
 
 ADAPTERS = (
-    Adapter("torch.nn", "Linear", "linear", "QuIPLinear"),
-    Adapter("transformers.pytorch_utils", "Conv1D", "linear", "QuIPLinear", transposed=True),
-    Adapter("torch.nn", "Embedding", "embedding", "QuIPEmbedding", borrows=True),
+    Adapter("torch.nn", "Linear", "QuIPLinear", _one_matrix("", "linear")),
+    Adapter("transformers.pytorch_utils", "Conv1D", "QuIPLinear", _one_matrix("", "linear", True)),
+    Adapter("torch.nn", "Embedding", "QuIPEmbedding", _one_matrix("matrix", "table")),
+    Adapter("torch.nn", "Conv1d", "QuIPConv1d", _one_matrix("matrix", "convolution")),
+    Adapter("torch.nn", "Conv2d", "QuIPConv2d", _one_matrix("matrix", "convolution")),
+    Adapter(
+        "torch.nn",
+        "MultiheadAttention",
+        "QuIPMultiheadAttention",
+        _projections,
+        r"(in|q|k|v)_proj_weight|in_proj_bias|bias_[kv]",
+    ),
+    Adapter("torch.nn", "LSTM", "QuIPLSTM", _recurrences, r"(weight|bias)_.._l\d+(_reverse)?"),
+    Adapter("torch.nn", "GRU", "QuIPGRU", _recurrences, r"(weight|bias)_.._l\d+(_reverse)?"),
 )
+
+# These reach their parameters in ways of their own.
+_OPAQUE = (torch.jit.ScriptModule, nn.ParameterList, nn.ParameterDict, nn.RNNBase)
 
 
 def adapter_of(module: nn.Module) -> Adapter | None:
@@ -34,44 +117,118 @@ def adapter_of(module: nn.Module) -> Adapter | None:
 
 
 def linear_class(module: nn.Module) -> type[nn.Module] | None:
-    """The adapter's class, if the module is a layer that can own a quantized matrix."""
+    """The adapter's class, if the module is a linear layer."""
     adapter = adapter_of(module)
-    return adapter.dense_class() if adapter and not adapter.borrows else None
+    return adapter.dense_class() if adapter and adapter.replacement == "QuIPLinear" else None
 
 
 def weight_and_bias(module: nn.Module) -> tuple[Tensor, Tensor | None]:
-    """A layer's parameters, with the weight as (out_features, in_features)."""
-    adapter, weight, bias = adapter_of(module), module.weight, module.bias
-    assert adapter and isinstance(weight, Tensor) and not isinstance(bias, nn.Module)
-    weight = weight.detach().t() if adapter.transposed else weight.detach()
-    return weight, None if bias is None else bias.detach()
+    """A linear layer's parameters, with the weight as (out_features, in_features)."""
+    adapter = adapter_of(module)
+    assert adapter is not None
+    (matrix,) = adapter.matrices(module)
+    return matrix.weight, matrix.bias
 
 
-def obstacle(module: nn.Module, base: type[nn.Module]) -> str:
-    """Why an instance of `base` might not compute what that class does, or ''."""
-    if type(module).forward is not base.forward or "forward" in vars(module):
-        return f"it is a {type(module).__name__} with a forward of its own"
-    weight = dict(module.named_parameters(recurse=False)).get("weight")
-    if type(weight) is not nn.Parameter or set(module.state_dict()) - {"weight", "bias"}:
+def deviation(module: nn.Module) -> str:
+    """Why a module cannot become its adapter's replacement, or ''."""
+    name, adapter = type(module).__name__, adapter_of(module)
+    if adapter is None or (base := adapter.dense_class()) is None:
+        return f"it is a {name}"
+    methods = ("forward", "_conv_forward")
+    if "forward" in vars(module) or any(
+        getattr(type(module), each, None) is not getattr(base, each, None) for each in methods
+    ):
+        return f"it is a {name} with a forward of its own"
+    tensors = {*module._parameters, *module._buffers, *module._modules} - {"out_proj"}
+    if not all(re.fullmatch(adapter.tensors, each) for each in tensors) or not all(
+        _is_plain(module, matrix.parameter) for matrix in adapter.matrices(module)
+    ):
         return "its weight is not a plain parameter"
-    if added := [name for name in dir(type(module)) if name[0] != "_" and not hasattr(base, name)]:
-        return f"it is a {type(module).__name__}, whose '{added[0]}' would be lost"
-    if getattr(module, "max_norm", None) is not None:
-        return "it renormalises its weight"
+    if added := [each for each in dir(type(module)) if each[0] != "_" and not hasattr(base, each)]:
+        return f"it is a {name}, whose '{added[0]}' would be lost"
     return ""
 
 
-def borrowers(model: nn.Module, layers: Iterable[nn.Module]) -> dict[nn.Module, nn.Module]:
-    """Maps each module that can read a layer's matrix, such as a tied embedding, to that layer."""
-    owners: dict[int, nn.Module] = {}
-    for layer in layers:
-        if (adapter := adapter_of(layer)) and not adapter.transposed:
-            owners.setdefault(id(layer._parameters.get("weight")), layer)
-    found = {}
-    for module in model.modules():
-        adapter = adapter_of(module)
-        if adapter and adapter.borrows and (base := adapter.dense_class()):
-            owner = owners.get(id(module._parameters.get("weight")))
-            if owner is not None and not obstacle(module, base):
-                found[module] = owner
-    return found
+def _is_plain(module: nn.Module, name: str) -> bool:
+    return type(module._parameters.get(name)) is nn.Parameter
+
+
+def _obstacle(module: nn.Module) -> str:
+    """What keeps a weight dense, whatever the module's forward."""
+    if getattr(module, "max_norm", None) is not None:
+        return "it renormalises its weight"
+    if isinstance(module, nn.Conv1d | nn.Conv2d) and module.groups != 1:
+        return "it is a grouped or depthwise convolution"
+    return ""
+
+
+def matrices_of(module: nn.Module) -> list[Matrix]:
+    """The matrices that the module's class is known to use."""
+    if (adapter := adapter_of(module)) is None:
+        return []
+    reason = deviation(module)
+    if reason and _is_plain(module, "weight") and "forward" not in vars(module):
+        stock = adapter.matrices(module)[0]
+        held = held_matrix(module, "weight", stock.transposed)
+        return [replace(held, role=stock.role, obstacle=_obstacle(module))]
+    return [
+        replace(matrix, obstacle=reason or _obstacle(module))
+        for matrix in adapter.matrices(module)
+        # The report lists the parameters behind a computed weight.
+        if not matrix.child or _is_plain(module, matrix.parameter)
+    ]
+
+
+def held_matrix(module: nn.Module, name: str, transposed: bool) -> Matrix:
+    weight = module.get_parameter(name).detach()
+    return Matrix(
+        module,
+        name,
+        f"{name}_transposed" if transposed else f"{name}_matrix",
+        "table" if weight.dim() == 2 else "convolution",
+        weight.t() if transposed else weight,
+        transposed=transposed,
+        is_held=True,
+    )
+
+
+def loose_parameters(module: nn.Module) -> list[str]:
+    """The module's other parameters that a function might use as a layer's weight."""
+    # A router is small, and its errors send tokens to the wrong experts.
+    if isinstance(module, _OPAQUE) or hasattr(module, "top_k") or "forward" in vars(module):
+        return []
+    known = {matrix.parameter for matrix in matrices_of(module)}
+    return [
+        name
+        for name, tensor in module.named_parameters(recurse=False, remove_duplicate=False)
+        if name not in known and _is_plain(module, name) and name.isidentifier()
+        if tensor.is_floating_point() and tensor.layout == torch.strided and 2 <= tensor.dim() <= 4
+    ]
+
+
+def possible_matrices(module: nn.Module) -> list[Matrix]:
+    """Every matrix that quantizing could have found in the module."""
+    return matrices_of(module) + [
+        held_matrix(module, name, transposed)
+        for name in loose_parameters(module)
+        for transposed in (False, True)[: 1 + (module.get_parameter(name).dim() == 2)]
+    ]
+
+
+def lenders(owners: Iterable[Matrix], others: Iterable[Matrix]) -> dict[Matrix, Matrix]:
+    """Maps each of `others` that can read an owner's matrix, such as a tied embedding, to the
+    first owner of its parameter. A linear layer always has a matrix of its own."""
+
+    def key(matrix: Matrix) -> int:
+        return id(matrix.module._parameters.get(matrix.parameter, matrix))
+
+    first: dict[int, Matrix] = {}
+    for owner in owners:
+        if owner.is_table:
+            first.setdefault(key(owner), owner)
+    return {
+        matrix: first[key(matrix)]
+        for matrix in others
+        if matrix.child and matrix.is_table and first.get(key(matrix), matrix) != matrix
+    }

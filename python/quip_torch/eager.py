@@ -3,50 +3,41 @@
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from quip_torch import dense
+from quip_torch import dense, probes
 from quip_torch.batches import attention_mask, copy_of
 from quip_torch.conversion import convert
+from quip_torch.dense import Matrix
 from quip_torch.host import Host
 from quip_torch.library import ops
-from quip_torch.modules import ENTRIES, QuIPLinear, named_state
+from quip_torch.modules import QuIPLinear
+from quip_torch.modules.state import ENTRIES, named_state
 from quip_torch.report import Report
 from quip_torch.undo import all_or_nothing, borrowed
 
 
-class _Site(NamedTuple):
-    name: str
-    layer: nn.Module
-    dense_reason: str
-
-
-def _find_sites(model: nn.Module) -> list[_Site]:
-    sites = []
+def _require_dense(model: nn.Module) -> None:
     for name, module in model.named_modules():
         if isinstance(module, QuIPLinear):
             raise ValueError(
                 f"quip: the model must be dense, got one whose layer '{name}' is already quantized"
             )
-        if (base := dense.linear_class(module)) is not None:
-            sites.append(_Site(name or "weight", module, dense.obstacle(module, base)))
-    return sites
 
 
-def _probe(stack: ExitStack, module: nn.Module, use: int) -> str:
-    """Sends the module's calls to the library's probe. Returns the kind of its use."""
-
-    def forward(input: Tensor) -> Any:
-        return ops._probe.default(input, use)
-
-    vars(module)["forward"] = forward
-    stack.callback(vars(module).pop, "forward")
-    adapter = dense.adapter_of(module)
-    assert adapter is not None
-    return adapter.kind
+def _find_sites(
+    model: nn.Module, loose: list[Matrix]
+) -> tuple[dict[Matrix, int], dict[Matrix, Matrix]]:
+    """The matrices that own their weights, numbered, and the owner of each other one."""
+    matrices = [matrix for module in model.modules() for matrix in dense.matrices_of(module)]
+    matrices += loose
+    # A linear layer owns what it shares, so that a tied embedding reads the head.
+    lenders = dense.lenders(sorted(matrices, key=lambda matrix: bool(matrix.child)), matrices)
+    owners = [matrix for matrix in matrices if matrix not in lenders]
+    return {matrix: site for site, matrix in enumerate(owners)}, lenders
 
 
 def _call_every_layer(stack: ExitStack) -> None:
@@ -74,34 +65,33 @@ def quantize(
                 f"quip: the model failed on batch {index}: {type(error).__name__}: {error}"
             ) from error
 
-    sites = _find_sites(model)
-    borrowers = dense.borrowers(model, (site.layer for site in sites))
-    # The site of each module that is probed. Its place in this dict is the index of its use.
-    uses = {site.layer: index for index, site in enumerate(sites) if not site.dense_reason}
-    uses |= {module: uses[layer] for module, layer in borrowers.items() if layer in uses}
+    _require_dense(model)
+    paths = {module: path for path, module in model.named_modules()}
     others = dict(model.named_parameters())
     with ExitStack() as stack:
         stack.enter_context(borrowed(model))
-        parameters = [dense.weight_and_bias(site.layer) for site in sites]
         _call_every_layer(stack)
-        kinds = [_probe(stack, module, use) for use, module in enumerate(uses)]
+        loose = probes.loose_matrices(model, lambda: run(0)) if batches else []
+        sites, lenders = _find_sites(model, loose)
+        tables = [each for each in (*sites, *lenders) if isinstance(each.module, nn.Embedding)]
+        probes.divert(stack, sites, lenders)
         quantized, tensors, texts = ops._quantize_eager(
             stack.enter_context(host.serve(run)),
             options,
-            [site.name for site in sites] + list(others),
-            [weight for weight, _ in parameters] + [other.detach() for other in others.values()],
-            [torch.empty(0) if bias is None else bias for _, bias in parameters],
-            [site.dense_reason for site in sites],
-            list(uses.values()),
-            kinds,
+            [site.name(paths[site.module]) for site in sites] + list(others),
+            [site.weight for site in sites] + [other.detach() for other in others.values()],
+            [torch.empty(0) if site.bias is None else site.bias for site in sites],
+            [site.obstacle for site in sites],
+            [site.role for site in sites],
+            [sites[lenders.get(table, table)] for table in tables if table.parameter == "weight"],
             [attention_mask(model, forward, batch) for batch in batches],
         )
 
-    size = len(ENTRIES)
+    size, matrices = len(ENTRIES), list(sites)
     states = {
-        sites[index].layer: named_state(tensors[place * size : (place + 1) * size])
-        for place, index in enumerate(quantized)
+        matrices[site]: named_state(tensors[place * size : (place + 1) * size])
+        for place, site in enumerate(quantized)
     }
     with all_or_nothing(model):
-        convert(states, borrowers)
+        convert(model, states, lenders)
     return Report(*texts)

@@ -24,7 +24,7 @@ def quantize(
     progress: bool | ProgressCallback | None = True,
     **options: Unpack[Options],
 ) -> Report:
-    """Replaces the model's linear layers in place. A call that fails leaves the model as it was.
+    """Replaces the model's layers in place. A call that fails leaves the model as it was.
 
     Args:
         model: An eager or TorchScript module.
@@ -35,7 +35,7 @@ def quantize(
             tune or judge the model.
         group: Processes that share the work. Each makes the same call, and gets the same model.
         progress: Whether to draw bars, or a function that is told of each step.
-        options: Such as `bits=2`, `recipe="default"`, `skip=["lm_head"]` and
+        options: Such as `bits=2`, `layers="all"`, `skip=["lm_head"]` and
             `layer_bits={"*.mlp.*": 3}`.
     """
     if not isinstance(model, nn.Module):

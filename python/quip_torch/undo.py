@@ -8,7 +8,7 @@ from itertools import chain
 import torch
 from torch import nn
 
-_TABLES = ("_parameters", "_buffers", "_non_persistent_buffers_set")
+_TABLES = ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set")
 
 
 def _restorer(module: nn.Module) -> Callable[[], None]:

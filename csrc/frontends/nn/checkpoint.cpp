@@ -2,12 +2,14 @@
 #include <quip/checkpoint.h>
 #include <quip/linear.h>
 
+#include <list>
 #include <set>
 
 #include "base/message.h"
 #include "format/named_state.h"
 #include "format/safetensors.h"
 #include "frontends/nn/modules.h"
+#include "frontends/nn/split.h"
 #include "model/sites/model.h"
 
 namespace quip {
@@ -34,6 +36,7 @@ format::Tensors tensors_of(const torch::nn::Module& module, bool recurse) {
 class Loader {
  public:
   Loader(torch::nn::Module& model, format::Tensors file) : file_(std::move(file)) {
+    for (const auto& [path, module] : model::modules_of(model)) split_if_stored_so(path, *module);
     for (const auto& [path, module] : model::modules_of(model, /*with_repeats=*/true)) {
       auto* layer = module->as<QuIPLinear>();
       if (holds_layer(path)) {
@@ -59,6 +62,7 @@ class Loader {
     const at::NoGradGuard no_grad;
     for (auto& [target, values] : copies_) target.copy_(values);
     for (auto& [layer, state] : states_) layer->set_state(std::move(state));
+    for (model::Split& split : splits_) split.keep_if_quantized();
   }
 
  private:
@@ -67,6 +71,17 @@ class Loader {
   bool holds_layer(const std::string& path) const {
     const auto is_stored = [&](const char* name) { return file_.contains(joined(path, name)); };
     return std::ranges::count_if(LayerState::kNames, is_stored) >= LayerState::kEntryCount / 2;
+  }
+
+  void split_if_stored_so(const std::string& path, torch::nn::Module& module) {
+    auto* composite = dynamic_cast<detail::Composite*>(&module);
+    if (composite == nullptr) return;
+    const auto is_stored = [&](const auto& matrix) { return holds_layer(joined(path, matrix.child)); };
+    if (std::ranges::none_of(composite->matrices(), is_stored)) return;
+    TORCH_CHECK_VALUE(composite->obstacle().empty(), "layer '", path,
+                      "' is quantized, and in the model ", composite->obstacle());
+    if (!composite->is_quantized()) splits_.emplace_back(module, *composite);
+    used_.insert(joined(path, "weight"));  // A dummy, as below.
   }
 
   at::Tensor take(const std::string& name) {
@@ -108,6 +123,7 @@ class Loader {
   format::Tensors file_;
   format::Tensors missing_;
   std::set<std::string> used_;
+  std::list<model::Split> splits_;
   std::vector<std::pair<at::Tensor, at::Tensor>> copies_;
   std::vector<std::pair<QuIPLinearImpl*, LayerState>> states_;
 };

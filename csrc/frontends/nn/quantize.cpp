@@ -7,19 +7,21 @@
 #include <torch/nn/modules/linear.h>
 
 #include <list>
+#include <set>
 
 #include "frontends/nn/modules.h"
+#include "frontends/nn/split.h"
 #include "model/pipeline.h"
 #include "model/sites/probe.h"
 
 namespace quip {
 
-/// While it lives, calls of a layer, and of an embedding tied to it, go to the current probe.
+/// While it lives, all uses of a layer's matrix go to the current probe.
 class ProbeGuard {
  public:
   ProbeGuard(QuIPLinearImpl& layer, const model::Model& model, size_t site) : layer_(layer) {
-    layer_.probe_ = [&model, site](const char* kind, const at::Tensor& input) {
-      const model::Use use{site, model::kind_named(kind)};
+    layer_.probe_ = [&model, site](const at::Tensor& input, const char* kind, const ops::Window* window) {
+      const model::Use use{site, window != nullptr ? model::convolution_kind(*window) : model::kind_named(kind)};
       // A thread that the model starts has no probe, and runs dense.
       model::Probe* probe = model::Probe::current();
       return probe != nullptr ? probe->call(use, input) : model::Probe(model).call(use, input);
@@ -82,37 +84,73 @@ class Borrowed {
   std::vector<Buffer> buffers_;
 };
 
-/// Fills `sites`, and returns for each one the QuIPLinear that can take its state, or null.
-std::vector<QuIPLinearImpl*> find_sites(torch::nn::Module& root, std::vector<model::Site>& sites) {
+/// A model's sites. Its composite modules are split for as long as this lives.
+struct Found {
+  std::vector<model::Site> sites;
+  /// For each site, the layer that can take its state, or null.
   std::vector<QuIPLinearImpl*> layers;
-  const std::vector<NamedModule> modules = modules_of(root);
-  for (const auto& [path, module] : modules) {
-    const std::string name = path.empty() ? "weight" : path;
-    if (auto* layer = module->as<QuIPLinear>()) {
-      TORCH_CHECK_VALUE(!layer->is_quantized(),
-                        "quip: the model must be dense, got one whose layer '", name,
-                        "' is already quantized");
-      sites.push_back({name, {layer->weight, layer->bias}});
-      layers.push_back(layer);
-    } else if (const auto* plain = module->as<torch::nn::Linear>()) {
-      sites.push_back({name,
-                       {plain->weight, plain->bias},
-                       "it is a torch::nn::Linear, not a quip::QuIPLinear"});
-      layers.push_back(nullptr);
-    }
+  std::list<model::Split> splits;
+
+  void add(model::Site site, QuIPLinearImpl* layer) {
+    sites.push_back(std::move(site));
+    layers.push_back(layer);
   }
+};
+
+void add_composite(const std::string& path, torch::nn::Module& module, detail::Composite& composite,
+                   Found& found) {
+  const std::vector<detail::Composite::Matrix> matrices = composite.matrices();
+  const std::string obstacle = composite.obstacle();
+  const bool splits = obstacle.empty() && !matrices.empty();
+  if (splits) found.splits.emplace_back(module, composite);
+  for (size_t index = 0; index < matrices.size(); ++index) {
+    const auto& [child, weight, bias] = matrices[index];
+    model::Site site{path.empty() ? "weight" : path, {weight, bias}, obstacle};
+    if (matrices.size() > 1) site.name = path.empty() ? child : path + "." + child;
+    site.is_looked_up = module.as<QuIPEmbedding>() != nullptr;
+    if (site.is_looked_up) site.role = model::Role::kTable;
+    if (weight.dim() > 2) site.role = model::Role::kConvolution;
+    found.add(std::move(site), splits ? composite.layers()[index].get() : nullptr);
+  }
+}
+
+void note_ties(const std::vector<NamedModule>& modules, Found& found) {
   for (const auto& [path, module] : modules) {
-    const auto* tied = module->as<QuIPEmbedding>();
-    const auto* plain = module->as<torch::nn::Embedding>();
-    for (size_t index = 0; index < sites.size(); ++index) {
-      if (tied != nullptr && tied->head().get() == layers[index]) sites[index].is_looked_up = true;
-      if (plain != nullptr && model::overlap(plain->weight, sites[index].held.weight)) {
-        sites[index].dense_reason =
-            "it is tied to '" + path + "', which is not a quip::QuIPEmbedding";
+    const auto* own = module->as<QuIPEmbedding>();
+    const auto* plain = own == nullptr ? module->as<torch::nn::Embedding>() : nullptr;
+    for (size_t index = 0; index < found.sites.size(); ++index) {
+      model::Site& site = found.sites[index];
+      if (own != nullptr && own->head() && own->head().get() == found.layers[index]) site.is_looked_up = true;
+      if (plain != nullptr && model::overlap(plain->weight, site.held.weight)) {
+        site.dense_reason = "it is tied to '" + path + "', which is not a quip::QuIPEmbedding";
       }
     }
   }
-  return layers;
+}
+
+void find_sites(torch::nn::Module& root, Found& found) {
+  const std::vector<NamedModule> modules = modules_of(root);
+  for (const auto& [path, module] : modules) {
+    const auto* layer = module->as<QuIPLinear>();
+    TORCH_CHECK_VALUE(layer == nullptr || !layer->is_quantized(),
+                      "quip: the model must be dense, got one whose layer '",
+                      path.empty() ? "weight" : path, "' is already quantized");
+  }
+  std::set<const torch::nn::Module*> inside_composites;
+  for (const auto& [path, module] : modules) {
+    if (inside_composites.contains(module)) continue;
+    const std::string name = path.empty() ? "weight" : path;
+    if (auto* composite = dynamic_cast<detail::Composite*>(module)) {
+      for (const auto& child : module->children()) inside_composites.insert(child.get());
+      add_composite(path, *module, *composite, found);
+    } else if (auto* layer = module->as<QuIPLinear>()) {
+      found.add({name, {layer->weight, layer->bias}}, layer);
+    } else if (const auto* plain = module->as<torch::nn::Linear>()) {
+      found.add({name, {plain->weight, plain->bias}, "it is a torch::nn::Linear, not a quip::QuIPLinear"},
+                nullptr);
+    }
+  }
+  note_ties(modules, found);
 }
 
 model::Outcome calibrate(torch::nn::Module& root, model::Model& model,
@@ -144,14 +182,17 @@ at::Tensor detail::result_tensor(const c10::IValue& result) {
 Report detail::quantize(torch::nn::Module& root, size_t batch_count,
                         const std::function<at::Tensor(size_t)>& run_batch,
                         const Options& options) {
-  model::Model model{.batch_count = batch_count, .run = run_batch, .hides_reads = true};
-  const std::vector<QuIPLinearImpl*> layers = find_sites(root, model.sites);
-  model::Outcome outcome = calibrate(root, model, layers, options);
+  const model::NamedTensors parameters = root.named_parameters().pairs();
+  Found found;
+  find_sites(root, found);
+  model::Model model{.sites = found.sites, .batch_count = batch_count, .run = run_batch, .hides_reads = true};
+  model::Outcome outcome = calibrate(root, model, found.layers, options);
 
-  model::complete_report(outcome.report, model.sites, root.named_parameters().pairs());
-  for (size_t index = 0; index < layers.size(); ++index) {
-    if (auto& state = outcome.states[index]) layers[index]->set_state(*std::move(state));
+  model::complete_report(outcome.report, model.sites, parameters);
+  for (size_t index = 0; index < found.layers.size(); ++index) {
+    if (auto& state = outcome.states[index]) found.layers[index]->set_state(*std::move(state));
   }
+  for (model::Split& split : found.splits) split.keep_if_quantized();
   return std::move(outcome.report);
 }
 

@@ -5,7 +5,7 @@
 #include <string_view>
 
 #include "frontends/torchscript/attention.h"
-#include "model/sites/report_rows.h"
+#include "ops/convolution.h"
 
 namespace quip::torchscript {
 namespace {
@@ -105,7 +105,7 @@ class Matcher {
       return std::nullopt;
     }
     use->input = node.input(0);
-    if (!is_one(groups)) use->obstacle = model::kGrouped;
+    if (!is_one(groups)) use->obstacle = ops::kGrouped;
     return use;
   }
 

@@ -9,7 +9,6 @@ namespace quip::model {
 
 /// Reasons for staying dense.
 inline constexpr const char* kNotALayer = "not the weight of a linear layer";
-inline constexpr const char* kGrouped = "it is a grouped or depthwise convolution";
 inline constexpr const char* kUnasked = "only layers='all' quantizes it";
 
 using NamedTensors = std::vector<std::pair<std::string, at::Tensor>>;

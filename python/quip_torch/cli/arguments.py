@@ -100,10 +100,13 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--head-bits", type=int, choices=(0, *BITS), default=0, help="of the head (0: choose)")
     add("--recipe", default="default", metavar="NAME", help="a set of options (%(default)s)")
     add("--codebook", choices=("auto", "trellis", "grid"), help="(auto)")
+    add("--layers", choices=("linear", "all"), default="linear", help="to quantize (%(default)s)")
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add("--skip", **repeated, metavar="PATTERN", help="layers to leave dense; repeatable")
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")
     add("--set", **repeated, type=_assignment, metavar="OPTION=VALUE", help="any other option")
+    # These abbreviations would otherwise be ambiguous with --layers.
+    add("--la", "--lay", "--laye", "--layer", dest="layer_bits", **repeated, type=_assignment, help=argparse.SUPPRESS)
     add("-c", "--calibration", type=path, metavar="FILE", help="text or JSON Lines (own samples)")
     # This abbreviation would otherwise be ambiguous with --codebook.
     add("--c", dest="calibration", type=path, help=argparse.SUPPRESS)

@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
-    flags = ("bits", "head_bits", "recipe", "codebook", "seed")
+    flags = ("bits", "head_bits", "recipe", "codebook", "layers", "seed")
     fields = {name: getattr(arguments, name) for name in flags}
     fields |= {"skip": arguments.skip, "layer_bits": dict(arguments.layer_bits)}
     fields["work_folder"] = work = arguments.work_folder

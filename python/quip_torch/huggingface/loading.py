@@ -8,9 +8,10 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from quip_torch.conversion import convert
+from quip_torch.conversion import convert, layer_of, lend, match_states
 from quip_torch.huggingface import experts, ties
-from quip_torch.modules import QuIPEmbedding, QuIPLinear, check_replacement, take_states
+from quip_torch.modules import QuIPLinear
+from quip_torch.modules.state import take_states
 
 State = dict[str, Tensor]
 
@@ -27,24 +28,25 @@ class Loading:
 
         states = take_states(stored)
         self.is_quantized = bool(states)
+        matched = match_states(model, states, stored)
+        convert(model, matched, {})
+        self._states = {layer_of(matrix): state for matrix, state in matched.items()}
         # Such as T5's `wo`, whose outputs would overflow float16.
-        wide_layers = model._get_dtype_plan(dtype)
-        self._states: dict[Any, State] = {}
-        for path, module in list(model.named_modules(remove_duplicate=False)):
-            if state := states.pop(path, None):
-                check_replacement(path, module, state)
-                self._states[module] = state
-                convert({module: state}, {})
-                for pattern, wide in wide_layers.items():
-                    if re.search(pattern, path):
-                        module.to(wide)
+        for pattern, wide in model._get_dtype_plan(dtype).items():
+            for path, module in model.named_modules(remove_duplicate=False):
+                if module in self._states and re.search(pattern, path):
+                    module.to(wide)
 
         self._headless: dict[nn.Module, State] = {}
-        for embedding, relatives in ties.embeddings_without_weight(model, stored).items():
-            if heads := [module for module in relatives if isinstance(module, QuIPLinear)]:
-                QuIPEmbedding.convert(embedding, heads[0])
-            elif head := _state_of_shape(states, embedding):
-                self._headless[embedding] = head
+        # An embedding that has a matrix of its own was not tied to the head when it was saved.
+        owners = sorted(matched, key=lambda matrix: not matrix.child)
+        for table, relatives in ties.tables_without_weight(model, stored).items():
+            if tied := [each for each in owners if (each.module, each.parameter) in relatives]:
+                lend(layer_of(tied[0]), table)
+            elif isinstance(table.module, nn.Embedding) and (
+                head := _state_of_shape(states, table.module)
+            ):
+                self._headless[table.module] = head
         for path, module in model.named_modules():
             if module in self._headless:
                 model._keys_to_ignore_on_load_missing.add(re.escape(f"{path}.weight"))

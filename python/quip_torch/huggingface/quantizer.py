@@ -11,7 +11,9 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from quip_torch.huggingface import experts, ties
 from quip_torch.huggingface.loading import Loading
-from quip_torch.modules import ENTRIES, QuIPEmbedding, QuIPLinear, require_heads
+from quip_torch.modules import (
+    ENTRIES, QuIPConv1d, QuIPConv2d, QuIPEmbedding, QuIPGRU, QuIPLinear, QuIPLSTM, QuIPMultiheadAttention, holder, layers_read_by, require_heads,
+)
 
 # transformers prints this name if it does not know the method, so it is the name to import.
 METHOD: Any = "quip_torch"
@@ -72,12 +74,26 @@ def _decoys(model: nn.Module) -> list[str]:
     """
     mixtures = {path: module for path, module in model.named_modules() if experts.is_split(module)}
     in_mixtures = {layer for module in mixtures.values() for layer in module.modules()}
-    weights = [
-        f"{path}.weight"
-        for path, module in model.named_modules()
-        if isinstance(module, QuIPLinear) and module not in in_mixtures
-    ]
-    return weights or [experts.stack_name(path) for path in mixtures]
+    weights, others = [], [experts.stack_name(path) for path in mixtures]
+    for path, module in model.named_modules():
+        if isinstance(module, QuIPLinear) and module not in in_mixtures:
+            parent, _, child = path.rpartition(".")
+            if replaced := _parameter_behind(model.get_submodule(parent), child):
+                others.append(f"{parent}.{replaced}".removeprefix("."))
+            else:
+                weights.append(f"{path}.weight")
+    return weights or others
+
+
+def _parameter_behind(parent: nn.Module, child: str) -> str:
+    """The dense module's parameter that its layer `child` replaced, or '' if that was a layer."""
+    if isinstance(parent, QuIPConv1d | QuIPConv2d | QuIPEmbedding):
+        return "weight"
+    if isinstance(parent, QuIPLSTM | QuIPGRU):
+        return f"weight_{child}"
+    if isinstance(parent, QuIPMultiheadAttention) and child != "out_proj":
+        return f"{child}_weight" if parent.in_proj_weight is None else "in_proj_weight"
+    return next((name for name, link in holder.links_of(parent).items() if link.layer == child), "")
 
 
 def mark_quantized(root: nn.Module) -> None:
@@ -87,7 +103,7 @@ def mark_quantized(root: nn.Module) -> None:
 
     models: list[Any] = [module for module in root.modules() if isinstance(module, PreTrainedModel)]
     for model in models:
-        if any(isinstance(module, QuIPLinear | QuIPEmbedding) for module in model.modules()):
+        if any(isinstance(each, QuIPLinear) or layers_read_by(each) for each in model.modules()):
             ties.forget_quantized(model)
             model.config.quantization_config = QuIPConfig()
             model.hf_quantizer = QuIPQuantizer(model.config.quantization_config)

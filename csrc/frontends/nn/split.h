@@ -1,0 +1,38 @@
+// Gives a composite module its QuIPLinear children for as long as that may still be undone.
+#pragma once
+
+#include <quip/composite.h>
+
+#include <algorithm>
+#include <utility>
+
+namespace quip::model {
+
+/// Its end restores the dense module, unless `keep_if_quantized` has found a quantized child.
+class Split {
+ public:
+  Split(torch::nn::Module& module, detail::Composite& composite)
+      : module_(module), composite_(composite), registrations_(module) {
+    composite.split();
+  }
+  Split(const Split&) = delete;
+  Split& operator=(const Split&) = delete;
+
+  ~Split() {
+    if (!is_kept_) module_ = std::move(registrations_);
+  }
+
+  void keep_if_quantized() {
+    is_kept_ = std::ranges::any_of(composite_.layers(),
+                                   [](const QuIPLinear& layer) { return layer->is_quantized(); });
+    if (is_kept_) composite_.release_dense();
+  }
+
+ private:
+  torch::nn::Module& module_;
+  detail::Composite& composite_;
+  torch::nn::Module registrations_;
+  bool is_kept_ = false;
+};
+
+}  // namespace quip::model

@@ -1,0 +1,99 @@
+// What QuIPEmbedding, QuIPConv1d, QuIPConv2d and QuIPMultiheadAttention have in common. Each is
+// torch's own module while it is dense. Once quantized, it has a QuIPLinear child for each matrix.
+#pragma once
+
+#include <quip/linear.h>
+
+#include <string>
+#include <utility>
+#include <vector>
+
+namespace quip::detail {
+
+class Composite {
+ public:
+  struct Matrix {
+    std::string child;
+    at::Tensor weight;  // Its first dimension is the outputs.
+    at::Tensor bias;
+  };
+
+  virtual ~Composite() = default;
+
+  bool is_quantized() const { return !layers().empty(); }
+  /// The children that hold the matrices, of which some may be dense. Empty until quantized.
+  std::vector<QuIPLinear> layers() const;
+
+  // The rest is for quip::quantize and quip::load.
+
+  /// Views of the dense parameters.
+  virtual std::vector<Matrix> matrices() const = 0;
+  /// Why the module must stay dense, or nothing.
+  virtual std::string obstacle() const { return {}; }
+  /// Registers a dense layer for each matrix, in place of the parameters.
+  void split();
+  /// Lets go of the parameters that `split` replaced.
+  void release_dense();
+
+ protected:
+  /// The parameters that no layer takes over.
+  virtual std::vector<std::pair<std::string, at::Tensor*>> kept() { return {}; }
+  /// Makes the module's public tensors mirror its layers' `weight` and `bias`.
+  virtual void mirror(const std::vector<QuIPLinear>& layers) = 0;
+
+  void forget_registrations();
+  void clone_layers(const Optional<at::Device>& device);
+  bool is_split_in(torch::serialize::InputArchive& archive) const;
+  void refresh();
+
+ private:
+  void register_layers(const std::vector<QuIPLinear>& layers);
+};
+
+/// `Stock` is torch's class. Its way of cloning a child assigns only that part of the object, so
+/// `Self` must keep all that it learns there.
+template <typename Self, typename Stock>
+class StandIn : public Stock, public Composite {
+ public:
+  using Stock::Stock;
+
+  /// Makes the module dense, with new random parameters.
+  void reset() override {
+    forget_registrations();
+    Stock::reset();
+  }
+
+  std::shared_ptr<torch::nn::Module> clone(const Optional<at::Device>& device = {}) const override {
+    const auto copy = std::make_shared<Self>(static_cast<const Self&>(*this));
+    if (is_quantized()) {
+      copy->clone_layers(device);
+    } else {
+      static_cast<Stock&>(*copy) = dynamic_cast<const Stock&>(*Stock::clone(device));
+    }
+    return copy;
+  }
+
+  /// Loads a dense or a quantized checkpoint, regardless of what the module holds now.
+  void load(torch::serialize::InputArchive& archive) override {
+    const bool is_split = is_split_in(archive);
+    if (is_split && !is_quantized()) split();
+    if (!is_split && is_quantized()) reset();
+    Stock::load(archive);
+    refresh();
+  }
+
+  void to(at::Device device, at::ScalarType dtype, bool non_blocking = false) override {
+    Stock::to(device, dtype, non_blocking);
+    refresh();
+  }
+  void to(at::ScalarType dtype, bool non_blocking = false) override {
+    Stock::to(dtype, non_blocking);
+    refresh();
+  }
+  void to(at::Device device, bool non_blocking = false) override {
+    Stock::to(device, non_blocking);
+    refresh();
+  }
+};
+
+}  // namespace quip::detail

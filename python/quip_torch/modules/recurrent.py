@@ -1,0 +1,106 @@
+"""The quantized LSTM and GRU."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+
+from quip_torch import dense
+from quip_torch.library import ops
+from quip_torch.modules.linear import QuIPLinear, change_class, layers_for
+from quip_torch.modules.state import State
+
+_FLAT_LISTS = ("_flat_weights", "_flat_weights_names", "_flat_weight_refs", "_all_weights")
+
+
+def recur(
+    module: Any,
+    operator: Callable[..., list[Tensor]],
+    matrices: tuple[Any, ...],
+    input: Tensor | PackedSequence,
+    hx: Any = None,
+) -> tuple[Any, Any]:
+    """The forward of nn.LSTM and nn.GRU, through quip::recurrent or its probe."""
+    packed = input if isinstance(input, PackedSequence) else None
+    values = input.data if isinstance(input, PackedSequence) else input
+    is_lstm, batch_dim = module.mode == "LSTM", 0 if module.batch_first else 1
+    is_single = packed is None and values.dim() == 2
+    if is_single:
+        values = values.unsqueeze(batch_dim)
+
+    if hx is None:
+        batch = values.size(batch_dim) if packed is None else int(packed.batch_sizes[0])
+        passes = module.num_layers * (2 if module.bidirectional else 1)
+        widths = [module.proj_size or module.hidden_size, module.hidden_size][: 1 + is_lstm]
+        hidden = [values.new_zeros(passes, batch, width) for width in widths]
+    else:
+        hidden = [part.unsqueeze(1) if is_single else part for part in (hx if is_lstm else [hx])]
+        if packed is not None and packed.sorted_indices is not None:
+            hidden = [part.index_select(1, packed.sorted_indices) for part in hidden]
+
+    batch_sizes = None if packed is None else packed.batch_sizes
+    settings = module.dropout, module.training, module.bidirectional, module.batch_first
+    output, *hidden = operator(values, batch_sizes, hidden, *matrices, module.num_layers, *settings)
+    if is_single:
+        output, hidden = output.squeeze(batch_dim), [part.squeeze(1) for part in hidden]
+    if packed is not None and packed.unsorted_indices is not None:
+        hidden = [part.index_select(1, packed.unsorted_indices) for part in hidden]
+    result = output if packed is None else PackedSequence(output, *packed[1:])
+    return result, tuple(hidden) if is_lstm else hidden[0]
+
+
+class _Recurrent(nn.Module):
+    """Each matrix is a child, quantized or dense: `weight_ih_l0` and its bias become `ih_l0`."""
+
+    input_size: int
+    hidden_size: int
+    num_layers: int
+    matrix_names: list[str]
+
+    @classmethod
+    def adopt(cls, module: nn.Module, states: Mapping[str, State]) -> None:
+        """Turns a dense module into one of this class, in place."""
+        layers = layers_for(dense.matrices_of(module), states)
+        change_class(module, cls, [*module._parameters, *_FLAT_LISTS])
+        vars(module)["matrix_names"] = list(layers)
+        module._modules.update(layers._modules)
+
+    def forward(self, input: Tensor | PackedSequence, hx: Any = None) -> tuple[Any, Any]:
+        states: list[Tensor] = []
+        headers: list[int] = []
+        for name in self.matrix_names:
+            layer = getattr(self, name)
+            if isinstance(layer, QuIPLinear):
+                states += layer.state()
+                headers += layer.header_values
+            elif type(layer) is nn.Linear:
+                bias = layer.weight.new_empty(0) if layer.bias is None else layer.bias
+                states += [layer.weight, bias]
+                headers += [0]
+            else:
+                raise TypeError(
+                    f"quip: '{name}' must be a QuIPLinear or an nn.Linear, got a {type(layer)}"
+                )
+        return recur(self, ops.recurrent, (states, headers), input, hx)
+
+    def flatten_parameters(self) -> None:
+        """Models call this for cuDNN's sake. There is nothing to flatten."""
+
+    def __getattr__(self, name: str) -> Any:
+        """Serves the dense module's names, such as `weight_hh_l0`."""
+        tensor, _, child = name.partition("_")
+        if tensor in ("weight", "bias") and child in self.matrix_names:
+            return getattr(getattr(self, child), tensor)
+        return super().__getattr__(name)
+
+    def extra_repr(self) -> str:
+        return f"{self.input_size}, {self.hidden_size}, num_layers={self.num_layers}"
+
+
+class QuIPLSTM(_Recurrent):
+    """What an nn.LSTM becomes."""
+
+
+class QuIPGRU(_Recurrent):
+    """What an nn.GRU becomes."""

@@ -1,0 +1,70 @@
+"""A quantized layer's stored form, as tensors by name."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from quip_torch.library import ops
+
+State = Mapping[str, Tensor]
+
+# A layer's buffers, in the operators' order. docs/format.md describes them.
+ENTRIES = (
+    *("codes", "row_scale", "in_scale", "centre", "out_scale", "out_bias"),
+    *("in_factors", "in_permutation", "out_factors", "out_permutation", "header"),
+)
+
+
+def named_state(tensors: Sequence[Tensor]) -> dict[str, Tensor]:
+    return dict(zip(ENTRIES, tensors, strict=True))
+
+
+def take_states(stored: dict[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    """Removes the quantized layers from a checkpoint's tensors, and returns them by name."""
+    # A model may have its own tensor called `codes` or `header`, and a damaged layer may lack an
+    # entry and must be refused. So a layer is known by holding most of the entries.
+    parts = (name.rpartition(".") for name in stored)
+    counts = Counter(path for path, _, entry in parts if entry in ENTRIES)
+    states = {}
+    for path in [path for path, count in counts.items() if count > len(ENTRIES) // 2]:
+        prefix = path + "." if path else ""
+        # save_pretrained adds a dummy weight, to stop a loader that does not know quip.
+        stored.pop(prefix + "weight", None)
+        names = [name for name in ENTRIES if prefix + name in stored]
+        states[path] = {name: stored.pop(prefix + name) for name in names}
+    return states
+
+
+def check_state(state: State) -> list[int]:
+    """Gives the header's values."""
+    header = state.get("header")
+    if header is None or header.dtype != torch.int64 or header.dim() != 1 or header.is_meta:
+        raise TypeError(f"quip: header must be a vector of int64, got {header!r:.80}")
+    # Another version may have other entries, so the version is checked before they are read.
+    ops._check_state([], header.tolist())
+    if missing := [name for name in ENTRIES if name not in state]:
+        raise ValueError(f"quip: a layer's state must have {missing[0]}, got {', '.join(state)}")
+    ops._check_state([state[name] for name in ENTRIES[:-1]], header.tolist())
+    return header.tolist()
+
+
+def check_shape(name: str, state: State, shape: Sequence[int]) -> None:
+    """Checks a state that is meant for the layer `name`, whose weight has `shape`."""
+    try:
+        in_features, out_features = check_state(state)[3:5]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"quip: layer '{name}': {str(error).removeprefix('quip: ')}") from None
+    if [out_features, in_features] != list(shape):
+        raise ValueError(
+            f"quip: layer '{name}' has shape {[out_features, in_features]}, "
+            f"and the model's has {list(shape)}"
+        )
+
+
+def beside(tensor: Tensor, state: State) -> dict[str, Tensor]:
+    """The state on the device of `tensor`, unless that is the meta device."""
+    return {
+        name: part if tensor.is_meta else part.to(tensor.device) for name, part in state.items()
+    }

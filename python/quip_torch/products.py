@@ -1,0 +1,123 @@
+"""Recognises the functions that use a weight as a layer does, and so do not need its values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+# quip::convolution's kernel_size, stride, padding and dilation.
+Window = tuple[list[int], list[int], list[int], list[int]]
+
+
+class Operations(Protocol):
+    """What a matrix can do, whether it is quantized or under calibration."""
+
+    def owns(self, bias: Tensor) -> bool: ...
+    def multiply(self, input: Tensor, with_bias: bool) -> Tensor: ...
+    def look_up(self, indices: Tensor) -> Tensor: ...
+    def convolve(self, input: Tensor, window: Window) -> Tensor: ...
+
+
+class Trial:
+    """Takes the place of a parameter's operations, to learn whether it is a matrix at all."""
+
+    transposed: bool | None = None  # Which way round its first use took it, if it had one.
+
+
+class Operand(NamedTuple):
+    """How a stand-in for a weight relates to its matrix."""
+
+    operations: Operations | Trial
+    transposed: bool = False
+    # Whether the matrix never had a bias. What it adds then only makes up for its rounding.
+    is_whole: bool = False
+
+    def flipped(self) -> "Operand":
+        return Operand(self.operations, not self.transposed, self.is_whole)
+
+
+def operand_of(value: Any) -> Operand | None:
+    return getattr(value, "operand", None) if isinstance(value, Tensor) else None
+
+
+def _operations(weight: Any, transposed: bool = False) -> Operations | None:
+    """Those of a weight that is its matrix, or that matrix's transpose, as the function needs."""
+    if (operand := operand_of(weight)) is None:
+        return None
+    operations = operand.operations
+    if isinstance(operations, Trial):
+        if operations.transposed is None:
+            operations.transposed = operand.transposed != transposed
+        return None
+    return operations if operand.transposed == transposed else None
+
+
+def _multiply(input: Any, weight: Any, bias: Any, transposed: bool) -> Tensor | None:
+    if not _is_activation(input) or input.dim() == 0 or weight.dim() != 2:
+        return None
+    if (operations := _operations(weight, transposed)) is None:
+        return None
+    if bias is not None and operations.owns(bias):
+        return operations.multiply(input, True)
+    product = operations.multiply(input, weight.operand.is_whole)
+    return product if bias is None else product + bias.to(product.dtype)
+
+
+def _is_activation(input: Any) -> bool:
+    return isinstance(input, Tensor) and input.is_floating_point() and operand_of(input) is None
+
+
+def _linear(input: Any, weight: Any, bias: Any = None, **others: Any) -> Tensor | None:
+    return None if others else _multiply(input, weight, bias, transposed=False)
+
+
+def _matmul(input: Any, other: Any = None, **others: Any) -> Tensor | None:
+    return None if others or other is None else _multiply(input, other, None, transposed=True)
+
+
+def _addmm(input: Any, mat1: Any, mat2: Any, *more: Any, **others: Any) -> Tensor | None:
+    return None if more or others else _multiply(mat1, mat2, input, transposed=True)
+
+
+def _embedding(
+    input: Any, weight: Any, padding_idx: Any = None, max_norm: Any = None, *_: Any, **__: Any
+) -> Tensor | None:
+    if weight.dim() != 2 or max_norm is not None or (operations := _operations(weight)) is None:
+        return None
+    return operations.look_up(input).to(weight.dtype)
+
+
+def _convolution(
+    input: Any,
+    weight: Any,
+    bias: Any = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Tensor | None:
+    if weight.dim() < 3 or groups != 1 or (operations := _operations(weight)) is None:
+        return None
+    if isinstance(padding, str):
+        padding = [] if padding == "same" else 0
+    window = list(weight.shape[2:]), _listed(stride), _listed(padding), _listed(dilation)
+    output = operations.convolve(input, window)
+    if bias is None:
+        return output
+    return output + bias.to(output.dtype).reshape(-1, *[1] * (weight.dim() - 2))  # type: ignore[no-any-return]
+
+
+def _listed(sizes: int | Sequence[int]) -> list[int]:
+    return [sizes] if isinstance(sizes, int) else list(sizes)
+
+
+_functional = torch.nn.functional
+# Each gives the function's result, or None if this call needs the weight's values after all.
+PRODUCTS: dict[Any, Callable[..., Tensor | None]] = {
+    _functional.linear: _linear,
+    _functional.embedding: _embedding,
+    **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm), _matmul),
+    **dict.fromkeys((torch.addmm, Tensor.addmm), _addmm),
+    **dict.fromkeys((_functional.conv1d, _functional.conv2d), _convolution),
+}
