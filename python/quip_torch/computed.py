@@ -20,6 +20,7 @@ class Computed(Tensor):
 
     compute: Callable[[], Tensor]
     operand: Operand | None
+    sizes: tuple[int, ...]  # Its shape, which a tracer would turn into tensors.
     is_writable = False
 
     # Tells transformers' initializers, which a parent module may run on it, to leave it alone.
@@ -35,7 +36,8 @@ class Computed(Tensor):
     ) -> Any:
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         if name in _QUESTIONS:
-            return super().__torch_function__(func, types, args, kwargs)  # type: ignore[no-untyped-call]
+            with torch._C.DisableTorchFunctionSubclass():
+                return func(*args, **(kwargs or {}))
         writes = name in ("__set__", "__setitem__") or (name.endswith("_") and name[-2] != "_")
         if writes and args and isinstance(args[0], Computed) and not args[0].is_writable:
             raise RuntimeError(f"quip: a quantized layer's weight and bias are fixed, got {name}")
@@ -88,9 +90,9 @@ def _without_values(func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> 
     if result is outline:
         return weight  # type: ignore[no-any-return]
     if name in _TRANSPOSES and result.shape == (1, 0):
-        shape, operand = (weight.size(1), weight.size(0)), operand.flipped()
+        shape, operand = weight.sizes[::-1], operand.flipped()
     elif name in _CASTS and operand.is_whole and result.is_floating_point():
-        shape = weight.shape
+        shape = weight.sizes
     else:
         return None
     if result.device != outline.device:
@@ -122,12 +124,13 @@ def computed(
         tensor = Tensor._make_wrapper_subclass(
             Computed, shape, dtype=sample.dtype, device=sample.device
         )
-    tensor.compute, tensor.operand = compute, operand
+    tensor.compute, tensor.operand, tensor.sizes = compute, operand, tuple(shape)
     return tensor  # type: ignore[no-any-return]
 
 
 def watched(parameter: Tensor, operand: Operand) -> Tensor:
     """For calibration: products go to `operand`, and any other use reaches the parameter."""
     tensor: Any = Tensor._make_subclass(Computed, parameter.detach(), parameter.requires_grad)
-    tensor.compute, tensor.operand, tensor.is_writable = lambda: parameter, operand, True
+    tensor.compute, tensor.operand = lambda: parameter, operand
+    tensor.sizes, tensor.is_writable = tuple(parameter.shape), True
     return tensor  # type: ignore[no-any-return]

@@ -101,7 +101,7 @@ def _convolution(
         return None
     if isinstance(padding, str):
         padding = [] if padding == "same" else 0
-    window = list(weight.shape[2:]), _listed(stride), _listed(padding), _listed(dilation)
+    window = list(weight.sizes[2:]), _listed(stride), _listed(padding), _listed(dilation)
     output = operations.convolve(input, window)
     if bias is None:
         return output

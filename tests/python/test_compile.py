@@ -28,7 +28,15 @@ def sample_arguments():
     state, header = quip.quantize_linear(weight, bias, inputs)
     codes = torch.randint(4, (24, 40), dtype=torch.uint8)
     factors = [torch.randn(3, 3, requires_grad=True), torch.randn(4, 4)]
+    tokens = [torch.randn(2, 5, 8, requires_grad=True) for _ in range(3)]
+    gates = [quip.quantize_linear(torch.randn(24, n), None, inputs[:, :n]) for n in (40, 8)]
+    matrices = [first + second for first, second in zip(*gates, strict=True)]
+    sequence, hidden = torch.randn(2, 3, 40), [torch.randn(1, 3, 8)]
+    images, window = torch.randn(2, 10, 4, 5, requires_grad=True), ([2, 2], [1], [1], [1])
     return {
+        "attention": (*tokens, 2, None, torch.randn(5, 5), None, None, True, 0.0, True),
+        "convolution": (images, state, header, *window),
+        "recurrent": (sequence, None, hidden, *matrices, 1, 0.0, False, False, False),
         "linear": (torch.randn(2, 3, 40, requires_grad=True), state, header),
         "dequantize": (state, header),
         "embedding": (torch.tensor([[1, 2, 5]]), state, header),

@@ -43,14 +43,16 @@ def run_python(code, *arguments):
     return result
 
 
+@pytest.mark.parametrize("layers", ["linear", "all"])
 @pytest.mark.parametrize("name", BUILDERS)
-def test_each_architecture_is_saved_and_loaded_both_ways(name, tmp_path):
+def test_each_architecture_is_saved_and_loaded_both_ways(name, layers, tmp_path):
     model = tiny_model(name)
     batch = batch_for(model)
     dense = model(**batch).logits
     linear = {path for path, module in model.named_modules() if isinstance(module, torch.nn.Linear)}
-    report = quip_torch.quantize(model, batch, bits=4)
-    assert linear <= {layer.name for layer in report.layers if layer.bits}
+    report = quip_torch.quantize(model, batch, bits=4, layers=layers)
+    small = "quantizing would make it larger"
+    assert linear <= {row.name for row in report.layers if row.bits or row.dense_reason == small}
     logits = model(**batch).logits
     assert 0 < relative_error(logits, dense) < 0.25
 
@@ -66,6 +68,16 @@ def test_each_architecture_is_saved_and_loaded_both_ways(name, tmp_path):
     fresh.save_pretrained(tmp_path / "second", max_shard_size="8KB")
     assert len(list(tmp_path.glob("second/model-*.safetensors"))) > 1
     assert reloaded(model, tmp_path / "second")(**batch).logits.equal(logits)
+
+
+def test_a_model_without_a_quantized_linear_layer_still_stops_a_loader_without_quip(tmp_path):
+    model, batch = quantized("resnet", layers="all", skip=["classifier"])
+    model.save_pretrained(tmp_path)
+    stored = load_file(tmp_path / "model.safetensors")
+    assert stored["resnet.embedder.embedder.convolution.weight"].shape == (0,)
+    assert reloaded(model, tmp_path)(**batch).logits.equal(model(**batch).logits)
+    fresh = quip_torch.load(tiny_model("resnet"), tmp_path / "model.safetensors")
+    assert fresh(**batch).logits.equal(model(**batch).logits)
 
 
 @pytest.mark.parametrize("name", ["gpt2", "mixtral", "t5"])

@@ -35,6 +35,10 @@ BUILDERS = {
         )
     ),
     "llama": lambda: hf.LlamaForCausalLM(hf.LlamaConfig(**DECODER)),
+    # Its embedding has a forward of its own.
+    "gemma": lambda: hf.Gemma3ForCausalLM(hf.Gemma3TextConfig(**DECODER, head_dim=16)),
+    # Its linear layers have a forward of their own.
+    "falcon": lambda: hf.FalconForCausalLM(hf.FalconConfig(**SIZES)),
     "mixtral": lambda: hf.MixtralForCausalLM(hf.MixtralConfig(**MIXTURE)),
     # Its experts are transposed, interleaved and biased.
     "gpt-oss": lambda: hf.GptOssForCausalLM(hf.GptOssConfig(**MIXTURE, head_dim=16)),
@@ -45,6 +49,9 @@ BUILDERS = {
         hf.DistilBertConfig(vocab_size=VOCABULARY, dim=32, hidden_dim=48, n_layers=1, n_heads=2)
     ),
     "vit": lambda: hf.ViTForImageClassification(hf.ViTConfig(**SIZES, image_size=16, patch_size=4)),
+    "resnet": lambda: hf.ResNetForImageClassification(
+        hf.ResNetConfig(embedding_size=32, hidden_sizes=[64], depths=[1], layer_type="basic")
+    ),
     "whisper": lambda: hf.WhisperForConditionalGeneration(hf.WhisperConfig(**WHISPER)),
 }
 

@@ -1,6 +1,7 @@
 """The quantized convolutions."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -13,21 +14,22 @@ from quip_torch.modules.state import State
 
 def as_filters(matrix: Tensor, kernel_size: tuple[int, ...]) -> Tensor:
     """A convolution's weight, from its matrix, whose columns run over taps and then channels."""
-    return matrix.reshape(matrix.size(0), *kernel_size, -1).movedim(-1, 1)
+    return matrix.reshape(matrix.size(0), *kernel_size, -1).movedim(-1, 1).clone(memory_format=torch.contiguous_format)
 
 
 class _Convolution(nn.Module):
     """Multiplies each patch of the input by its child `matrix`. It keeps the dense settings."""
 
-    matrix: QuIPLinear
-    in_channels: int
-    out_channels: int
-    kernel_size: tuple[int, ...]
-    stride: tuple[int, ...]
-    padding: str | tuple[int, ...]
-    dilation: tuple[int, ...]
-    padding_mode: str
-    _reversed_padding_repeated_twice: list[int]
+    if TYPE_CHECKING:  # TorchScript would misread these.
+        matrix: QuIPLinear
+        in_channels: int
+        out_channels: int
+        kernel_size: tuple[int, ...]
+        stride: tuple[int, ...]
+        padding: str | tuple[int, ...]
+        dilation: tuple[int, ...]
+        padding_mode: str
+        _reversed_padding_repeated_twice: list[int]
 
     __jit_unused_properties__ = ["weight", "bias"]
 

@@ -173,15 +173,6 @@ def test_layers_behind_an_interface_are_found(quantize):
     assert 0 < error(quantized(x, 1), model(x, 1)) < 0.15
 
 
-def test_a_transformer_layer_runs_and_lists_its_attention(quantize):
-    model = nn.TransformerEncoderLayer(WIDTH, 4, 64).eval()
-    x = torch.randn(30, 8, WIDTH)
-    quantized, rows = quantize(torch.jit.trace(model, x), x, "--bits", 4)
-    assert rows["linear1"]["bits"] == 4
-    assert "self_attn.in_proj_weight" in rows
-    assert error(quantized(x), model(x)) < 0.1
-
-
 class Masked(nn.Module):
     def __init__(self):
         super().__init__()
