@@ -39,16 +39,6 @@ SIZES = [
     Run("gpt2", "ggml", 4, ggml_type="q4_0"),
 ]
 
-PREDICTORS = [
-    Run("distilbert-sst2", "best", batches=34, options=best(32) | _TUNED_GRID),
-    Run("vit-base", "best", batches=26, options=best(24) | _TUNED_GRID),
-    *(
-        Run(model, "default", bits)
-        for model in ("flan-t5-small", "whisper-tiny")
-        for bits in (2, 4)
-    ),
-]
-
 # Each adds to the one before. Two batches of those that `best` gets are held out.
 _ROUNDING = [
     Run("", "no drift correction", batches=6, options=_GRID | {"drift": 0}),
@@ -69,4 +59,4 @@ ABLATION = [
 ]
 
 DENSE = Run("gpt2", "dense", 32)
-RUNS = [DENSE, *SIZES, *PREDICTORS, *ABLATION]
+RUNS = [DENSE, *SIZES, *ABLATION]

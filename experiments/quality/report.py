@@ -19,7 +19,7 @@ def write(folder: Folder) -> None:
     def finished(runs: list[plan.Run]) -> Finished:
         return [(run, result) for run in runs if (result := folder.read(run.name))]
 
-    tables = [_predictors(finished(plan.PREDICTORS)), _ablation(finished(plan.ABLATION))]
+    tables = [_ablation(finished(plan.ABLATION))]
     if dense := folder.read(plan.DENSE.name):
         tables.insert(0, _sizes(finished(plan.SIZES), dense))
         _plot(finished(plan.SIZES), dense).savefig(folder.path / "quality.png", dpi=90)
@@ -43,14 +43,6 @@ def _sizes(runs: Finished, dense: dict[str, Any]) -> Iterator[list[str]]:
             f"{_ratio(result, dense):.3f}",
             f"{result['cpu_seconds'] / 60:.1f}",
         ]
-
-
-def _predictors(runs: Finished) -> Iterator[list[str]]:
-    yield ["model", "recipe", "bits", "MB", "predictions", "% as dense", "CPU minutes"]
-    for run, result in runs:
-        sizes = (run.bits, round(result["bytes"] / 1e6), result["inputs"])
-        figures = (result["agreement"], result["cpu_seconds"] / 60)
-        yield [run.model, run.label, *map(str, sizes), *(f"{figure:.3g}" for figure in figures)]
 
 
 def _ablation(runs: Finished) -> Iterator[list[str]]:

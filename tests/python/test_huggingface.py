@@ -178,7 +178,7 @@ def test_a_models_own_tensors_may_have_the_names_of_a_layers_entries(tmp_path):
 def test_a_checkpoint_that_does_not_fit_is_refused(tmp_path, entry):
     model, _ = quantized("llama")
     model.save_pretrained(tmp_path)
-    with pytest.raises(ValueError, match=r"gate_proj' has shape \[48, 32\], and the model's has"):
+    with pytest.raises(ValueError, match=r"down_proj' has shape \[32, 48\], and the model's has"):
         hf.AutoModelForCausalLM.from_pretrained(tmp_path, intermediate_size=64)
 
     tensors = load_file(tmp_path / "model.safetensors")

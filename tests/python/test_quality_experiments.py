@@ -22,7 +22,7 @@ def load(monkeypatch):
 def test_each_run_has_its_own_file_and_valid_options(load):
     plan = load("quality.plan")
     assert len({run.name for run in plan.RUNS}) == len(plan.RUNS)
-    for run in plan.SIZES + plan.PREDICTORS + plan.ABLATION:
+    for run in plan.SIZES + plan.ABLATION:
         encode({"bits": run.bits, **run.options})
 
 

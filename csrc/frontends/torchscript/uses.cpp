@@ -16,7 +16,7 @@ bool is_one(Value* value) {
 }
 
 bool asks_for_metadata(const Node& node) {
-  constexpr std::array<std::string_view, 10> kQuestions = {
+  constexpr std::array<std::string_view, 11> kQuestions = {"prim::requires_grad",
       "aten::size",   "aten::dim",    "aten::numel",   "aten::is_floating_point", "prim::dtype",
       "prim::device", "prim::layout", "prim::is_cuda", "aten::__is__",            "aten::__isnot__"};
   return std::ranges::find(kQuestions, node.kind().toQualString()) != kQuestions.end();

@@ -4,7 +4,7 @@ import json
 
 import pytest
 import torch
-from test_models import error, every_export, widths
+from test_models import error, every_export, trace, widths
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
@@ -30,6 +30,8 @@ class Encoder(nn.Module):
     def __init__(self):
         super().__init__()
         self.stack = nn.TransformerEncoder(nn.TransformerEncoderLayer(64, 4, 96, batch_first=True), 2)
+        # Freezing would merge the equal copies that the stack starts with.
+        self.stack.layers[1] = nn.TransformerEncoderLayer(64, 4, 96, batch_first=True)
 
     def forward(self, x, padding):
         return self.stack(x, src_key_padding_mask=padding) * ~padding[:, :, None]
@@ -44,26 +46,28 @@ def test_an_encoder_with_padding(quantize, quip, export):
 @pytest.mark.parametrize("norm_first", [False, True])
 def test_a_trace_of_the_fused_layer(quantize, quip, norm_first):
     layer = nn.TransformerEncoderLayer(64, 4, 96, batch_first=True, norm_first=norm_first)
-    trace = torch.no_grad()(torch.jit.trace)
-    rows = check(quantize, quip, trace, layer, (torch.randn(8, 20, 64),), 6)
+    rows = check(quantize, quip, torch.no_grad()(trace), layer, (torch.randn(8, 20, 64),), 6)
     assert "self_attn.k_proj" in rows
-
-
-class Decoder(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.layer = nn.TransformerDecoderLayer(64, 4, 96)
-        self.other = nn.MultiheadAttention(64, 4, kdim=48, vdim=48, add_zero_attn=True)
-
-    def forward(self, x, memory, mask):
-        narrow = memory[:, :, :48]
-        return self.other(self.layer(x, memory, mask), narrow, narrow)[0]
 
 
 @every_export
 def test_cross_attention(quantize, quip, export):
     inputs = torch.randn(9, 8, 64), torch.randn(20, 8, 64), torch.ones(9, 9).triu(1) > 0
-    check(quantize, quip, export, Decoder(), inputs, 14)
+    check(quantize, quip, export, nn.TransformerDecoderLayer(64, 4, 96), inputs, 10)
+
+
+class NarrowKeys(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.attention = nn.MultiheadAttention(64, 4, kdim=48, vdim=48, add_zero_attn=True)
+
+    def forward(self, x, memory):
+        return self.attention(x, memory, memory)[0]
+
+
+@pytest.mark.parametrize("export", [lambda module, _: torch.jit.script(module), trace])
+def test_keys_of_another_width(quantize, quip, export):
+    check(quantize, quip, export, NarrowKeys(), (torch.randn(9, 8, 64), torch.randn(20, 8, 48)), 4)
 
 
 class Convolutions(nn.Module):

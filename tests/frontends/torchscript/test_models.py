@@ -14,9 +14,14 @@ def freeze(module, example):
     return torch.jit.freeze(torch.jit.script(module.eval()))
 
 
+def trace(module, example):
+    """The check would trace again without gradients, where torch's transformers take another path."""
+    return torch.jit.trace(module, example, check_trace=False)
+
+
 every_export = pytest.mark.parametrize(
     "export",
-    [lambda module, example: torch.jit.script(module), torch.jit.trace, freeze],
+    [lambda module, example: torch.jit.script(module), trace, freeze],
     ids=["scripted", "traced", "frozen"],
 )
 

@@ -1,0 +1,1 @@
+"""Size, agreement and speed of models that are not language models, under layers="all"."""

@@ -1,0 +1,98 @@
+"""Quantizes and judges the models that a results folder lacks, times them all, and prints a table."""
+
+import argparse
+import copy
+import statistics
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import quip_torch
+import torch
+from quip_torch.cli import guarded
+from quip_torch.cli.arguments import Parser, path, whole_number
+from torch import Tensor, nn
+
+from ..folder import Folder
+from ..markdown import markdown_table
+from .subjects import SUBJECTS, Batch, Source, Subject
+
+PROGRAM = "python -m experiments.models"
+HEADER = ("model", "bits", "MB", "times smaller", "as dense", "CPU minutes", "ms", "dense ms")
+
+
+def results_of(model: nn.Module, subject: Subject, batches: list[Batch]) -> Tensor:
+    return torch.cat([subject.result(model(**batch), batch) for batch in batches])
+
+
+def measure(subject: Subject, bits: int, sources: Sequence[Source], file: Path) -> dict[str, Any]:
+    calibration, evaluation = map(subject.batches, sources)
+    model, start = copy.deepcopy(subject.dense), time.process_time()
+    quip_torch.quantize(model, calibration, bits=bits, layers="all")
+    seconds = time.process_time() - start
+    quip_torch.save(model, file)
+    with tempfile.NamedTemporaryFile() as dense_file:
+        quip_torch.save(subject.dense, dense_file.name)
+        dense_bytes = Path(dense_file.name).stat().st_size
+
+    actual, expected = (results_of(each, subject, evaluation) for each in (model, subject.dense))
+    if actual.is_floating_point():
+        likeness = f"cosine {torch.cosine_similarity(actual, expected).mean():.4f}"
+    else:
+        likeness = f"{(actual == expected).float().mean():.1%} of {len(actual)}"
+    return {"dense_bytes": dense_bytes, "likeness": likeness, "cpu_seconds": seconds}
+
+
+def milliseconds(models: Sequence[nn.Module], batch: Batch, repeats: int) -> list[str]:
+    """Each model's median. They take turns, so that a busy moment slows both."""
+
+    def once(model: nn.Module) -> float:
+        start = time.perf_counter()
+        model(**batch)
+        return 1000 * (time.perf_counter() - start)
+
+    rounds = [[once(model) for model in models] for _ in range(repeats)]
+    return [f"{statistics.median(times):.1f}" for times in zip(*rounds, strict=True)] or ["", ""]
+
+
+@torch.no_grad()
+def run(arguments: argparse.Namespace) -> None:
+    sources = (
+        Source(arguments.calibration_text, arguments.calibration_photos, seed=0),
+        Source(arguments.text, arguments.photos, seed=1),
+    )
+    for kind in ("text", "photos"):
+        if getattr(sources[0], kind).samefile(getattr(sources[1], kind)):
+            raise ValueError(f"--calibration-{kind} and --{kind} must differ, got the same")
+    folder, rows = Folder(arguments.output, {"sources": str(sources)}), []
+    for name in arguments.only:
+        torch.manual_seed(0)
+        subject = SUBJECTS[name]()
+        subject.dense.eval()
+        single = subject.encode(subject.examples(sources[1])[:1])
+        for bits in arguments.bits:
+            file = folder.path / f"{name}-{bits}.safetensors"
+            if not (result := folder.read(file.stem)):
+                folder.write(file.stem, result := measure(subject, bits, sources, file))
+            model, size = quip_torch.load(copy.deepcopy(subject.dense), file), file.stat().st_size
+            sizes = f"{size / 1e6:.1f}", f"{result['dense_bytes'] / size:.1f}"
+            times = milliseconds((model, subject.dense), single, arguments.repeats)
+            minutes = f"{result['cpu_seconds'] / 60:.1f}"
+            rows.append([name, str(bits), *sizes, result["likeness"], minutes, *times])
+    print(markdown_table(HEADER, rows))
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    parser = Parser(prog=PROGRAM, description=__doc__)
+    add = parser.add_argument
+    add("--output", type=path, required=True, metavar="FOLDER", help="new, or one to resume")
+    for prefix, purpose in (("--calibration-", "to calibrate on"), ("--", "to judge on")):
+        add(f"{prefix}text", type=path, required=True, metavar="FILE", help=purpose)
+        add(f"{prefix}photos", type=path, required=True, metavar="FOLDER", help=purpose)
+    add("--only", nargs="+", choices=SUBJECTS, default=SUBJECTS, metavar="MODEL", help="%(choices)s")
+    add("--bits", nargs="+", type=int, default=[2, 4], metavar="N", help="(2 4)")
+    add("--repeats", type=whole_number(0), default=15, metavar="N", help="of each timing (15)")
+    arguments = parser.parse_args(words)
+    return guarded(PROGRAM, lambda: run(arguments))
