@@ -49,6 +49,8 @@ struct Constants {
   double variance_power = 1;
   /// How far a row's scale makes up for the shrinking that least squares would leave, from 0 to 1.
   double gain_restored = 1;
+  /// The damping that is chosen, over the ratio of a layer's inputs to its tokens.
+  double damping_per_input = 3;
 };
 
 /// How to quantize one matrix. A field without a comment means what the option of that name does.
@@ -71,6 +73,8 @@ struct Recipe {
   bool clamp_first = false;
   double drift = 0;
   bool residual = false;
+  /// Trust the fits to the drift and to the gradients only as far as their tokens allow.
+  bool shrinks_fits = false;
   bool rescale = false;
   Constants for_grid;
   Constants for_trellis;

@@ -8,7 +8,6 @@
 #include "base/bands.h"
 #include "base/exact_math.h"
 #include "rounding/packing.h"
-#include "rounding/two_sided.h"
 
 namespace quip::rounding {
 namespace {
@@ -121,7 +120,7 @@ double trial_loss(const at::Tensor& weight, const Factorization& hessian, const 
 }
 
 Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
-              const Recipe& recipe, const at::Tensor& output_hessian) {
+              const Recipe& recipe, const OutputHessian& outputs) {
   const auto fit_rows = row_fitter(weight, hessian, encoder, recipe);
   const int64_t planes = kernels::column_tiles(weight.size(0)) * recipe.bits;
   at::Tensor words = at::zeros({weight.size(1), planes, 4}, weight.options().dtype(at::kByte));
@@ -135,8 +134,8 @@ Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Enco
     return part;
   };
 
-  if (output_hessian.defined()) {
-    round_two_sided(weight, output_hessian, [&](const at::Tensor& rows, const at::Tensor& targets) {
+  if (outputs.matrix.defined()) {
+    round_two_sided(weight, outputs, [&](const at::Tensor& rows, const at::Tensor& targets) {
       const FittedRows part = fill(rows, targets);
       return part.centred * part.scale;
     });

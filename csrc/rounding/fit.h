@@ -6,6 +6,7 @@
 #include "options/recipe.h"
 #include "rounding/codebooks/encoder.h"
 #include "rounding/ldlq.h"
+#include "rounding/two_sided.h"
 
 namespace quip::rounding {
 
@@ -20,9 +21,8 @@ struct Fit {
 double trial_loss(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
                   const Recipe& recipe);
 
-/// `weight` is transposed, (columns, rows). With an `output_hessian` (rows, rows), the rounding is
-/// two-sided.
+/// `weight` is transposed, (columns, rows). With a matrix in `outputs`, the rounding is two-sided.
 Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
-              const Recipe& recipe, const at::Tensor& output_hessian = {});
+              const Recipe& recipe, const OutputHessian& outputs = {});
 
 }  // namespace quip::rounding

@@ -39,11 +39,13 @@ at::Tensor conjugate(const at::Tensor& hessian, const at::Tensor& scale, const R
   return rotation.apply(rotation.apply(scaled).t()).contiguous();
 }
 
-at::Tensor damp_in_place(const at::Tensor& hessian, double damping) {
+/// Returns what it added to the diagonal.
+double damp_in_place(const at::Tensor& hessian, double damping) {
   const auto mean = hessian.diagonal().mean().item<double>();
   // Inputs that never vary say nothing, and plain rounding is the answer.
-  hessian.diagonal().add_(mean > 0 ? damping * mean : 1.0);
-  return hessian;
+  const double ridge = mean > 0 ? damping * mean : 1.0;
+  hessian.diagonal().add_(ridge);
+  return ridge;
 }
 
 }  // namespace
@@ -114,13 +116,13 @@ DampedHessian rotate_hessian(const at::Tensor& hessian, const Transforms& transf
   if (order.defined()) order = order.to(hessian.device());
   double damping = recipe.damping.value_or(0);
   while (damping <= kMostDamping) {
-    at::Tensor rotated =
-        conjugate(recipe.damp_first ? damp_in_place(hessian.clone(), damping) : hessian,
-                  transforms.in_scale, transforms.input);
-    if (!recipe.damp_first || padded) damp_in_place(rotated, damping);
+    at::Tensor rotated = recipe.damp_first ? hessian.clone() : hessian;
+    if (recipe.damp_first) damp_in_place(rotated, damping);
+    rotated = conjugate(rotated, transforms.in_scale, transforms.input);
+    const double ridge = !recipe.damp_first || padded ? damp_in_place(rotated, damping) : 0;
     if (order.defined()) rotated = rotated.index_select(0, order).index_select(1, order);
     if (auto factorization = Factorization::of(rotated)) {
-      return {std::move(rotated), *std::move(factorization), damping, order};
+      return {std::move(rotated), *std::move(factorization), damping, order, ridge};
     }
     damping = std::max(10 * damping, kLeastExtraDamping);
   }

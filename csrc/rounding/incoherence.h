@@ -32,6 +32,8 @@ struct DampedHessian {
   double damping = 0;
   /// Undefined for first to last.
   at::Tensor order;
+  /// The multiple of the identity that `matrix` has gained since its rotation.
+  double ridge = 0;
 
   /// `columns`, which is (width, rows), in that order.
   at::Tensor in_order(const at::Tensor& columns) const {

@@ -10,6 +10,7 @@
 #include "base/exact_math.h"
 #include "kernels/layer.h"
 #include "rounding/diagnostics.h"
+#include "rounding/drift.h"
 #include "rounding/fit.h"
 #include "rounding/problem.h"
 #include "rounding/triangular.h"
@@ -53,16 +54,25 @@ at::Tensor rotated_target(const Problem& problem, const DampedHessian& hessian, 
                           int64_t end) {
   const Recipe& recipe = problem.recipe;
   const Transforms& transforms = problem.transforms;
+  std::optional<ShrunkFit> shrunk_fit;
+  if (problem.drift_noise.defined()) {
+    shrunk_fit.emplace(hessian.matrix, hessian.ridge, hessian.factorization);
+  }
   const auto target_of = [&](int64_t first, int64_t last) {
     at::Tensor target =
         hessian.in_order(rotate_weight(problem.coded_rows(first, last), transforms));
     if (!problem.drift.defined()) return target;
-    const at::Tensor at_outputs = problem.drift_at == DriftAt::kOutputs
-                                      ? problem.drift.slice(0, first, last)
-                                      : at::mm(problem.weight.slice(0, first, last), problem.drift);
+    const auto rotated = [&](const at::Tensor& drift) {
+      const at::Tensor at_outputs = problem.drift_at == DriftAt::kOutputs
+                                        ? drift.slice(0, first, last)
+                                        : at::mm(problem.weight.slice(0, first, last), drift);
+      return hessian.in_order(rotate_covariance(at_outputs, transforms));
+    };
     // A step towards the least-squares map from these inputs to the dense model's outputs.
-    const at::Tensor covariance = hessian.in_order(rotate_covariance(at_outputs, transforms));
-    return target.add_(hessian.factorization.solve(covariance), recipe.drift);
+    const at::Tensor covariance = rotated(problem.drift);
+    return target.add_(shrunk_fit ? (*shrunk_fit)(covariance, rotated(problem.drift_noise))
+                                  : hessian.factorization.solve(covariance),
+                       recipe.drift);
   };
   if (recipe.rotate_outputs || recipe.balance) return target_of(begin, end);
 
@@ -104,16 +114,15 @@ std::optional<Result> round_bands(Problem& problem, const at::Tensor& output_hes
     if (recipe.diagnostics && first == 0) {
       result.diagnostics = diagnose(problem.weight, problem.hessian, transforms, rotated);
     }
+    const at::Tensor target = rotated_target(problem, rotated, first, first + rows);
     const auto encoder =
         make_encoder(std::exchange(rotated.matrix, {}), factorization, recipe, problem.generator);
 
-    const at::Tensor target = rotated_target(problem, rotated, first, first + rows);
     if (recipe.grid_if_better && grid_loses_less(target, factorization, *encoder, recipe))
       return {};
-    const Fit fit =
-        fit_codes(target, factorization, *encoder, recipe,
-                  output_hessian.defined() ? rotate_output_hessian(output_hessian, transforms)
-                                           : output_hessian);
+    OutputHessian outputs{.damping = problem.output_damping};
+    if (output_hessian.defined()) outputs.matrix = rotate_output_hessian(output_hessian, transforms);
+    const Fit fit = fit_codes(target, factorization, *encoder, recipe, outputs);
     result.matrix.bands.push_back({recipe.coding(), target.size(1), fit.codes});
     scales.push_back(fit.row_scale);
     transforms.row_zero = fit.row_zero;

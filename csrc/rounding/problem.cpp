@@ -26,7 +26,13 @@ double choose_damping(const at::Tensor& hessian, int64_t tokens, const Recipe& r
   // The fewer tokens there are for each input, the less the Hessian's small eigenvalues mean.
   const double inputs_per_token =
       static_cast<double>(hessian.size(0)) / static_cast<double>(tokens);
-  return std::clamp(3 * inputs_per_token, 0.01, 1.0);
+  return std::clamp(recipe.constants().damping_per_input * inputs_per_token, 0.01, 1.0);
+}
+
+/// Gradients have heavy tails, so their Hessian needs more tokens than that of the inputs.
+double choose_output_damping(int64_t outputs, int64_t tokens, const Recipe& recipe) {
+  if (!recipe.shrinks_fits) return 0.5;
+  return std::clamp(12 * static_cast<double>(outputs) / static_cast<double>(tokens), 0.1, 2.0);
 }
 
 /// Zero if a few huge rows rule the mean, so that taking it off would enlarge most others.
@@ -50,11 +56,13 @@ Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe g
       generator(at::detail::createCPUGenerator(seed)),
       weight(plain_float32(dense_weight)),
       hessian(second_moment(inputs.covariance, inputs.mean, inputs.mean, recipe)),
-      drift_at(inputs.drift_at) {
+      drift_at(inputs.drift_at),
+      output_damping(choose_output_damping(weight.size(0), inputs.tokens, recipe)) {
   check_hessian(hessian);
   if (!recipe.damping) recipe.damping = choose_damping(hessian, inputs.tokens, recipe);
   if (recipe.drift > 0 && inputs.drift.defined()) {
     drift = second_moment(inputs.drift, inputs.mean_drift, inputs.mean, recipe);
+    if (recipe.shrinks_fits) drift_noise = inputs.drift_noise;
   }
   const at::Tensor mean_row = recipe.bands.empty() ? at::Tensor() : choose_mean_row(weight);
   transforms = choose_transforms(mean_row.defined() ? weight - mean_row : weight, hessian,

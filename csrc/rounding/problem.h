@@ -33,7 +33,11 @@ struct Problem {
   at::Tensor hessian;  // (n, n), undamped
   /// The second moment of the drift with the inputs, or undefined if no drift is to be cancelled.
   at::Tensor drift;
+  /// A draw of its sampling error, if the recipe shrinks the correction.
+  at::Tensor drift_noise;
   DriftAt drift_at;
+  /// For two-sided rounding, relative to each row's importance.
+  double output_damping;
   /// All but the rows' scales and zero points, the centre and the bias.
   Transforms transforms;
 };

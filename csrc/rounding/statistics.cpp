@@ -2,8 +2,12 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
+#include <cmath>
+
 #include "base/bands.h"
 #include "base/exact_math.h"
+#include "rounding/fast_type.h"
 
 namespace quip::rounding {
 namespace {
@@ -14,13 +18,31 @@ void add_lower_products(const at::Tensor& products, const at::Tensor& weighted,
                         const at::Tensor& x) {
   constexpr int64_t kBlock = 384;
   for_each_band(0, x.size(1), kBlock, [&](int64_t first, int64_t last) {
-    products.slice(0, first, last)
-        .slice(1, 0, last)
-        .addmm_(weighted.slice(1, first, last).t(), x.slice(1, 0, last));
+    const at::Tensor block = products.slice(0, first, last).slice(1, 0, last);
+    const at::Tensor left = weighted.slice(1, first, last).t();
+    if (x.scalar_type() == products.scalar_type()) {
+      block.addmm_(left, x.slice(1, 0, last));
+    } else {
+      block.add_(at::mm(left, x.slice(1, 0, last)));
+    }
   });
 }
 
+double weight_of(const at::Tensor& tokens, const at::Tensor& weights) {
+  return weights.defined() ? weights.sum().item<double>() : static_cast<double>(tokens.size(0));
+}
+
 }  // namespace
+
+Statistics Statistics::rough() {
+  Statistics statistics;
+  statistics.is_rough_ = cpu_multiplies_bfloat16();
+  return statistics;
+}
+
+at::Tensor Statistics::DriftSums::covariance() const {
+  return (products / weight).addr_(drift / weight, inputs / weight, 1, -1);
+}
 
 void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights) {
   const ExactMath exact;
@@ -44,20 +66,34 @@ void Statistics::add_chunk(const at::Tensor& inputs, const at::Tensor& drift,
     products_ = at::zeros({features, features}, inputs.options());
   }
   tokens_ += inputs.size(0);
-  total_weight_ +=
-      weights.defined() ? weights.sum().item<double>() : static_cast<double>(inputs.size(0));
+  total_weight_ += weight_of(inputs, weights);
   const at::Tensor x = inputs - origin_;
   const at::Tensor weighted = weights.defined() ? x * weights.unsqueeze(1) : x;
   sum_ += weighted.sum(0);
-  add_lower_products(products_, weighted, x);
+  const at::ScalarType type = is_rough_ && x.is_cpu() ? at::kBFloat16 : at::kFloat;
+  add_lower_products(products_, weighted.to(type), x.to(type));
 
   if (!drift.defined()) return;
-  if (!drift_sum_.defined()) {
-    drift_sum_ = at::zeros_like(drift[0]);
-    drift_products_ = at::zeros({drift.size(1), features}, inputs.options());
+  // The first chunk may be the only one, so it serves both halves.
+  const int64_t step = halves_[0].weight == 0 ? (x.size(0) + 1) / 2 : x.size(0);
+  for_each_band(0, x.size(0), step, [&](int64_t first, int64_t last) {
+    add_drift(weighted.slice(0, first, last), drift.slice(0, first, last),
+              float32_band(weights, first, last));
+  });
+}
+
+void Statistics::add_drift(const at::Tensor& weighted, const at::Tensor& drift,
+                           const at::Tensor& weights) {
+  for (DriftSums& half : halves_) {
+    if (half.products.defined()) break;
+    half = {0, at::zeros_like(sum_), at::zeros_like(drift[0]),
+            at::zeros({drift.size(1), weighted.size(1)}, drift.options())};
   }
-  drift_sum_ += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
-  drift_products_.addmm_(drift.t(), weighted);
+  DriftSums& lighter = *std::ranges::min_element(halves_, {}, &DriftSums::weight);
+  lighter.weight += weight_of(drift, weights);
+  lighter.inputs += weighted.sum(0);
+  lighter.drift += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
+  lighter.products.addmm_(drift.t(), weighted);
 }
 
 Moments Statistics::finish() && {
@@ -70,9 +106,15 @@ Moments Statistics::finish() && {
   moments.mean = origin_ + offset;
   moments.covariance = lower.tril(-1).t().contiguous().add_(lower);
   moments.covariance.diagonal().clamp_min_(0);
-  if (drift_sum_.defined()) {
-    moments.mean_drift = drift_sum_ / total_weight_;
-    moments.drift = drift_products_.div_(total_weight_).addr_(moments.mean_drift, offset, 1, -1);
+  if (auto& [one, other] = halves_; one.products.defined()) {
+    if (one.weight > 0 && other.weight > 0) {
+      moments.drift_noise = one.covariance().sub_(other.covariance());
+      moments.drift_noise *= std::sqrt(one.weight * other.weight) / total_weight_;
+    }
+    moments.mean_drift = (one.drift + other.drift) / total_weight_;
+    moments.drift = one.products.add_(other.products)
+                        .div_(total_weight_)
+                        .addr_(moments.mean_drift, offset, 1, -1);
   }
   *this = Statistics(drift_at_);
   return moments;
@@ -105,6 +147,8 @@ std::optional<Moments> Statistics::finish(const Ranks& ranks, const at::Tensor& 
     const int64_t rows = weight.size(drift_at == DriftAt::kOutputs ? 0 : 1);
     all.mean_drift = mean_of(own.mean_drift, rows);
     all.drift = covariance_of(own.drift, own.mean_drift, rows);
+    all.drift_noise = ranks.sum(own.drift_noise.defined() ? own.drift_noise.mul_(share)
+                                                          : at::zeros({rows, features}, type));
   }
   return all;
 }

@@ -3,6 +3,7 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <array>
 #include <cstdint>
 #include <optional>
 
@@ -22,12 +23,16 @@ struct Moments {
   at::Tensor mean_drift;  // E[d], or undefined
   at::Tensor drift;       // cov(d, x), or undefined
   DriftAt drift_at = DriftAt::kInputs;
+  /// One draw of the sampling error in `drift`, from two halves of the tokens; or undefined.
+  at::Tensor drift_noise;
 };
 
 /// Sums moments over batches, in memory that does not grow with them.
 class Statistics {
  public:
   explicit Statistics(DriftAt drift_at = DriftAt::kInputs) : drift_at_(drift_at) {}
+  /// For a covariance that will be heavily damped: it may be multiplied in bfloat16.
+  static Statistics rough();
 
   /// `inputs` is (tokens, features) of any floating type. So is `drift`, unless it is undefined.
   /// `weights` (tokens), if defined, are positive, and say how much each token counts.
@@ -41,9 +46,21 @@ class Statistics {
   std::optional<Moments> finish(const Ranks& ranks, const at::Tensor& weight) &&;
 
  private:
+  /// Weighted sums over some of the tokens that have a drift.
+  struct DriftSums {
+    double weight = 0;
+    at::Tensor inputs;
+    at::Tensor drift;
+    at::Tensor products;
+
+    at::Tensor covariance() const;
+  };
+
   void add_chunk(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights);
+  void add_drift(const at::Tensor& weighted, const at::Tensor& drift, const at::Tensor& weights);
 
   DriftAt drift_at_;
+  bool is_rough_ = false;
   int64_t tokens_ = 0;
   double total_weight_ = 0;
   /// Sums are taken about the first chunk's mean, or a large mean would drown the covariance.
@@ -51,8 +68,8 @@ class Statistics {
   at::Tensor sum_;
   /// Only the blocks on and below the diagonal.
   at::Tensor products_;
-  at::Tensor drift_sum_;
-  at::Tensor drift_products_;
+  /// Whole chunks go to one half or the other, since neighbouring tokens share their noise.
+  std::array<DriftSums, 2> halves_;
 };
 
 }  // namespace quip::rounding

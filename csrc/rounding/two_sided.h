@@ -11,9 +11,16 @@ namespace quip::rounding {
 /// them to.
 using RoundRows = std::function<at::Tensor(const at::Tensor& rows, const at::Tensor& targets)>;
 
+/// G, (rows, rows), or undefined for none.
+struct OutputHessian {
+  at::Tensor matrix;
+  /// Each row's importance gains this share of itself and of the median.
+  double damping = 0;
+};
+
 /// With G = (A + I) D (A + I)ᵀ, the target of a row is its weights plus Aᵀ E, the error of the rows
 /// before it: LDLQ across rows, around LDLQ along them. `weight` is (columns, rows).
-void round_two_sided(const at::Tensor& weight, const at::Tensor& output_hessian,
+void round_two_sided(const at::Tensor& weight, const OutputHessian& outputs,
                      const RoundRows& round_rows);
 
 }  // namespace quip::rounding

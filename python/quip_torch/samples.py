@@ -19,6 +19,7 @@ from quip_torch.language_model import (
 )
 from quip_torch.precision import in_a_fast_type
 
+SEQUENCES = 24
 # Limits on the samples that are written together.
 CACHE_BYTES = 3 * 10**9
 MAX_GROUP = 256
@@ -28,7 +29,7 @@ def sample_batches(
     model: LanguageModel,
     tokenizer: Tokenizer,
     *,
-    sequences: int = 16,
+    sequences: int = SEQUENCES,
     length: int | None = None,
     conversations: float = 0.6,
     sample_length: int = 256,

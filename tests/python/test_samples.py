@@ -129,7 +129,7 @@ def test_it_is_seeded_runs_in_float32_and_leaves_the_model_as_it_was():
     before, random_state, types = snapshot(model.train()), torch.get_rng_state(), set()
     model.lm_head.register_forward_hook(lambda _, __, output: types.add(output.dtype))
     tokens = sampled(model, tokenizer)
-    assert (tokens.shape, types) == ((16, CONTEXT), {torch.float32})
+    assert (tokens.shape, types) == ((24, CONTEXT), {torch.float32})
     assert model.training and model.dtype == torch.float16 and is_unchanged(model, before)
     assert torch.get_rng_state().equal(random_state)
     assert sampled(wide, tokenizer).equal(tokens)

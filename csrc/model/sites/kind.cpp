@@ -6,7 +6,7 @@
 
 #include "base/bands.h"
 #include "base/exact_math.h"
-#include "kernels/cpu/cpu.h"
+#include "rounding/fast_type.h"
 
 namespace quip::model {
 namespace {
@@ -14,7 +14,7 @@ namespace {
 class LinearKind : public Kind {
   at::Tensor run_dense(const DenseMatrix& matrix, const at::Tensor& input) const override {
     const auto& [weight, bias] = matrix;
-    const bool is_emulated = !is_fast_type(weight) && input.dtype() == weight.dtype();
+    const bool is_emulated = !rounding::is_fast_type(weight) && input.dtype() == weight.dtype();
     const bool is_plain = weight.numel() != 0 && !input.is_nested() &&
                           weight.layout() == at::kStrided && input.layout() == at::kStrided;
     if (!is_emulated || !is_plain || at::GradMode::is_enabled()) {
@@ -78,12 +78,6 @@ class EmbeddingKind : public Kind {
 };
 
 }  // namespace
-
-bool is_fast_type(const at::Tensor& tensor) {
-  return !tensor.is_cpu() || tensor.element_size() != 2 ||
-         (tensor.scalar_type() == at::kBFloat16 && at::hasMKLDNN() &&
-          kernels::cpu::multiplies_bfloat16());
-}
 
 std::shared_ptr<const Kind> kind_named(const std::string& name) {
   static const std::map<std::string, std::shared_ptr<const Kind>> kinds = {

@@ -47,9 +47,6 @@ class Kind {
                                    const at::Tensor& input) const = 0;
 };
 
-/// False for a 16-bit type that the tensor's CPU emulates, several times slower than float32.
-bool is_fast_type(const at::Tensor& tensor);
-
 /// "linear", "embedding", "bare" for a product without the bias, or "step" for a linear call inside
 /// a recurrence.
 std::shared_ptr<const Kind> kind_named(const std::string& name);

@@ -12,6 +12,7 @@
 #include "base/heap.h"
 #include "model/tuning/student.h"
 #include "model/tuning/written_tensors.h"
+#include "rounding/fast_type.h"
 
 namespace quip::model::tuning {
 namespace {
@@ -54,7 +55,7 @@ class Student : Probe {
       if (!state) continue;
       // bfloat16 holds every level exactly, but is too coarse for the gradients that move codes.
       const at::Tensor dense = model.sites[site].outline();
-      const bool is_narrow = dense.scalar_type() == at::kBFloat16 && is_fast_type(dense) &&
+      const bool is_narrow = dense.scalar_type() == at::kBFloat16 && rounding::is_fast_type(dense) &&
                              !plan[site].tunes_codes;
       const StudentLayer& layer =
           layers_.try_emplace(site, *state, is_narrow ? at::kBFloat16 : at::kFloat).first->second;

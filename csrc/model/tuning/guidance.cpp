@@ -44,7 +44,7 @@ std::string memory_obstacle(const Model& model, const Survey& survey, const Job&
 Guidance learn(const Model& model, const Survey& survey, const Job& job, const Objective& objective,
                bool guided, Plan& plan) {
   const std::vector<Curvature> found =
-      curvatures(model, plan, objective, is_two_sided(model, job, guided), job.options);
+      curvatures(model, plan, objective, is_two_sided(model, job, guided), job);
   TORCH_CHECK_VALUE(
       std::ranges::any_of(found, [](const Curvature& site) { return site.of_outputs.defined(); }),
       "quip: the forward's result must have a finite gradient at some layer, got none");

@@ -91,6 +91,12 @@ void accumulate(at::Tensor& sum, const at::Tensor& term) {
   sum = sum.defined() ? sum.add_(term) : term;
 }
 
+/// Token weights that keep a few huge gradients from making up a whole covariance.
+at::Tensor tempering(const at::Tensor& gradient) {
+  const at::Tensor squares = gradient.norm(2, 1).square_();
+  return (squares / squares.mean()).nan_to_num_(0).add_(0.1).rsqrt_();
+}
+
 void backpropagate_all(Taps& taps, const Objective& objective, const std::vector<size_t>& batches,
                        const Options& options) {
   at::Generator generator = at::detail::createCPUGenerator(options.seed());
@@ -128,15 +134,17 @@ void require_gradient(const Model& model, const Objective& objective) {
 }
 
 std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Objective& objective,
-                                  bool two_sided, const Options& options) {
+                                  bool two_sided, const Job& job) {
   std::vector<Curvature> found(model.sites.size());
-  std::vector<rounding::Statistics> sums(model.sites.size());
+  std::vector<rounding::Statistics> sums(model.sites.size(), rounding::Statistics::rough());
   Taps taps(model, [&](const Tap& tap, const at::Tensor& gradient) {
     const size_t site = tap.use.site;
     Curvature& curvature = found[site];
     // A gradient that overflowed says nothing.
     if (!all_finite(gradient)) return;
-    if (two_sided && plan[site].may_be_two_sided) sums[site].add(gradient);
+    if (two_sided && plan[site].may_be_two_sided) {
+      sums[site].add(gradient, {}, job.recipe.shrinks_fits ? tempering(gradient) : at::Tensor());
+    }
     const at::Tensor squares = gradient.square_().div_(static_cast<double>(model.batch_count));
     if (tap.indices.defined()) {
       const at::Tensor rows = model.tokens(tap.batch, tap.indices.unsqueeze(-1)).flatten();
@@ -150,7 +158,7 @@ std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Ob
   });
   std::vector<size_t> batches(model.batch_count);
   std::iota(batches.begin(), batches.end(), 0);
-  backpropagate_all(taps, objective, batches, options);
+  backpropagate_all(taps, objective, batches, job.options);
 
   for (size_t site = 0; site < sums.size(); ++site) {
     if (sums[site].tokens() > 1)

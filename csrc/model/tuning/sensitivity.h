@@ -28,7 +28,7 @@ struct Curvature {
 
 /// An entry for each site.
 std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Objective& objective,
-                                  bool two_sided, const Options& options);
+                                  bool two_sided, const Job& job);
 
 /// Weights in proportion to each token's curvature, raised to `power`.
 TokenWeights token_weights(const std::vector<Curvature>& curvatures, const Survey& survey,

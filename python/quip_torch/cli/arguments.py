@@ -112,7 +112,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--c", dest="calibration", type=path, help=argparse.SUPPRESS)
     add("--work-folder", type=path, metavar="FOLDER", help="keep finished layers, and resume")
     _add_field(parser)
-    add("--sequences", type=whole_number(1), metavar="N", help="to calibrate on (16; best: 32)")
+    add("--sequences", type=whole_number(1), metavar="N", help="to calibrate on (24; best: 48)")
     add_length(parser, "1024 if its positions are rotary, else 2048")
     add_seed(parser)
 

@@ -9,10 +9,9 @@ from torch import Tensor
 from quip_torch import text
 from quip_torch.language_model import LanguageModel, Tokenizer, encoder, start_tokens
 from quip_torch.options import Options
-from quip_torch.samples import sample_batches
+from quip_torch.samples import SEQUENCES, sample_batches
 
-SEQUENCES = 16
-SEQUENCES_FOR_BEST = 32
+SEQUENCES_FOR_BEST = 2 * SEQUENCES
 HELD_OUT = 2
 TUNING_STEPS = 100  # The library's default.
 MOST_FRESH = 1000
