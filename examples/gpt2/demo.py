@@ -186,7 +186,7 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     add("--bits", choices=["2", "3", "4"], default=str(DEFAULT_BITS), help="bits a weight")
     add("--text", type=Path, metavar="FILE", help="also measure the perplexity on this text")
     add("--windows", type=int, default=24, help="evenly spaced windows of the text; 0 for all")
-    add("--sequences", type=int, default=12, help="sequences to sample for calibration")
+    add("--sequences", type=int, default=4, help="sequences to sample for calibration")
     add("--model", default="openai-community/gpt2", help="or distilbert/distilgpt2, or a folder")
     arguments = parser.parse_args(words)
     for name, least in (("windows", 0), ("sequences", 1)):

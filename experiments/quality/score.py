@@ -1,5 +1,6 @@
 """Scores saved quantized chat models beside their dense original, in float32.
 
+A model is a folder of quip's, or a GGUF file of llama.cpp's, whose weights are dequantized.
 The dense model's side is kept on disk, so a later call runs only its head.
 """
 
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import transformers
 from quip_torch.cli import guarded
 from quip_torch.cli.arguments import Parser, path, whole_number
 from quip_torch.cli.evaluate import read_windows
@@ -109,11 +111,24 @@ def _passages(prompts: list[list[int]], written: list[list[int]]) -> list[Passag
     return passages
 
 
+def _load(model: Path) -> tuple[LanguageModel, int]:
+    """The model, and the bytes of its tensors."""
+    if model.suffix != ".gguf":
+        size = sum(file.stat().st_size for file in model.glob("*.safetensors"))
+        return Source(str(model)).load("float32"), size
+    import gguf
+
+    loaded = transformers.AutoModelForCausalLM.from_pretrained(
+        model.parent, gguf_file=model.name, dtype="float32"
+    )
+    return loaded, sum(int(tensor.n_bytes) for tensor in gguf.GGUFReader(model).tensors)
+
+
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> None:
-    original, sources = Source(arguments.dense), [*map(Source, arguments.folders)]
+    original = Source(arguments.dense)
     tokenizer, length = original.tokenizer, original.length(arguments.length)
-    for source in sources:
+    for source in (Source(str(each)) for each in arguments.models if each.suffix != ".gguf"):
         if source.tokenizer.get_vocab() != tokenizer.get_vocab():
             raise ValueError(f"--dense {original.name} has another vocabulary than {source.name}")
     windows = read_windows(arguments.text, "text", tokenizer, length, arguments.windows)
@@ -122,12 +137,12 @@ def run(arguments: argparse.Namespace) -> None:
     results = {"dense": judge.marks(judge.kept["answers"])}
     dense_right = results["dense"]["right"]
     rows = [["dense", "", "1", "0", f"{dense_right} of {len(judge.prompts)}", "100%", "0"]]
-    for source in sources:
-        result = results[source.name] = judge.score(source.load("float32"))
-        result["bytes"] = sum(f.stat().st_size for f in Path(source.name).glob("*.safetensors"))
+    for file in arguments.models:
+        model, size = _load(file)
+        result = results[file.name] = judge.score(model) | {"bytes": size}
         rows.append(
             [
-                source.name,
+                file.name,
                 f"{result['bytes'] / 1e6:.1f}",
                 f"{result['perplexity_ratio']:.3f}",
                 f"{result['divergence']:.3f}",
@@ -144,7 +159,7 @@ def run(arguments: argparse.Namespace) -> None:
 def main(words: Sequence[str] | None = None) -> int:
     parser = Parser(prog=PROGRAM, description=__doc__)
     add = parser.add_argument
-    add("folders", nargs="*", metavar="FOLDER", help="written by quip-torch quantize")
+    add("models", nargs="*", type=path, metavar="MODEL", help="a folder, or a .gguf file")
     add("--dense", required=True, metavar="MODEL", help="the original")
     add("--text", type=path, required=True, metavar="FILE", help="for perplexity and KL")
     add("--windows", type=whole_number(0), default=8, metavar="N", help="0 for all (8)")
