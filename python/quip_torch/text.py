@@ -1,9 +1,6 @@
 """From a text file, as people really save it, to windows of tokens."""
 
-import codecs
-import json
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,18 +8,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-MAX_BYTES = 32_000_000
+from quip_torch.data import documents, files, records
+from quip_torch.data.documents import Chat
+from quip_torch.data.documents import string_field as string_field
+from quip_torch.data.files import MAX_BYTES as MAX_BYTES
+
 MIN_TOKENS = 32  # A perplexity over fewer says nothing.
 PIECE_CHARACTERS = 50_000
-JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
-
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "UTF-32-LE",
-    codecs.BOM_UTF32_BE: "UTF-32-BE",
-    codecs.BOM_UTF16_LE: "UTF-16-LE",
-    codecs.BOM_UTF16_BE: "UTF-16-BE",
-}
 
 T = TypeVar("T")
 Encode = Callable[[str], list[int]]
@@ -30,59 +22,35 @@ Encode = Callable[[str], list[int]]
 
 def read_text(path: Path) -> str:
     """The file's text with "\\n" line ends. It must be UTF-8, or mark its encoding."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read the text {path}: {error.strerror}") from error
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"the text {path} is over {MAX_BYTES // 10**6} MB; pass a part of it")
-
-    marked = (name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    encoding = next(marked, "UTF-8")
-    if "\0" in data.decode(encoding, errors="replace"):
-        raise ValueError(
-            f"the text {path} has NUL bytes, so it is not plain text, or is UTF-16 without a "
-            "byte-order mark; save it as plain text in UTF-8"
-        )
-    try:
-        text = _unify_line_ends(data.decode(encoding)).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        line = _unify_line_ends(data[: error.start].decode(encoding)).count("\n") + 1
-        advice = "save it as UTF-8"
-        if encoding == "UTF-8":
-            advice += " (from Windows-1252: iconv -f WINDOWS-1252 -t UTF-8)"
-        raise ValueError(
-            f"the text {path} is not {encoding}: line {line} has the byte "
-            f"0x{data[error.start]:02X}; {advice}"
-        ) from error
-    if not text.strip():
-        raise ValueError(f"the text {path} is empty")
-    return unicodedata.normalize("NFC", text)  # An accent may be saved apart from its letter.
+    return files.decode(path, files.read_bytes(path))
 
 
 def read_records(path: Path, parse: Callable[[dict[str, Any]], T]) -> list[T]:
-    """`parse` of each object of a JSON Lines file. What it raises is given a line number."""
-    return _parse_records(path, read_text(path), parse)
+    """`parse` of each record of a JSON or Parquet file. What it raises is given a place."""
+    data = files.read_bytes(path)
+    if records.is_parquet(data):
+        return records.parse_each(path, records.of_parquet(path, data), parse)
+    return records.parse_each(path, records.of_json(path, files.decode(path, data)), parse)
 
 
-def string_field(record: dict[str, Any], name: str) -> str:
-    value = record[name]
-    if not isinstance(value, str):
-        raise ValueError(f'"{name}" must be a string, got {json.dumps(value):.40}')
-    value.encode()  # JSON can spell half of a surrogate pair, which no tokenizer takes.
-    return value
+def read_corpus(path: Path, field: str = "text", tokenizer: Any = None) -> str:
+    """A plain text, or the `field` of every record, a blank line apart."""
+    return "\n\n".join(as_text(each, tokenizer) for each in documents.read(path, field))
 
 
-def read_corpus(path: Path, field: str = "text") -> str:
-    """A plain text, or the `field` of every record of a JSON Lines file, a blank line apart."""
-    text = read_text(path)
-    # A pipe has no suffix, so the first line counts too.
-    if path.suffix.lower() not in JSON_SUFFIXES and not re.match(
-        r'\s*\{\s*".*\}[ \t]*(\n|$)', text
-    ):
-        return text
-    return "\n\n".join(_parse_records(path, text, lambda record: string_field(record, field)))
+def as_text(document: str | Chat, tokenizer: Any = None) -> str:
+    """A chat goes through the tokenizer's template, or without one has a line for each turn."""
+    if isinstance(document, str):
+        return document
+    if not document or not getattr(tokenizer, "chat_template", None):
+        return "\n".join(turn["content"] for turn in document)
+    try:
+        return str(tokenizer.apply_chat_template(document, tokenize=False))
+    except Exception as error:  # A template is a program, and may raise anything.
+        raise ValueError(
+            "quip: the chat template must accept each chat, got a refusal of the one that begins "
+            f"{document[0]['content']!r:.60}: {error}"
+        ) from error
 
 
 def tokenize(text: str, encode: Encode) -> Tensor:
@@ -100,7 +68,7 @@ def scorable_tokens(path: Path, text: str, encode: Encode) -> Tensor:
     tokens = tokenize(text, encode)
     if len(tokens) < MIN_TOKENS:
         raise ValueError(
-            f"the text {path} is too short: a perplexity needs {MIN_TOKENS} tokens, "
+            f"quip: the text {path} is too short: a perplexity needs {MIN_TOKENS} tokens, "
             f"got {len(tokens)}"
         )
     return tokens
@@ -121,36 +89,6 @@ def cut_windows(tokens: Tensor, length: int, count: int = 0, start: Sequence[int
     opening = tokens.new_tensor(start)
     firsts = evenly_spaced(range(0, len(tokens) - step + 1, step), count)
     return torch.stack([torch.cat([opening, tokens[first : first + step]]) for first in firsts])
-
-
-def _parse_records(path: Path, text: str, parse: Callable[[dict[str, Any]], T]) -> list[T]:
-    parsed = []
-    # Not splitlines(), which also cuts at characters that a JSON string may hold.
-    for number, line in enumerate(text.split("\n"), start=1):
-        line = line.lstrip("\ufeff")  # Files joined by cat keep their marks.
-        if not line.strip():
-            continue
-        where = f"{path}, line {number}"
-        try:
-            record = json.loads(line)
-            if not isinstance(record, dict):
-                raise ValueError(f"JSON Lines has one object a line, got {line:.40}")
-            parsed.append(parse(record))
-        except json.JSONDecodeError as error:
-            raise ValueError(
-                f"{where}: JSON Lines has one object a line; {error.msg}: column {error.colno}"
-            ) from error
-        except KeyError as error:
-            raise ValueError(
-                f'{where}: no field "{error.args[0]}"; the record has {json.dumps([*record]):.200}'
-            ) from error
-        except (TypeError, ValueError, RecursionError) as error:
-            raise ValueError(f"{where}: {error}") from error
-    return parsed
-
-
-def _unify_line_ends(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _pieces(text: str) -> Iterator[str]:

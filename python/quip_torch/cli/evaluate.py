@@ -74,7 +74,7 @@ def read_tasks(arguments: argparse.Namespace) -> dict[str, list[Question]]:
 
 
 def read_windows(path: Path, field: str, tokenizer: Tokenizer, length: int, count: int) -> Tensor:
-    corpus = text.read_corpus(path, field)
+    corpus = text.read_corpus(path, field, tokenizer)
     # Dropping them would make the figure differ from what other tools give for the same file.
     if blank := sum(not line.strip() for line in corpus.splitlines()):
         print(f"note: the {blank} blank lines of the text are scored too", file=sys.stderr)

@@ -1,0 +1,145 @@
+"""Data sets in the formats and dialects in which they are published."""
+
+import bz2
+import csv
+import gzip
+import io
+import json
+import lzma
+
+import pyarrow
+import pytest
+from pyarrow import parquet
+from quip_torch import text
+from tiny_language_model import make_chat
+
+TEXTS = ['"Late", she said;\tagain | again', "Two\nlines, café", "Plain."]
+RECORDS = [{"id": n, "text": each, "label": n % 2} for n, each in enumerate(TEXTS)]
+CHAT = [{"role": "user", "content": "When?"}, {"role": "assistant", "content": "At nine."}]
+
+
+def table(**dialect):
+    writer = csv.DictWriter(file := io.StringIO(), RECORDS[0], **dialect)
+    writer.writeheader()
+    writer.writerows(RECORDS)
+    return file.getvalue()
+
+
+def columnar(records, **options):
+    parquet.write_table(pyarrow.Table.from_pylist(records), file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+def read(folder, name, content, *arguments):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return text.read_corpus(folder / name, *arguments)
+
+
+LINES = "".join(json.dumps(record) + "\n" for record in RECORDS)
+FILES = {
+    "plain.csv": table(),
+    "SEMICOLONS.CSV": "\ufeff" + table(delimiter=";"),
+    "stated.csv": "sep=|\r\n" + table(delimiter="|"),
+    "quoted.csv": table(quoting=csv.QUOTE_ALL),
+    "backslashes.csv": table(doublequote=False, escapechar="\\", quoting=csv.QUOTE_ALL),
+    "titled.csv": "Reviews, 2024\n\n"
+    + table().replace("id,text", "Id, Text ")
+    + ",,\nTotal,,1\n\n",
+    "joined.csv": table().replace("2,Plain", "\ufeffid,text,label\n2,Plain"),
+    "plain.tsv": table(delimiter="\t"),
+    "spreadsheet.txt": table(delimiter="\t").encode("utf-16"),
+    "table.csv.gz": gzip.compress(table().encode()),
+    "array.json": json.dumps(RECORDS, indent=2),
+    "piped-array": json.dumps(RECORDS),
+    "strings.json": json.dumps(TEXTS),
+    "wrapped.json": json.dumps({"version": "1", "data": RECORDS}, indent=2),
+    "columns.json": json.dumps({"text": dict(enumerate(TEXTS))}),
+    "indented.jsonl": "\n".join(json.dumps(record, indent=2) for record in RECORDS),
+    "lines.json.gz": gzip.compress(LINES.encode()),
+    "lines.jsonl.bz2": bz2.compress(LINES.encode()),
+    "piped-lines": lzma.compress(LINES.encode()),
+    "rows.parquet": columnar(RECORDS, row_group_size=2, compression="zstd"),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_form_gives_the_same_text(tmp_path, name):
+    assert read(tmp_path, name, FILES[name]) == "\n\n".join(TEXTS)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "field", "expected"),
+    [
+        ("bare.tsv", 'text\tn\n"Go\t1\nnow"\t0\n"A" b\t1\n', "text", ['"Go', 'now"', '"A" b']),
+        ("one.csv", "text\nLate, again\nPlain.\n", "text", ["Late, again", "Plain."]),
+        ("one.csv", 'text\n"Late, again"\nPlain.\n', "text", ["Late, again", "Plain."]),
+        ("headless.csv", '3,"Late, again"\n1,Plain.\n', "2", ["Late, again", "Plain."]),
+        ("long.csv", f"id,text\n1,{'a' * 200_000}\n", "text", ["a" * 200_000]),
+        ("prose.txt", "Well, text, then.\nMore.", "text", ["Well, text, then.\nMore."]),
+    ],
+    ids=range(6),
+)
+def test_other_tables(tmp_path, name, content, field, expected):
+    assert read(tmp_path, name, content, field) == "\n\n".join(expected)
+
+
+SHAREGPT = [{"from": "human", "value": "When?"}, {"from": "gpt", "value": "At nine."}]
+PARTS = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text": "When?"}]}]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.jsonl", json.dumps({"messages": CHAT})),
+        ("a.jsonl", json.dumps({"messages": [*PARTS, CHAT[1]]})),
+        ("a.json", json.dumps([{"conversations": SHAREGPT}])),
+        ("a.parquet", columnar([{"messages": CHAT}])),
+    ],
+    ids=range(4),
+)
+def test_a_chat_goes_through_the_template_if_there_is_one(tmp_path, name, content):
+    assert read(tmp_path, name, content) == "When?\nAt nine."
+    rendered = read(tmp_path, name, content, "text", make_chat("words")[1])
+    assert rendered.startswith("User:When?\nBot:At nine.\n")
+
+
+HUGE = "a" * (text.MAX_BYTES + 1)
+REFUSALS = {
+    "other.csv": (lambda: "id,body\n1,a\n", 'no column "text"; its first line is "id,body"'),
+    "ragged.csv": (lambda: "text,n\na,1\nb, c,2\n", "line 3: a row must have the header's 2 cells"),
+    "open.csv": (lambda: 'id,text\n1,"a\n2,b\n', "line 2: a quoted cell must end with its quote"),
+    "twice.csv": (lambda: "text,text\na,b\n", 'the column "text" must appear once'),
+    "header.csv": (lambda: "id,text\n", 'has no text in its column "text"'),
+    "cut.json": (lambda: '[\n{"text": "a"},\n', "line 3: a JSON array must be well formed"),
+    "empty.json": (lambda: "[]", "has no records"),
+    "numbers.json": (lambda: "[1]", "record 1: a record must be an object, got 1"),
+    "deep.json": (lambda: "[" * 100_000, "line 1: maximum recursion depth"),
+    "turns.jsonl": (
+        lambda: '{"messages": [{"a": 1}]}',
+        'line 1: a turn of a chat must have "role"',
+    ),
+    "other.parquet": (lambda: columnar([{"body": "a"}]), r'no column "text"; it has \["body"\]'),
+    "null.parquet": (
+        lambda: columnar([{"text": None}]),
+        'row 1: "text" must be a string, got null',
+    ),
+    "cut.parquet": (lambda: columnar(RECORDS)[:-9], "is a damaged Parquet file"),
+    "repeats.parquet": (lambda: columnar([{"text": HUGE[:40_000]}] * 900), "is over 32 MB"),
+    "cut.gz": (lambda: gzip.compress(LINES.encode())[:-9], "is a damaged compressed file"),
+    "huge.gz": (lambda: gzip.compress(HUGE.encode(), 1), "is over 32 MB, packed or unpacked"),
+    "a.zst": (lambda: b"\x28\xb5\x2f\xfd\0", "is compressed with Zstandard; unpack it"),
+    "lfs.csv": (lambda: "version https://git-lfs.github.com/spec/v1\n", "a pointer of Git LFS"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_a_refusal_names_the_cause(tmp_path, name):
+    content, message = REFUSALS[name]
+    with pytest.raises(ValueError, match=f"^quip: .*{message}"):
+        read(tmp_path, name, content())
+
+
+@pytest.mark.parametrize("name", ["array.json", "lines.json.gz", "rows.parquet"])
+def test_a_tasks_records_come_in_these_forms_too(tmp_path, name):
+    read(tmp_path, name, FILES[name])
+    assert text.read_records(tmp_path / name, dict) == RECORDS
