@@ -10,7 +10,7 @@ from typing import Any
 
 import peft
 import torch
-from quip_torch import QuIPLinear, evaluation, language_model, text
+from quip_torch import evaluation, language_model, text
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 
@@ -30,14 +30,7 @@ def main(words: list[str] | None = None) -> None:
     held_out = text.cut_windows(text.read_tokens(arguments.held_out, encode), arguments.length, 16)
 
     base: Any = AutoModelForCausalLM.from_pretrained(arguments.model)
-    targets = [
-        name
-        for name, layer in base.named_modules()
-        if isinstance(layer, QuIPLinear) and layer is not base.get_output_embeddings()
-    ]
-    config = peft.LoraConfig(r=8, lora_alpha=16, target_modules=targets)
-    # PEFT's adapter only calls the layer under it, but has to be told that it suits this class.
-    config._register_custom_module({QuIPLinear: peft.tuners.lora.Linear})
+    config = peft.LoraConfig(r=8, lora_alpha=16, target_modules="all-linear")
     model = peft.get_peft_model(base, config)
     model.print_trainable_parameters()
 

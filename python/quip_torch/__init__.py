@@ -4,8 +4,9 @@
 from quip_torch.library import cmake_prefix_path
 
 # isort: split
-from quip_torch import huggingface
+from quip_torch import huggingface, onnx
 from quip_torch.checkpoint import load, save
+from quip_torch.dequantization import dequantize
 from quip_torch.host import Progress
 from quip_torch.modules import (
     QuIPConv1d,
@@ -14,6 +15,7 @@ from quip_torch.modules import (
     QuIPGRU,
     QuIPLinear,
     QuIPLSTM,
+    QuIPMatrix,
     QuIPMultiheadAttention,
 )
 from quip_torch.options import Options
@@ -31,12 +33,14 @@ __all__ = [
     "QuIPGRU",
     "QuIPLSTM",
     "QuIPLinear",
+    "QuIPMatrix",
     "QuIPMultiheadAttention",
     "Quality",
     "Report",
     "Totals",
     "Tuning",
     "cmake_prefix_path",
+    "dequantize",
     "load",
     "quantize",
     "sample_batches",
@@ -44,3 +48,4 @@ __all__ = [
 ]
 
 huggingface.register()
+onnx.register()

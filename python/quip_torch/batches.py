@@ -2,13 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from inspect import Parameter
 from itertools import islice
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 MAX_BATCHES = 100_000
+_LABELS = ("label", "labels", "target", "targets", "y")
 
 
 def copy_of(value: Any) -> Any:
@@ -46,10 +48,63 @@ def call(model: Callable[..., Any], batch: Any) -> Any:
     return model(*batch) if isinstance(batch, tuple | list) else model(batch)
 
 
-def attention_mask(model: nn.Module, forward: object, batch: Any) -> Tensor:
-    """The batch's argument of that name, or an empty tensor."""
-    # Under a forward of the user's, a tuple need not be the model's arguments.
-    if isinstance(batch, tuple | list) and forward is call:
-        batch = dict(zip(inspect.signature(model.forward).parameters, batch, strict=False))
-    mask = batch.get("attention_mask") if isinstance(batch, Mapping) else None
-    return mask if isinstance(mask, Tensor) else torch.empty(0, device="cpu")
+def fitted(model: nn.Module, batch: Any) -> Any:
+    """A batch that `call` can give to the model, where the model's signature leaves no doubt.
+    It loses labels that the model has no argument for."""
+    parameters = _parameters(model)
+    if not parameters:
+        return batch
+    kinds = {each.kind for each in parameters}
+    positional = [each for each in parameters if each.kind <= Parameter.POSITIONAL_OR_KEYWORD]
+    required = [each.name for each in positional if each.default is each.empty]
+    if isinstance(batch, tuple | list):
+        is_plain = Parameter.VAR_POSITIONAL not in kinds and len(required) == len(positional)
+        return tuple(batch[: len(required)]) if is_plain and required else batch
+    if not isinstance(batch, Mapping):
+        return batch
+    names = {each.name for each in parameters}
+    kept = {name: each for name, each in batch.items() if name in names or name not in _LABELS}
+    if len(required) == 1 < len(batch) and names.isdisjoint(batch):
+        # The one argument is the input beside the labels, or else the mapping itself.
+        return tuple(kept.values()) if len(kept) == 1 else (batch,)
+    return batch if Parameter.VAR_KEYWORD in kinds else kept
+
+
+def _parameters(model: nn.Module) -> list[Parameter]:
+    # A hook may take other arguments than the forward does.
+    if model._forward_pre_hooks:
+        return []
+    try:
+        return list(inspect.signature(model.forward).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
+class Named:
+    """A batch's parts by name, as far as they have names."""
+
+    def __init__(self, model: nn.Module, forward: object, batch: Any) -> None:
+        self._batch = batch
+        self.parts: Mapping[str, Any] = {}
+        if isinstance(batch, Mapping):
+            self.parts = {name: part for name, part in batch.items() if isinstance(name, str)}
+        elif self._is_wrapped():
+            self.parts = Named(model, forward, batch[0]).parts
+        # Under a forward of the user's, a tuple need not be the model's arguments.
+        elif isinstance(batch, tuple | list) and forward is call:
+            with suppress(TypeError, ValueError):
+                names = inspect.signature(model.forward).parameters
+                self.parts = dict(zip(names, batch, strict=False))
+
+    def replaced(self, changes: Mapping[str, Any]) -> Any:
+        """The batch, with some of its parts changed."""
+        if not changes:
+            return self._batch
+        if isinstance(self._batch, Mapping):
+            return {**self._batch, **changes}
+        parts = {**self.parts, **changes}
+        return (parts,) if self._is_wrapped() else (*parts.values(), *self._batch[len(parts) :])
+
+    def _is_wrapped(self) -> bool:
+        batch = self._batch
+        return isinstance(batch, tuple | list) and len(batch) == 1 and isinstance(batch[0], Mapping)

@@ -6,11 +6,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from quip_torch import dense, huggingface
-from quip_torch.conversion import convert, match_states
-from quip_torch.dense import Matrix
+from quip_torch import dequantization, huggingface, offloading
+from quip_torch.conversion import convert, lenders_in, match_states
 from quip_torch.library import ops
-from quip_torch.modules import QuIPEmbedding, QuIPLinear, require_heads
+from quip_torch.modules import QuIPEmbedding, QuIPMatrix, require_heads
 from quip_torch.modules.state import ENTRIES, beside, take_states
 from quip_torch.undo import all_or_nothing
 
@@ -34,9 +33,10 @@ def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
         if not isinstance(value, Tensor):
             raise TypeError(f"quip: '{name}' must be a tensor, got a {type(value).__name__}")
     for path, module in model.named_modules():
-        if not isinstance(module, QuIPLinear | QuIPEmbedding):
+        own = ("weight_sample",) if isinstance(module, QuIPMatrix) else ()
+        if not isinstance(module, QuIPEmbedding):
             for name, buffer in module.named_buffers(path, recurse=False):
-                if name not in tensors:
+                if name not in tensors and name.rpartition(".")[2] not in own:
                     tensors[_NON_PERSISTENT + name] = buffer
     return tensors
 
@@ -44,7 +44,8 @@ def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Writes a dense or quantized model's tensors. The file appears whole or not at all."""
     _check_eager(model)
-    tensors = _tensors_of(model)
+    with offloading.loaded(model):
+        tensors = _tensors_of(model)
     require_heads(model)
     ops._write_checkpoint(os.fspath(path), list(tensors), [t.detach() for t in tensors.values()])
 
@@ -55,6 +56,12 @@ def load(model: Model, path: str | os.PathLike[str]) -> Model:
     A layer is quantized if the file's is. A file that is refused leaves the model as it was.
     """
     _check_eager(model)
+    for name, module in model.named_modules():
+        if offloading.is_offloaded(module):
+            raise ValueError(
+                f"quip: the model must not be offloaded, got '{name}' offloaded by accelerate; "
+                "load first, or use accelerate.load_checkpoint_and_dispatch"
+            )
     os.stat(path)  # For Python's usual FileNotFoundError.
     file = dict(zip(*ops._read_checkpoint(os.fspath(path)), strict=True))
     with huggingface.converting(model, file):
@@ -74,37 +81,20 @@ def _restore(model: nn.Module, file: dict[str, Tensor], path: str) -> None:
                 f"quip: the checkpoint must fit the model, got '{path}': {cause}"
             ) from None
         for target, values in copies:
-            _fill(target, values)
+            _fill(model, target, values)
 
 
 def _convert(model: nn.Module, file: dict[str, Tensor]) -> set[str]:
     """Moves the quantized layers from `file` to the model. Returns the names of their tensors."""
     states = take_states(file)
+    dequantization.restore_like(model, file)
     names = {f"{path}.{entry}".removeprefix(".") for path in states for entry in ENTRIES}
     matched = match_states(model, states, file)
     for path in states:
         raise ValueError(f"the model has no layer '{path}'")
     placed = {matrix: beside(matrix.weight, state) for matrix, state in matched.items()}
-    convert(model, placed, _lenders(model, list(matched), file))
+    convert(model, placed, lenders_in(model, list(matched), file))
     return names
-
-
-def _lenders(
-    model: nn.Module, quantized: list[Matrix], file: dict[str, Tensor]
-) -> dict[Matrix, Matrix]:
-    """A fresh model may tie what the saved one did not, as flan-t5 does. So only a weight that the
-    file lacks is borrowed, and from an embedding before a head."""
-    parameters = model.named_parameters(remove_duplicate=False)
-    stored = {id(tensor) for name, tensor in parameters if name in file}
-    replaced = {(matrix.module, matrix.parameter) for matrix in quantized}
-    lacking = [
-        matrix
-        for module in model.modules()
-        for matrix in dense.possible_matrices(module)
-        if (module, matrix.parameter) not in replaced
-        if id(module._parameters.get(matrix.parameter)) not in stored
-    ]
-    return dense.lenders(sorted(quantized, key=lambda matrix: not matrix.child), lacking)
 
 
 def _match(file: dict[str, Tensor], tensors: dict[str, Tensor]) -> list[tuple[Tensor, Tensor]]:
@@ -132,13 +122,19 @@ def _match(file: dict[str, Tensor], tensors: dict[str, Tensor]) -> list[tuple[Te
     return list(copies.values())
 
 
-def _fill(target: Tensor, values: Tensor) -> None:
+def _fill(model: nn.Module, target: Tensor, values: Tensor) -> None:
     if target.is_meta:
         values = values.to(target.dtype, copy=True)
         if isinstance(target, nn.Parameter):
             values = nn.Parameter(values, target.requires_grad)
-        # Swapped, not replaced, so that ties hold.
-        torch.utils.swap_tensors(target, values)  # type: ignore[no-untyped-call]
+        try:
+            # Swapped, not replaced, so that everything that holds it sees the values.
+            torch.utils.swap_tensors(target, values)  # type: ignore[no-untyped-call]
+        except RuntimeError:  # Something has a weak reference to it, as a recurrent layer does.
+            for module in model.modules():
+                for name, tensor in [*module._parameters.items(), *module._buffers.items()]:
+                    if tensor is target:
+                        setattr(module, name, values)
     elif 0 in target.stride():
         target.data = values.to(target)  # An expanded tensor cannot be written to.
     else:

@@ -1,13 +1,12 @@
 """Turns dense modules into quantized ones in place, after quantizing or while loading."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from torch import Tensor, nn
 
 from quip_torch import dense, modules
 from quip_torch.dense import Matrix
-from quip_torch.modules import QuIPEmbedding, QuIPLinear, QuIPMultiheadAttention, holder
-from quip_torch.modules.linear import layers_for
+from quip_torch.modules import QuIPEmbedding, QuIPLinear, QuIPMatrix, QuIPMultiheadAttention, holder
 from quip_torch.modules.state import State, check_shape
 
 
@@ -17,9 +16,13 @@ def convert(
     """Gives each matrix its state, and then ties each borrower of such a matrix to it."""
     parts: dict[nn.Module, dict[str, State]] = {}
     for matrix, state in states.items():
-        if not matrix.child:
+        if matrix.is_held:
+            continue
+        if isinstance(matrix.module, QuIPMatrix):
+            matrix.module.set_state(state)
+        elif not matrix.child:
             QuIPLinear.convert(matrix.module, state)
-        elif not matrix.is_held:
+        else:
             parts.setdefault(matrix.module, {})[matrix.child] = state
     for module, own in parts.items():
         adapter = dense.adapter_of(module)
@@ -27,27 +30,43 @@ def convert(
         getattr(modules, adapter.replacement).adopt(module, own)
     for matrix, state in states.items():
         if matrix.is_held:
-            layer = layers_for([matrix], {matrix.child: state})[matrix.child]
-            assert isinstance(layer, QuIPLinear)
-            holder.hold(matrix, layer, is_own=True)
+            holder.hold(matrix, state)
     for borrower, owner in lenders.items():
         if owner in states and not borrower.obstacle:
             lend(layer_of(owner), borrower)
     _leave_fused_paths(model)
 
 
-def layer_of(matrix: Matrix) -> QuIPLinear:
+def layer_of(matrix: Matrix) -> QuIPMatrix:
     """The layer that a converted matrix has become."""
     layer = matrix.module.get_submodule(matrix.child)
-    assert isinstance(layer, QuIPLinear)
+    assert isinstance(layer, QuIPMatrix)
     return layer
 
 
-def lend(layer: QuIPLinear, borrower: Matrix) -> None:
+def lend(layer: QuIPMatrix, borrower: Matrix) -> None:
     if borrower.is_held:
-        holder.hold(borrower, layer, is_own=False)
+        holder.borrow(borrower, layer)
     else:
         QuIPEmbedding.convert(borrower.module, layer)
+
+
+def lenders_in(
+    model: nn.Module, quantized: list[Matrix], file: Container[str]
+) -> dict[Matrix, Matrix]:
+    """A fresh model may tie what the saved one did not, as flan-t5 does. So only a weight that the
+    file lacks is borrowed, and from an embedding before a head."""
+    parameters = model.named_parameters(remove_duplicate=False)
+    stored = {id(tensor) for name, tensor in parameters if name in file}
+    replaced = {(matrix.module, matrix.parameter) for matrix in quantized}
+    lacking = [
+        matrix
+        for module in model.modules()
+        for matrix in dense.possible_matrices(module)
+        if (module, matrix.parameter) not in replaced
+        if id(module._parameters.get(matrix.parameter)) not in stored
+    ]
+    return dense.lenders(sorted(quantized, key=lambda matrix: not matrix.child), lacking)
 
 
 def _leave_fused_paths(model: nn.Module) -> None:
@@ -62,6 +81,17 @@ def _leave_fused_paths(model: nn.Module) -> None:
             module.use_nested_tensor = False
 
 
+def place_of(layers: Mapping[str, nn.Module], path: str) -> Matrix | None:
+    """The matrix that a checkpoint's quantized layer stands for, among a model's named modules."""
+    if path in layers:
+        return _linear_matrix(path, layers[path])
+    parent, _, child = path.rpartition(".")
+    own = dense.possible_matrices(layers[parent]) if parent in layers else []
+    if (matrix := next((each for each in own if each.child == child), None)) is not None:
+        _refuse(path, matrix.obstacle)
+    return matrix
+
+
 def match_states(
     model: nn.Module, states: dict[str, dict[str, Tensor]], stored: dict[str, Tensor]
 ) -> dict[Matrix, dict[str, Tensor]]:
@@ -72,28 +102,24 @@ def match_states(
     layers = dict(model.named_modules(remove_duplicate=False))
     matched = {}
     for path in list(states):
-        parent, _, child = path.rpartition(".")
-        if path in layers:
-            matrix = _linear_matrix(path, layers[path])
-        else:
-            own = dense.possible_matrices(layers[parent]) if parent in layers else []
-            if (found := next((each for each in own if each.child == child), None)) is None:
-                continue
-            _refuse(path, (matrix := found).obstacle)
-            decoy = f"{parent}.{matrix.parameter}".removeprefix(".")
-            if decoy in stored and stored[decoy].numel() == 0:
-                del stored[decoy]
+        if (matrix := place_of(layers, path)) is None:
+            continue
+        decoy = f"{path.rpartition('.')[0]}.{matrix.parameter}".removeprefix(".")
+        if matrix.child and decoy in stored and stored[decoy].numel() == 0:
+            del stored[decoy]
         check_shape(path, states[path], matrix.shape)
         matched[matrix] = states.pop(path)
     return matched
 
 
 def _linear_matrix(path: str, layer: nn.Module) -> Matrix:
-    if isinstance(layer, QuIPLinear):
+    if isinstance(layer, QuIPMatrix):
         return Matrix(layer, "weight", "", "linear", layer.weight)
-    is_linear = dense.linear_class(layer) is not None
-    _refuse(path, dense.deviation(layer) if is_linear else f"it is a {type(layer).__name__}")
-    return dense.matrices_of(layer)[0]
+    if dense.linear_class(layer) is None:
+        _refuse(path, f"it is a {type(layer).__name__}")
+    (matrix,) = dense.matrices_of(layer)
+    _refuse(path, dense.deviation(layer) if matrix.child else matrix.obstacle)
+    return matrix
 
 
 def _refuse(path: str, reason: str) -> None:

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from quip_torch import forwards
+from quip_torch.quantized import Quantized, change_class, outline_of, remember
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -17,7 +20,7 @@ class Matrix:
 
     module: nn.Module
     parameter: str  # The name of the parameter that holds it, perhaps beside others.
-    child: str  # The module's name for its QuIPLinear, or "" if the module itself becomes one.
+    child: str  # The module's name for its QuIPMatrix, or "" if the module itself becomes one.
     role: str  # The library's word: "linear", "table", "convolution" or "recurrent".
     weight: Tensor = field(compare=False)  # Its first dimension is the outputs.
     bias: Tensor | None = field(default=None, compare=False)
@@ -112,7 +115,13 @@ ADAPTERS = (
 _OPAQUE = (torch.jit.ScriptModule, nn.ParameterList, nn.ParameterDict, nn.RNNBase)
 
 
+# A subclass of nn.Linear that uses one of these names cannot be a QuIPLinear as well.
+_TAKEN = ("bits", "state", "dequantize", "codes", "centre", "header", "in_scale", "out_scale")
+
+
 def adapter_of(module: nn.Module) -> Adapter | None:
+    if isinstance(module, Quantized):
+        return None
     return next((row for row in ADAPTERS if isinstance(module, row.dense_class() or ())), None)
 
 
@@ -130,13 +139,25 @@ def weight_and_bias(module: nn.Module) -> tuple[Tensor, Tensor | None]:
     return matrix.weight, matrix.bias
 
 
+def replace_class(module: nn.Module, kind: type[nn.Module], spent: Iterable[str]) -> None:
+    """Turns a module into a `kind` in place. It loses the `spent` parameters."""
+    # pickle cannot name a local class, and a subclass that is replaced adds nothing to its base.
+    base = next(each for each in type(module).__mro__ if "<locals>" not in each.__qualname__)
+    outlines = {name: outline_of(getattr(module, name, None)) for name in spent}
+    for name in outlines:
+        if hasattr(module, name):
+            delattr(module, name)
+    remember(module, base, outlines)
+    change_class(module, kind)
+
+
 def deviation(module: nn.Module) -> str:
     """Why a module cannot become its adapter's replacement, or ''."""
     name, adapter = type(module).__name__, adapter_of(module)
     if adapter is None or (base := adapter.dense_class()) is None:
         return f"it is a {name}"
     methods = ("forward", "_conv_forward")
-    if "forward" in vars(module) or any(
+    if forwards.is_replaced(module) or any(
         getattr(type(module), each, None) is not getattr(base, each, None) for each in methods
     ):
         return f"it is a {name} with a forward of its own"
@@ -168,9 +189,11 @@ def matrices_of(module: nn.Module) -> list[Matrix]:
     if (adapter := adapter_of(module)) is None:
         return []
     reason = deviation(module)
-    if reason and _is_plain(module, "weight") and "forward" not in vars(module):
+    if reason and _is_plain(module, "weight") and not forwards.is_replaced(module):
         stock = adapter.matrices(module)[0]
         held = held_matrix(module, "weight", stock.transposed)
+        if isinstance(module, nn.Linear) and not any(hasattr(module, name) for name in _TAKEN):
+            held = replace(held, child="")
         return [replace(held, role=stock.role, obstacle=_obstacle(module))]
     return [
         replace(matrix, obstacle=reason or _obstacle(module))
@@ -196,7 +219,7 @@ def held_matrix(module: nn.Module, name: str, transposed: bool) -> Matrix:
 def loose_parameters(module: nn.Module) -> list[str]:
     """The module's other parameters that a function might use as a layer's weight."""
     # A router is small, and its errors send tokens to the wrong experts.
-    if isinstance(module, _OPAQUE) or hasattr(module, "top_k") or "forward" in vars(module):
+    if isinstance(module, _OPAQUE) or hasattr(module, "top_k") or forwards.is_replaced(module):
         return []
     known = {matrix.parameter for matrix in matrices_of(module)}
     return [

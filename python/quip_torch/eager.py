@@ -1,39 +1,60 @@
 """Quantizes an eager model: lends the library its layers, and puts the results in their place."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from quip_torch import dense, probes
-from quip_torch.batches import attention_mask, copy_of
+from quip_torch import dense, huggingface, masks, probes, trials
+from quip_torch.batches import Named, call, copy_of, fitted
 from quip_torch.conversion import convert
 from quip_torch.dense import Matrix
 from quip_torch.host import Host
 from quip_torch.library import ops
-from quip_torch.modules import QuIPLinear
+from quip_torch.modules import QuIPMatrix
 from quip_torch.modules.state import ENTRIES, named_state
 from quip_torch.report import Report
 from quip_torch.undo import all_or_nothing, borrowed
 
+_ADVICE = (
+    "; if a batch holds more than the model's arguments, such as labels, say how to run it, as in "
+    "forward=lambda model, batch: model(batch[0])"
+)
+
 
 def _require_dense(model: nn.Module) -> None:
     for name, module in model.named_modules():
-        if isinstance(module, QuIPLinear):
+        if isinstance(module, QuIPMatrix):
             raise ValueError(
                 f"quip: the model must be dense, got one whose layer '{name}' is already quantized"
             )
 
 
+def _needed(asked: list[nn.Module]) -> dict[Tensor, str]:
+    """The first parameter of each of these modules that quantizing might leave with none."""
+    reason = "the model asks a module for a parameter, and that would have none left"
+    return {
+        parameter: reason
+        for module in asked
+        if all(dense.matrices_of(each) for each in module.modules() if each._parameters)
+        for parameter in list(module.parameters())[:1]
+    }
+
+
 def _find_sites(
-    model: nn.Module, loose: list[Matrix]
+    model: nn.Module, habits: trials.Habits
 ) -> tuple[dict[Matrix, int], dict[Matrix, Matrix]]:
     """The matrices that own their weights, numbered, and the owner of each other one."""
     matrices = [matrix for module in model.modules() for matrix in dense.matrices_of(module)]
-    matrices += loose
+    matrices += habits.loose
+    reasons = _needed(habits.asked) | huggingface.kept_dense(model)
+    for index, matrix in enumerate(matrices):
+        if reason := reasons.get(matrix.module._parameters.get(matrix.parameter)):  # type: ignore[arg-type]
+            matrices[index] = replace(matrix, obstacle=reason)
     # A linear layer owns what it shares, so that a tied embedding reads the head.
     lenders = dense.lenders(sorted(matrices, key=lambda matrix: bool(matrix.child)), matrices)
     owners = [matrix for matrix in matrices if matrix not in lenders]
@@ -57,22 +78,33 @@ def quantize(
     options: str,
     host: Host,
 ) -> Report:
-    def run(index: int) -> Any:
+    def run(index: int, changes: Mapping[str, Any] | None = None) -> Any:
+        batch = named[index].replaced(changes or {})
         try:
-            return forward(model, copy_of(batches[index]))
+            return forward(model, copy_of(batch))
         except Exception as error:
+            has_parts = isinstance(batch, tuple | list | dict) and len(batch) > 1
             raise RuntimeError(
                 f"quip: the model failed on batch {index}: {type(error).__name__}: {error}"
+                + (_ADVICE if has_parts and forward is call and index == 0 else "")
             ) from error
 
+    def rows_of(index: int, changes: Mapping[str, Any]) -> masks.Rows:
+        return trials.input_rows(sites, lambda: run(index, changes))
+
     _require_dense(model)
+    named = [
+        Named(model, forward, fitted(model, batch) if forward is call else batch)
+        for batch in batches
+    ]
+    has_decoder = bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
     paths = {module: path for path, module in model.named_modules()}
     others = dict(model.named_parameters())
     with ExitStack() as stack:
         stack.enter_context(borrowed(model))
         _call_every_layer(stack)
-        loose = probes.loose_matrices(model, lambda: run(0)) if batches else []
-        sites, lenders = _find_sites(model, loose)
+        sites, lenders = _find_sites(model, trials.habits(model, lambda: named and run(0)))
+        padding = masks.find([batch.parts for batch in named], len(sites), has_decoder, rows_of)
         tables = [each for each in (*sites, *lenders) if isinstance(each.module, nn.Embedding)]
         probes.divert(stack, sites, lenders)
         quantized, tensors, texts = ops._quantize_eager(
@@ -84,7 +116,10 @@ def quantize(
             [site.obstacle for site in sites],
             [site.role for site in sites],
             [sites[lenders.get(table, table)] for table in tables if table.parameter == "weight"],
-            [attention_mask(model, forward, batch) for batch in batches],
+            len(batches),
+            [mask for each in padding.runs for mask in each],
+            padding.run_of_site,
+            padding.notes,
         )
 
     size, matrices = len(ENTRIES), list(sites)

@@ -112,7 +112,7 @@ def _listed(sizes: int | Sequence[int]) -> list[int]:
     return [sizes] if isinstance(sizes, int) else list(sizes)
 
 
-_functional = torch.nn.functional
+_functional, _aten = torch.nn.functional, torch.ops.aten
 # Each gives the function's result, or None if this call needs the weight's values after all.
 PRODUCTS: dict[Any, Callable[..., Tensor | None]] = {
     _functional.linear: _linear,
@@ -120,4 +120,10 @@ PRODUCTS: dict[Any, Callable[..., Tensor | None]] = {
     **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm), _matmul),
     **dict.fromkeys((torch.addmm, Tensor.addmm), _addmm),
     **dict.fromkeys((_functional.conv1d, _functional.conv2d), _convolution),
+    # A module of torch.export calls these.
+    _aten.linear.default: _linear,
+    _aten.matmul.default: _matmul,
+    _aten.addmm.default: _addmm,
+    _aten.embedding.default: lambda weight, indices, *_: _embedding(indices, weight),
+    **dict.fromkeys((_aten.conv1d.default, _aten.conv2d.default), _convolution),
 }

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from typing_extensions import Unpack
 
-from quip_torch import eager, huggingface, scripted
+from quip_torch import eager, huggingface, offloading, scripted
 from quip_torch.batches import call, collect
 from quip_torch.host import Host, Loss, ProgressCallback
 from quip_torch.options import Options, encode
@@ -29,7 +29,7 @@ def quantize(
     Args:
         model: An eager or TorchScript module.
         batches: Sample inputs. Each is a dict of the model's arguments by name, a tuple of them,
-            or the one argument. Zeros of an argument called attention_mask mark padding.
+            or the one argument. Padding that an argument such as attention_mask marks is left out.
         forward: For an eager model, `forward(model, batch)` runs a batch in another way.
         loss: `loss(output, dense_output)` replaces the divergence of the logits, where the options
             tune or judge the model.
@@ -42,7 +42,7 @@ def quantize(
         raise TypeError(f"quip: model must be a torch.nn.Module, got a {type(model).__name__}")
     encoded, host = encode(options), Host(progress, loss, group)
     if not isinstance(model, torch.jit.ScriptModule):
-        with huggingface.converting(model):
+        with offloading.loaded(model), huggingface.converting(model):
             return eager.quantize(model, collect(batches), forward or call, encoded, host)
     if forward is not None:
         raise ValueError(f"quip: forward must be None for a TorchScript model, got {forward!r}")

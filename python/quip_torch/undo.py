@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 
 import torch
@@ -38,6 +38,12 @@ def all_or_nothing(model: nn.Module) -> Iterator[None]:
         raise
 
 
+def _set_mode(module: nn.Module, training: bool) -> None:
+    # A module of torch.export has its mode fixed in its graph.
+    with suppress(NotImplementedError):
+        module.train(training)
+
+
 @contextmanager
 def borrowed(model: nn.Module) -> Iterator[None]:
     """Evaluation mode. Afterwards the model has its modes, buffers and vectors back."""
@@ -51,13 +57,13 @@ def borrowed(model: nn.Module) -> Iterator[None]:
         if tensor.layout == torch.strided and not tensor.is_meta
     ]
     try:
-        model.eval()
+        _set_mode(model, False)
         yield
     finally:
         # train() reaches a module's children too, but they come later.
         for module, training, buffers in modules:
             if module.training != training:
-                module.train(training)
+                _set_mode(module, training)
             for name, buffer in buffers.items():
                 module._buffers[name] = buffer
         for tensor, values in kept:

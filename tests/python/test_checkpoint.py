@@ -127,6 +127,33 @@ def test_a_failed_save_leaves_the_old_file(saved, path):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU])
+def test_a_dense_recurrent_layer_loads_on_the_meta_device(path, kind):
+    model, x = nn.Sequential(nn.Linear(32, 32), kind(32, 32)), rows()[0]
+    quip_torch.quantize(model, x)
+    quip_torch.save(model, path)
+    with torch.device("meta"):
+        empty = nn.Sequential(nn.Linear(32, 32), kind(32, 32))
+    assert quip_torch.load(empty, path)(x)[0].equal(model(x)[0])
+
+
+def test_an_absent_optional_entry_counts_as_empty(saved, path):
+    tensors = {name: tensor for name, tensor in snapshot(saved).items() if tensor.numel()}
+    safetensors.torch.save_file(tensors, path)
+    other, ids = Language(), tokens()
+    quip_torch.quantize(other, ids, recipe="paper", skip=["body.0"])
+    other.load_state_dict(tensors)
+    for model in (other, quip_torch.load(Language(), path)):
+        assert model(ids[0]).equal(saved(ids[0]))
+
+
+def test_a_dense_checkpoint_makes_a_quantized_model_dense(saved, path):
+    dense, ids = Language(), tokens()[0]
+    quip_torch.save(dense, path)
+    assert quip_torch.load(saved, path)(ids).equal(dense(ids))
+    assert saved.head.weight is saved.embedding.weight
+
+
 class Net(nn.Module):
     """The model of examples/swap_linear."""
 

@@ -13,7 +13,7 @@ import transformers as hf
 from nets import is_unchanged, relative_error, snapshot
 from quip_torch import QuIPEmbedding, QuIPLinear
 from safetensors.torch import load_file, save_file
-from tiny_transformers import BUILDERS, batch_for, tiny_model
+from tiny_transformers import BUILDERS, DECODER, SIZES, VOCABULARY, batch_for, tiny_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
@@ -187,6 +187,107 @@ def test_a_checkpoint_that_does_not_fit_is_refused(tmp_path, entry):
     (tmp_path / "cut.safetensors").replace(tmp_path / "model.safetensors")
     with pytest.raises(ValueError, match=f"layer 'lm_head': a layer's state must have {entry}"):
         hf.AutoModelForCausalLM.from_pretrained(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["gpt2", "falcon", "gemma", "gpt-oss", "t5", "flan-t5", "bert"])
+def test_a_model_made_dense_is_an_ordinary_one_again(name, tmp_path):
+    model, batch = quantized(name, bits=8, layers="all")
+    model.save_pretrained(tmp_path / "quantized")
+    dense = reloaded(model, tmp_path / "quantized").dequantize()
+    assert relative_error(dense(**batch).logits, model(**batch).logits) < 0.03
+    assert dense.num_parameters() == tiny_model(name).num_parameters() or name == "bert"
+    dense.save_pretrained(tmp_path / "dense")
+    assert "quant" not in (tmp_path / "dense/config.json").read_text().replace(tmp_path.name, "")
+    assert reloaded(model, tmp_path / "dense")(**batch).logits.equal(dense(**batch).logits)
+
+
+def test_layers_that_were_quantized_one_by_one_are_saved_and_loaded(tmp_path):
+    model, x = tiny_model("llama"), torch.randn(200, 32)
+    block, batch = model.model.layers[0], batch_for(model)
+    quip_torch.quantize(block.mlp, x)
+    block.self_attn.q_proj = QuIPLinear.from_linear(block.self_attn.q_proj, x)
+    model.save_pretrained(tmp_path)
+    assert reloaded(model, tmp_path)(**batch).logits.equal(model(**batch).logits)
+
+
+def test_each_tower_of_a_model_loads_alone(tmp_path):
+    vision = SIZES | {"image_size": 16, "patch_size": 8}
+    config = hf.SiglipConfig(text_config=DECODER, vision_config=vision)
+    model, ids, images = (
+        hf.SiglipModel(config),
+        torch.randint(90, (8, 9)),
+        torch.randn(8, 3, 16, 16),
+    )
+    quip_torch.quantize(model.eval(), {"input_ids": ids, "pixel_values": images}, layers="all")
+    model.save_pretrained(tmp_path)
+    for kind, own, inputs in (
+        (hf.SiglipTextModel, model.text_model, ids),
+        (hf.SiglipVisionModel, model.vision_model, images),
+    ):
+        assert kind.from_pretrained(tmp_path)(inputs).pooler_output.equal(own(inputs).pooler_output)
+
+
+def test_a_layer_is_found_under_a_key_mapping_and_is_an_error_if_missing(tmp_path):
+    model, batch = quantized("llama")
+    model.save_pretrained(tmp_path)
+    path = tmp_path / "model.safetensors"
+    tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
+    save_file({name.replace("layers.", "blocks."): each for name, each in tensors.items()}, path)
+    with pytest.raises(ValueError, match=r"got no 'model.layers.0.self_attn.q_proj'; it has 'mod"):
+        type(model).from_pretrained(tmp_path)
+    loaded = reloaded(model, tmp_path, key_mapping={"blocks": "layers"})
+    assert loaded(**batch).logits.equal(model(**batch).logits)
+
+    save_file({name: each for name, each in tensors.items() if "up_proj" not in name}, path)
+    with pytest.raises(ValueError, match="must hold every layer .* got no '.*mlp.up_proj'"):
+        hf.AutoModel.from_pretrained(tmp_path)
+
+
+def test_a_head_of_another_size_or_task_starts_dense(tmp_path):
+    model, batch = quantized("llama")
+    model.save_pretrained(tmp_path / "causal")
+    classifier = hf.AutoModelForSequenceClassification.from_pretrained(
+        tmp_path / "causal", num_labels=64, pad_token_id=0
+    )
+    classifier.score = QuIPLinear.from_linear(classifier.score, torch.randn(99, 32))
+    classifier.save_pretrained(tmp_path)
+    labels = {"id2label": dict(enumerate("abc"))}
+    with pytest.raises(RuntimeError, match="ignore_mismatched_sizes"):
+        type(classifier).from_pretrained(tmp_path, **labels)
+    other = type(classifier).from_pretrained(tmp_path, **labels, ignore_mismatched_sizes=True)
+    assert type(other.score) is torch.nn.Linear and other(**batch).logits.shape == (16, 3)
+    assert other.model(**batch)[0].equal(model.model(**batch)[0])
+
+
+@pytest.mark.parametrize("name", ["gpt2", "llama", "gemma", "t5"])
+def test_resizing_makes_the_vocabulary_dense(name, tmp_path):
+    model, batch = quantized(name, bits=8, layers="all")
+    before = model(**batch).logits
+    model.resize_token_embeddings(VOCABULARY + 8, mean_resizing=False)
+    after = model(**batch).logits
+    assert after.size(-1) == VOCABULARY + 8 and relative_error(after[..., :-8], before) < 0.03
+    model.save_pretrained(tmp_path)
+    assert reloaded(model, tmp_path)(**batch).logits.equal(after)
+
+
+def test_a_speech_models_adapters_stay_dense_and_can_be_switched(tmp_path):
+    sizes = {"conv_dim": [32], "conv_stride": [20], "conv_kernel": [20], "adapter_attn_dim": 32}
+    config = hf.Wav2Vec2Config(**SIZES, **sizes, do_stable_layer_norm=True)
+    model = hf.Wav2Vec2ForCTC(config).eval()
+    other = {name: torch.randn_like(each) for name, each in model._get_adapters().items()}
+    quip_torch.quantize(model, torch.randn(4, 900))
+    model.save_pretrained(tmp_path)
+    save_file(other, tmp_path / "adapter.deu.safetensors")
+    loaded = reloaded(model, tmp_path)
+    loaded.load_adapter("deu")
+    assert all(loaded.get_parameter(name).equal(each) for name, each in other.items())
+
+
+def test_a_transformers_that_is_too_old_cannot_save(tmp_path, monkeypatch):
+    model, _ = quantized("llama")
+    monkeypatch.setattr(sys.modules["transformers"], "__version__", "5.5.0")
+    with pytest.raises(ImportError, match="transformers must be 5.* or later to save or load"):
+        model.save_pretrained(tmp_path)
 
 
 def test_cpp_reads_what_save_pretrained_writes(build, tmp_path):

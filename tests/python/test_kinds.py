@@ -8,7 +8,7 @@ import quip_torch
 import torch
 from kinds import CASES, Cast, First, Tied, encoder, ids
 from nets import is_unchanged, needs_torchscript, relative_error, snapshot
-from quip_torch import QuIPLinear
+from quip_torch import QuIPLinear, QuIPMatrix
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence
 
@@ -184,6 +184,17 @@ def test_part_of_a_transformer_may_stay_dense(skip, tmp_path):
     assert_alike(outputs[0][~padding], outputs[2][~padding])
 
 
+def test_an_encoder_may_hand_nested_tensors_to_a_layer_that_was_quantized_alone():
+    dense, x = encoder().eval(), torch.randn(8, 20, 64)
+    padding = torch.arange(20) >= torch.randint(5, 21, (8, 1))
+    model = copy.deepcopy(dense)
+    quip_torch.quantize(model.layers[1], x, bits=8)
+    with torch.no_grad():
+        assert_alike(*(each(x, src_key_padding_mask=padding) for each in (model, dense)))
+    jagged = torch.nested.nested_tensor([x[0, :3], x[1]], layout=torch.jagged)
+    assert model.layers[1].linear1(jagged).unbind()[1].equal(model.layers[1].linear1(x[1]))
+
+
 def test_a_whole_transformer_is_quantized_by_default():
     dense = nn.Transformer(64, 4, 1, 1, 96, batch_first=True).eval()
     batch = {"src": torch.randn(8, 20, 64), "tgt": torch.randn(8, 9, 64)}
@@ -240,7 +251,7 @@ def test_a_recurrent_stack_takes_every_form_of_input(kind, settings, skip):
     lengths = torch.randint(1, 13, (12,))
     packed = pack_padded_sequence(x, lengths, dense.batch_first, enforce_sorted=False)
     model = quantized_copy(dense, [(x,), (packed,)], skip=skip)
-    assert isinstance(model.hh_l0, nn.Linear if skip else QuIPLinear)
+    assert isinstance(model.hh_l0, nn.Linear if skip else QuIPMatrix)
     assert model.weight_hh_l0.shape == dense.weight_hh_l0.shape
     model.flatten_parameters()
     for inputs in (x, x[0], packed):
@@ -292,7 +303,7 @@ def test_what_layers_all_leaves_dense():
 def test_a_subclass_keeps_its_class_and_its_weight_is_fixed():
     model = quantized_case("linear subclass")[0][0]
     assert isinstance(model, Cast) and type(model).__name__ == "Cast"
-    assert model.weight.clone().equal(model.weight_matrix.dequantize())
+    assert isinstance(model, QuIPLinear) and model.weight.clone().equal(model.dequantize())
     with pytest.raises(RuntimeError, match="weight and bias are fixed, got mul_"):
         model.weight.mul_(2)
 

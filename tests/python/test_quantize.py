@@ -94,6 +94,39 @@ def test_a_mask_that_fits_no_layer_is_noted():
     assert "padding was taken for real tokens" in str(quip_torch.quantize(Language(), batch))
 
 
+def test_a_loaders_labels_are_dropped_where_that_is_plain():
+    model, batches, labels = mlp(), rows(), torch.zeros(100)
+    expected = snapshot(quantized_copy(model, batches))
+    for form in (
+        lambda x: [x, labels],
+        lambda x: {"input": x, "label": labels},
+        lambda x: {"image": x, "label": labels},
+    ):
+        assert is_unchanged(quantized_copy(model, map(form, batches)), expected)
+    with pytest.raises(RuntimeError, match=r"forward=lambda model, batch: model\(batch\[0\]\)"):
+        quip_torch.quantize(Language(), [(tokens()[0], labels, labels)])
+
+
+def test_a_module_that_is_asked_for_a_parameter_keeps_one():
+    class Asks(nn.Sequential):
+        def forward(self, x):
+            penalty = sum(each.sum() for each in self[1].parameters() if each.dim() == 0)
+            return super().forward(x.to(next(self[0].parameters()).dtype)) + penalty
+
+    model = Asks(nn.Sequential(nn.Linear(32, 64), nn.Linear(64, 64)), nn.Linear(64, 64))
+    report = quip_torch.quantize(model, rows())
+    reasons = {row.name: row.dense_reason for row in report.layers if not row.bits}
+    assert list(reasons) == ["0.0"] and "asks a module for a parameter" in reasons["0.0"]
+    assert model(rows()[0].double()).dtype == torch.float32
+
+
+def test_an_exported_module_is_quantized():
+    dense, ids = Language().eval(), tokens()
+    model = torch.export.export(copy.deepcopy(dense), (ids[0],)).module()
+    assert quip_torch.quantize(model, ids, bits=8).quantized.layers == 3
+    assert 0 < relative_error(model(ids[0]), dense(ids[0])) < 0.03
+
+
 def test_a_failure_while_layers_are_converted_undoes_them_all():
     model = mlp()
     model[3].centre = "an attribute with the name of a buffer"

@@ -51,13 +51,16 @@ model::Role role_named(const std::string& name) {
 }
 
 /// `names` and `weights` list the sites first, and then the model's other tensors. `looked_up` lists
-/// the sites of embeddings. Returns the sites that were quantized, their states, and the report.
+/// the sites of embeddings. `masks` holds runs of one for each batch: the first run is the model's,
+/// and `mask_runs` names each site's. Returns the sites that were quantized, their states, and the
+/// report, which gains `notes`.
 std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     int64_t handle, const std::string& options, const Names& names, at::TensorList weights,
     at::TensorList biases, const Names& dense_reasons, const Names& roles,
-    at::IntArrayRef looked_up, at::TensorList masks) {
+    at::IntArrayRef looked_up, int64_t batch_count, at::TensorList masks, at::IntArrayRef mask_runs,
+    const Names& notes) {
   const Host host(handle);
-  model::Model model{.batch_count = masks.size(),
+  model::Model model{.batch_count = static_cast<size_t>(batch_count),
                      .run = [&](size_t batch) { return host.run(batch); },
                      .hides_reads = true};
   for (size_t index = 0; index < biases.size(); ++index) {
@@ -67,9 +70,20 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
                            role_named(roles.at(index))});
   }
   for (const int64_t site : looked_up) model.sites.at(site).is_looked_up = true;
-  for (const at::Tensor& mask : masks) model.masks.push_back(model::token_mask(mask));
+  const auto run_of = [&](int64_t run) {
+    Tensors found;
+    for (const at::Tensor& mask : masks.slice(run * batch_count, batch_count)) {
+      found.push_back(unless_empty(mask));
+    }
+    return found;
+  };
+  model.masks = run_of(0);
+  for (size_t site = 0; site < mask_runs.size(); ++site) {
+    if (mask_runs[site] != 0) model.sites.at(site).masks = run_of(mask_runs[site]);
+  }
 
   model::Outcome outcome = model::quantize(model, host.options(options));
+  outcome.report.notes.insert(outcome.report.notes.end(), notes.begin(), notes.end());
   model::NamedTensors others;
   for (size_t index = biases.size(); index < weights.size(); ++index) {
     others.emplace_back(names.at(index), weights[index]);
@@ -109,8 +123,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       &quantize_layer);
   m.def(
       "_quantize_eager(int host, str options, str[] names, Tensor[] weights, Tensor[] biases, "
-      "str[] dense_reasons, str[] roles, int[] looked_up, Tensor[] masks) -> "
-      "(int[], Tensor[], str[])",
+      "str[] dense_reasons, str[] roles, int[] looked_up, int batch_count, Tensor[] masks, "
+      "int[] mask_runs, str[] notes) -> (int[], Tensor[], str[])",
       &quantize_eager);
   m.def("_quantize_script(int host, str options, str path, str batches) -> str[]",
         &quantize_script);

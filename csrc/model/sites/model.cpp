@@ -19,6 +19,15 @@ std::pair<uintptr_t, uintptr_t> address_range(const at::Tensor& tensor) {
   return {first, first + span * tensor.element_size()};
 }
 
+at::Tensor without_padding(const at::Tensor& values, const at::Tensor& mask) {
+  at::Tensor rows = values.reshape({-1, values.size(-1)});
+  if (!mask.defined()) return rows;
+  const bool fits = values.dim() == 2 ? mask.numel() == rows.size(0)
+                                      : mask.sizes() == values.sizes().slice(0, values.dim() - 1);
+  if (!fits) return rows;
+  return rows.index_select(0, mask.flatten().nonzero().flatten().to(rows.device()));
+}
+
 }  // namespace
 
 DenseMatrix Site::fetch() const {
@@ -41,17 +50,17 @@ at::Tensor TokenWeights::of(size_t site, size_t batch) const {
 }
 
 at::Tensor Model::tokens(size_t batch, const at::Tensor& values) const {
-  at::Tensor rows = values.reshape({-1, values.size(-1)});
-  if (masks.empty() || !masks[batch].defined()) return rows;
-  const bool fits = values.dim() == 2
-                        ? masks[batch].numel() == rows.size(0)
-                        : masks[batch].sizes() == values.sizes().slice(0, values.dim() - 1);
-  if (!fits) return rows;
-  return rows.index_select(0, masks[batch].flatten().nonzero().flatten().to(rows.device()));
+  return without_padding(values, masks.empty() ? at::Tensor() : masks[batch]);
+}
+
+at::Tensor Model::tokens(size_t batch, const Use& use, const at::Tensor& values) const {
+  const std::vector<at::Tensor>& own = sites.at(use.site).masks;
+  if (own.empty()) return tokens(batch, values);
+  return without_padding(values, own.at(batch_numbers[batch]));
 }
 
 at::Tensor Model::output_tokens(size_t batch, const Use& use, const at::Tensor& output) const {
-  return tokens(batch, output.movedim(use.kind->feature_dim(output), -1));
+  return tokens(batch, use, output.movedim(use.kind->feature_dim(output), -1));
 }
 
 void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
@@ -65,12 +74,12 @@ void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
   const std::vector<at::Tensor> shares =
       chunks_of(is_weighed ? weights.unflatten(0, {samples, weights.size(0) / samples}) : at::Tensor(), count);
   for (size_t chunk = 0; chunk < inputs.size(); ++chunk) {
-    const at::Tensor rows = tokens(batch, use.kind->input_rows(inputs[chunk]));
+    const at::Tensor rows = tokens(batch, use, use.kind->input_rows(inputs[chunk]));
     at::Tensor gaps = drifts[chunk];
     if (gaps.defined()) {
       gaps = sums.drift_at() == rounding::DriftAt::kOutputs
                  ? output_tokens(batch, use, gaps)
-                 : tokens(batch, use.kind->input_rows(gaps));
+                 : tokens(batch, use, use.kind->input_rows(gaps));
     }
     const bool fits = is_weighed && shares[chunk].numel() == rows.size(0);
     sums.add(rows, gaps, fits ? shares[chunk].flatten() : at::Tensor());

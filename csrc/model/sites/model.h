@@ -48,6 +48,9 @@ struct Site {
   /// For a matrix that lives on disk or on another device: brings its values to `device`.
   std::function<DenseMatrix()> load;
   at::Device device = held.weight.device();
+  /// Unless empty, they take the place of the model's masks, as a decoder's do. They follow the
+  /// user's numbering of the batches.
+  std::vector<at::Tensor> masks;
 
   DenseMatrix fetch() const;
   int64_t out_features() const { return held.weight.size(0); }
@@ -99,6 +102,8 @@ struct Model {
 
   /// Flattens a batch's (..., features) to (tokens, features), less the padding if the mask fits.
   at::Tensor tokens(size_t batch, const at::Tensor& values) const;
+  /// The same for the rows of a call, whose site may have a mask of its own.
+  at::Tensor tokens(size_t batch, const Use& use, const at::Tensor& values) const;
   /// The same for a tensor that is shaped like a call's output.
   at::Tensor output_tokens(size_t batch, const Use& use, const at::Tensor& output) const;
   /// Adds a call's tokens to `sums`. `drift` is shaped like the input or the output, as `sums`

@@ -193,7 +193,7 @@ class Surveyor : Probe {
                       ", got shape ", input.sizes(), " in batch ", model_.batch_numbers[batch_]);
     if (site.stays_dense()) return;
 
-    padding_left_out_ |= model_.tokens(batch_, rows).numel() < rows.numel();
+    padding_left_out_ |= model_.tokens(batch_, use, rows).numel() < rows.numel();
     const Fingerprint fingerprint = Fingerprint::of(model_, batch_, use, input);
     TORCH_CHECK_VALUE(std::isfinite(fingerprint.norm), "quip: layer '", site.name,
                       "': the input must be finite, got inf, NaN or a value whose square overflows "
@@ -250,7 +250,7 @@ Fingerprint Fingerprint::of(const Model& model, size_t batch, const Use& use,
   const ExactMath exact;
   Fingerprint sum{0, 0};
   for (const at::Tensor& chunk : chunks_of(input, use.kind->chunk_count(input))) {
-    const at::Tensor values = as_float32(model.tokens(batch, use.kind->input_rows(chunk)));
+    const at::Tensor values = as_float32(model.tokens(batch, use, use.kind->input_rows(chunk)));
     // A plain sum would be the same for every output of a layer norm.
     const at::Tensor direction = at::arange(values.size(1), values.options()).cos_();
     sum.norm = std::hypot(sum.norm, values.norm().item<double>());

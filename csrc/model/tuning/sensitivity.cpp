@@ -147,7 +147,7 @@ std::vector<Curvature> curvatures(const Model& model, const Plan& plan, const Ob
     }
     const at::Tensor squares = gradient.square_().div_(static_cast<double>(model.batch_count));
     if (tap.indices.defined()) {
-      const at::Tensor rows = model.tokens(tap.batch, tap.indices.unsqueeze(-1)).flatten();
+      const at::Tensor rows = model.tokens(tap.batch, tap.use, tap.indices.unsqueeze(-1)).flatten();
       const at::Tensor none = at::zeros({model.sites[site].out_features()}, squares.options());
       accumulate(curvature.of_rows, none.index_add(0, rows, squares.sum(1)));
       return;

@@ -1,31 +1,53 @@
-"""Makes `save_pretrained` and `from_pretrained` of transformers 5 work on quantized models.
+"""Makes quantized models work in transformers, diffusers, PEFT, accelerate and the Hub's mixin.
 
-transformers is optional and takes seconds to import, so nothing here is the first to import it.
+These are optional and take seconds to import, so nothing here is the first to import one.
 """
 
 import importlib
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from types import ModuleType
+from functools import partial
+from typing import Any
 
 from torch import Tensor, nn
 
 from quip_torch.huggingface import experts
-from quip_torch.huggingface.import_hook import when_imported
+from quip_torch.import_hook import when_imported
 
-_REGISTRY = "transformers.quantizers.auto"
-
-
-def _quantizer() -> ModuleType | None:
-    """Importing the module registers the method."""
-    if _REGISTRY not in sys.modules or sys.modules["transformers"].__version__.startswith("4."):
-        return None
-    return importlib.import_module("quip_torch.huggingface.quantizer")
+# A library's module, and the one of ours that adapts the library as it is imported.
+_ADAPTED = {
+    "transformers.quantizers.auto": "quantizer",
+    "transformers.modeling_utils": "pretrained",
+    "diffusers.models.modeling_utils": "diffusion",
+    "peft.peft_model": "adapters",
+    "accelerate.big_modeling": "big_models",
+    "huggingface_hub.hub_mixin": "hub",
+}
 
 
 def register() -> None:
-    when_imported(_REGISTRY, _quantizer)
+    for theirs, ours in _ADAPTED.items():
+        when_imported(theirs, partial(_adapt, theirs.partition(".")[0], ours))
+
+
+def _adapt(library: str, ours: str) -> None:
+    """This runs inside the library's import, which must not fail for an untested release."""
+    try:
+        importlib.import_module(f"{__name__}.{ours}")
+    except (ImportError, AttributeError) as error:
+        warnings.warn(
+            f"quip: this release of {library} cannot save or load a quantized model: {error}",
+            stacklevel=1,
+        )
+
+
+def mark(root: nn.Module) -> None:
+    """Tells each of the libraries' models in `root` whether it holds quantized layers."""
+    for name in ("pretrained", "diffusion"):
+        if adapter := sys.modules.get(f"{__name__}.{name}"):
+            adapter.mark(root)
 
 
 @contextmanager
@@ -43,5 +65,27 @@ def converting(model: nn.Module, file: dict[str, Tensor] | None = None) -> Itera
         undo.pop_all()
     for split in splits:
         split.finish()
-    if quantizer := _quantizer():
-        quantizer.mark_quantized(model)
+    mark(model)
+
+
+def kept_dense(model: nn.Module) -> dict[Tensor, str]:
+    """The parameters that a library saves or loads by itself, and so needs dense, with reasons."""
+    adapters: list[Tensor] = []
+    saved_apart: list[Tensor] = []
+    module: Any
+    for module in model.modules():
+        names = [*getattr(module, "adapter_layer_names", ())]  # PEFT's.
+        names += ["prompt_encoder"] if hasattr(type(module), "get_prompt") else []
+        for part in filter(None, map(module._modules.get, names)):
+            adapters += part.parameters()
+        is_speech = hasattr(type(module), "_get_adapters")  # It has an adapter for each language.
+        if is_speech and getattr(module.config, "adapter_attn_dim", None):
+            adapters += module._get_adapters().values()
+        if hasattr(type(module), "save_torch_weights") and not any(
+            hasattr(part, "save_pretrained") for part in module.modules()
+        ):
+            saved_apart += module.parameters()
+    return {
+        **dict.fromkeys(adapters, "it belongs to an adapter"),
+        **dict.fromkeys(saved_apart, "sentence-transformers loads this module only dense"),
+    }

@@ -11,6 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from quip_torch import forwards
+
+_STACKS = ("gate_up_proj", "up_proj", "down_proj")
+
 
 def stacks_in(model: nn.Module) -> list[tuple[str, nn.Module]]:
     """The modules that follow transformers' common experts interface and are not split yet."""
@@ -24,7 +28,7 @@ def stacks_in(model: nn.Module) -> list[tuple[str, nn.Module]]:
 
 
 def is_split(module: nn.Module) -> bool:
-    return getattr(vars(module).get("forward"), "func", None) is _forward
+    return getattr(vars(module).get(forwards.slot(module)), "func", None) is _forward
 
 
 def stack_name(path: str) -> str:
@@ -46,21 +50,21 @@ class Split:
         self._lists = {
             name: _layers(stack, self._stacks.get(f"{name}_bias"), experts.is_transposed)
             for name, stack in self._stacks.items()
-            if name in ("gate_up_proj", "up_proj", "down_proj")
+            if name in _STACKS
         }
         for name, layers in self._lists.items():
             del experts._parameters[name]
             experts._parameters.pop(f"{name}_bias", None)
             experts.add_module(name, layers.train(experts.training))
         # An experts implementation is chosen for a whole model, and `generate` changes it.
-        experts.forward = partial(_forward, experts)
+        vars(experts)[forwards.slot(experts)] = partial(_forward, experts)
 
     def undo(self) -> None:
         for name in self._lists:
             delattr(self._experts, name)
         self._experts._parameters.clear()
         self._experts._parameters.update(self._stacks)
-        del self._experts.forward
+        forwards.reset(self._experts)
 
     def finish(self) -> None:
         """Frees the stacks, or goes back to them if every expert stayed dense."""
@@ -72,6 +76,27 @@ class Split:
         for layer in dense:
             for parameter in layer.parameters():
                 parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
+
+
+def restack(model: nn.Module) -> None:
+    """Gives back their stacks to the split modules whose experts are all dense."""
+    experts: Any
+    for experts in [module for module in model.modules() if is_split(module)]:
+        lists = {name: experts._modules[name] for name in _STACKS if name in experts._modules}
+        if all(type(layer) is nn.Linear for layers in lists.values() for layer in layers):
+            for name, layers in lists.items():
+                delattr(experts, name)
+                weights = [
+                    each.weight.t() if experts.is_transposed else each.weight for each in layers
+                ]
+                setattr(experts, name, _stacked(weights))
+                if layers[0].bias is not None:
+                    setattr(experts, f"{name}_bias", _stacked([each.bias for each in layers]))
+            forwards.reset(experts)
+
+
+def _stacked(parts: list[Tensor]) -> nn.Parameter:
+    return nn.Parameter(torch.stack([part.detach() for part in parts]), parts[0].requires_grad)
 
 
 def _layers(weights: Tensor, biases: Tensor | None, transposed: bool) -> nn.ModuleList:

@@ -3,7 +3,7 @@
 from collections.abc import Container
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from quip_torch import dense
 
@@ -28,18 +28,29 @@ def tables_without_weight(model: Any, stored: Container[str]) -> dict[dense.Matr
     return found
 
 
-def forget_quantized(model: Any) -> None:
-    """Drops the ties of parameters that are gone, which `tie_weights` would try to set."""
+def update(model: Any) -> None:
+    """Drops the ties of parameters that are gone, which `tie_weights` would try to set, and takes
+    back those that a layer has regained by becoming dense."""
+    ties = model.all_tied_weights_keys
+    dropped = vars(model).setdefault("_quip_dropped_ties", {})
 
-    def is_kept(name: str) -> bool:
+    def tensor(name: str) -> Tensor | None:
         module, leaf = _place(model, name)
-        return leaf in module._parameters or leaf in module._buffers
+        return module._parameters.get(leaf, module._buffers.get(leaf))
 
-    kept = {
-        target: source
-        for target, source in model.all_tied_weights_keys.items()
-        if is_kept(target) and is_kept(source)
-    }
+    def exists(name: str) -> bool:
+        try:
+            return tensor(name) is not None
+        except AttributeError:  # Its module has been replaced.
+            return False
+
+    def holds(target: str, source: str) -> bool:
+        is_whole = exists(target) and exists(source)
+        return is_whole and (target in ties or tensor(target) is tensor(source))
+
+    known = dropped | ties
+    kept = {target: source for target, source in known.items() if holds(target, source)}
+    dropped.update(known.items() - kept.items())
     model.all_tied_weights_keys = kept
     if getattr(model.config, "tie_word_embeddings", False):
         model._tied_weights_keys = dict(kept)

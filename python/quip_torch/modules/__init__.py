@@ -7,8 +7,10 @@ from quip_torch.modules.attention import QuIPMultiheadAttention
 from quip_torch.modules.convolution import QuIPConv1d, QuIPConv2d
 from quip_torch.modules.embedding import QuIPEmbedding
 from quip_torch.modules.linear import QuIPLinear
+from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.recurrent import QuIPGRU, QuIPLSTM
 from quip_torch.modules.state import ENTRIES
+from quip_torch.quantized import Quantized
 
 __all__ = [
     "ENTRIES",
@@ -18,15 +20,35 @@ __all__ = [
     "QuIPGRU",
     "QuIPLSTM",
     "QuIPLinear",
+    "QuIPMatrix",
     "QuIPMultiheadAttention",
+    "adopt_heads",
+    "holds_quantized",
     "layers_read_by",
     "require_heads",
 ]
 
 
-def layers_read_by(module: nn.Module) -> list[QuIPLinear]:
+def holds_quantized(model: nn.Module) -> bool:
+    return any(isinstance(module, Quantized) for module in model.modules())
+
+
+def layers_read_by(module: nn.Module) -> list[QuIPMatrix]:
     """The layers that stand for the module's own weights, whether or not they are its children."""
     return [module.head] if isinstance(module, QuIPEmbedding) else holder.layers_of(module)
+
+
+def adopt_heads(model: nn.Module) -> None:
+    """An embedding whose tied head has been replaced becomes the owner of their matrix."""
+    modules = set(model.modules())
+    for module in list(model.modules()):
+        for layer in layers_read_by(module):
+            if layer not in modules and isinstance(layer, QuIPMatrix):
+                modules.add(layer)
+                if isinstance(module, QuIPEmbedding):
+                    module.add_module("matrix", layer)
+                else:
+                    holder.adopt(module, layer)
 
 
 def require_heads(model: nn.Module) -> None:

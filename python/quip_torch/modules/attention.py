@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from quip_torch import dense
 from quip_torch.computed import computed
 from quip_torch.library import ops
-from quip_torch.modules.linear import QuIPLinear, change_class, layers_for
+from quip_torch.modules.linear import QuIPLinear, layers_for
 from quip_torch.modules.state import State
+from quip_torch.quantized import Quantized
 
 _SPENT = ("in_proj_weight", "in_proj_bias", "q_proj_weight", "k_proj_weight", "v_proj_weight")
 
@@ -30,6 +31,10 @@ def attend(
     """nn.MultiheadAttention's forward, with the module's settings and these three projections."""
     if is_causal and attn_mask is None:
         raise ValueError("quip: is_causal is a hint about attn_mask, got attn_mask=None")
+    if query.is_nested:  # torch's encoder makes these from a padding mask.
+        parts = zip(query.unbind(), key.unbind(), value.unbind(), strict=True)
+        outputs = [attend(module, projections, *part, need_weights=False)[0] for part in parts]
+        return torch.nested.as_nested_tensor(outputs, layout=query.layout), None
     is_batched = query.dim() != 2
     swaps = is_batched and not module.batch_first
     tokens = [project(x) for project, x in zip(projections, (query, key, value), strict=True)]
@@ -51,7 +56,7 @@ def attend(
     return (output, weights) if is_batched else (output[0], weights[0])
 
 
-class QuIPMultiheadAttention(nn.Module):
+class QuIPMultiheadAttention(Quantized):
     """What an nn.MultiheadAttention becomes. Each projection is a layer, quantized or dense."""
 
     q_proj: QuIPLinear | nn.Linear
@@ -63,8 +68,8 @@ class QuIPMultiheadAttention(nn.Module):
     @classmethod
     def adopt(cls, attention: nn.Module, states: Mapping[str, State]) -> None:
         """Turns a dense module into one of this class, in place."""
-        layers = layers_for(dense.matrices_of(attention), states)
-        change_class(attention, cls, _SPENT)
+        layers = layers_for(dense.matrices_of(attention), states, QuIPLinear)
+        dense.replace_class(attention, cls, _SPENT)
         vars(attention)["_modules"] = {**layers._modules, **attention._modules}
         # This keeps torch's transformer layers off their fused path, which reads dense weights.
         vars(attention)["_qkv_same_embed_dim"] = False

@@ -8,20 +8,30 @@ from torch import Tensor, nn
 
 from quip_torch import dense
 from quip_torch.computed import computed
-from quip_torch.modules.linear import QuIPLinear, change_class, layers_for
+from quip_torch.modules.linear import layers_for
+from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.state import State
+from quip_torch.quantized import Quantized, dense_if_built
 
 
 def as_filters(matrix: Tensor, kernel_size: tuple[int, ...]) -> Tensor:
     """A convolution's weight, from its matrix, whose columns run over taps and then channels."""
-    return matrix.reshape(matrix.size(0), *kernel_size, -1).movedim(-1, 1).clone(memory_format=torch.contiguous_format)
+    return (
+        matrix.reshape(matrix.size(0), *kernel_size, -1)
+        .movedim(-1, 1)
+        .clone(memory_format=torch.contiguous_format)
+    )
 
 
-class _Convolution(nn.Module):
+def as_matrix(filters: Tensor) -> Tensor:
+    return filters.movedim(1, -1).flatten(1)
+
+
+class _Convolution(Quantized):
     """Multiplies each patch of the input by its child `matrix`. It keeps the dense settings."""
 
     if TYPE_CHECKING:  # TorchScript would misread these.
-        matrix: QuIPLinear
+        matrix: QuIPMatrix
         in_channels: int
         out_channels: int
         kernel_size: tuple[int, ...]
@@ -36,8 +46,8 @@ class _Convolution(nn.Module):
     @classmethod
     def adopt(cls, convolution: nn.Module, states: Mapping[str, State]) -> None:
         """Turns a dense convolution into one of this class, in place."""
-        matrix = layers_for(dense.matrices_of(convolution), states)["matrix"]
-        change_class(convolution, cls, ("weight", "bias"))
+        matrix = layers_for(dense.matrices_of(convolution), states, QuIPMatrix)["matrix"]
+        dense.replace_class(convolution, cls, ("weight", "bias"))
         convolution.add_module("matrix", matrix)
 
     def forward(self, input: Tensor) -> Tensor:
@@ -60,7 +70,10 @@ class _Convolution(nn.Module):
         shape = (self.out_channels, self.in_channels, *self.kernel_size)
         matrix, kernel_size = self.matrix, self.kernel_size
         return computed(
-            matrix.weight_sample, shape, lambda: as_filters(matrix.dequantize(), kernel_size)
+            matrix.weight_sample,
+            shape,
+            lambda: as_filters(matrix.dequantize(), kernel_size),
+            store=lambda filters: matrix._round_again(as_matrix(filters)),
         )
 
     @property
@@ -74,9 +87,13 @@ class _Convolution(nn.Module):
         )
 
 
-class QuIPConv1d(_Convolution):
+class QuIPConv1d(_Convolution, nn.Conv1d):  # type: ignore[misc,override]
     """What an nn.Conv1d becomes."""
 
+    __new__ = dense_if_built(nn.Conv1d)
 
-class QuIPConv2d(_Convolution):
+
+class QuIPConv2d(_Convolution, nn.Conv2d):  # type: ignore[misc,override]
     """What an nn.Conv2d becomes."""
+
+    __new__ = dense_if_built(nn.Conv2d)

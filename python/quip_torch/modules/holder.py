@@ -11,49 +11,88 @@ from torch import Tensor, nn
 
 from quip_torch import dense
 from quip_torch.computed import computed
-from quip_torch.modules.convolution import as_filters
-from quip_torch.modules.linear import Kernels, QuIPLinear
+from quip_torch.modules.convolution import as_filters, as_matrix
+from quip_torch.modules.linear import QuIPLinear
+from quip_torch.modules.matrix import Kernels, QuIPMatrix
+from quip_torch.modules.state import State
 from quip_torch.products import Operand
+from quip_torch.quantized import Quantized, change_class, dense_if_built, outline_of, remember
 
-_LINKS = "_quip_links"
+LINKS = "_quip_links"
 
 
 class Link(NamedTuple):
     """Where a parameter's values are now."""
 
-    layer: str | QuIPLinear  # The name of the module's own child, or another module's layer.
+    # The name of the module's own child, "" for the module itself, or another module's matrix.
+    layer: str | QuIPMatrix
     shape: tuple[int, ...]
     transposed: bool
 
 
-def hold(matrix: dense.Matrix, layer: QuIPLinear, *, is_own: bool) -> None:
-    """Replaces the matrix's parameter by `layer`, which becomes a child if it `is_own`."""
-    module = matrix.module
-    shape = tuple(module.get_parameter(matrix.parameter).shape)
-    links = dict(vars(module).get(_LINKS, {}))
-    base = type(module).__bases__[0] if links else type(module)
-    links[matrix.parameter] = Link(matrix.child if is_own else layer, shape, matrix.transposed)
-    del module._parameters[matrix.parameter]
-    if is_own:
+class _LinearHolder(QuIPLinear):
+    """A subclass of nn.Linear is its own matrix. Its forward adds the bias, a parameter still."""
+
+    forward = nn.Linear.forward
+
+    @property
+    def bias(self) -> Tensor | None:  # type: ignore[override]
+        return self._parameters.get("bias")
+
+
+def hold(matrix: dense.Matrix, state: State) -> None:
+    """Replaces the matrix's parameter by `state`."""
+    module: Any = matrix.module
+    _link(matrix, matrix.child)
+    if matrix.child:
+        layer = QuIPMatrix(state, matrix.weight.dtype).train(module.training)
         module.add_module(matrix.child, layer)
-    vars(module)[_LINKS] = links
-    module.__class__ = _holder_class(base, tuple(links))
+    else:
+        module.set_state(state, matrix.weight.dtype)
+
+
+def borrow(matrix: dense.Matrix, layer: QuIPMatrix) -> None:
+    """Replaces the matrix's parameter by another module's `layer`."""
+    _link(matrix, layer)
+
+
+def adopt(module: nn.Module, layer: QuIPMatrix) -> None:
+    """Makes a borrowed layer the module's own."""
+    links = vars(module)[LINKS] = links_of(module)
+    name = next(name for name, link in links.items() if link.layer is layer)
+    links[name] = links[name]._replace(layer=f"{name}_matrix")
+    module.add_module(f"{name}_matrix", layer)
+
+
+def _link(matrix: dense.Matrix, layer: str | QuIPMatrix) -> None:
+    module, links = matrix.module, links_of(matrix.module)
+    parameter = module._parameters.pop(matrix.parameter)
+    assert parameter is not None
+    base: Any = remember(module, type(module), {matrix.parameter: outline_of(parameter)}).kind
+    links[matrix.parameter] = Link(layer, tuple(parameter.shape), matrix.transposed)
+    vars(module)[LINKS] = links
+    is_matrix = any(link.layer == "" for link in links.values())
+    change_class(module, _holder_class(base, tuple(links), is_matrix))
 
 
 def links_of(module: nn.Module) -> dict[str, Link]:
-    return dict(vars(module).get(_LINKS, {}))
+    return dict(vars(module).get(LINKS, {}))
 
 
-def layers_of(module: nn.Module) -> list[QuIPLinear]:
-    return [_layer(module, link) for link in links_of(module).values()]
+def layers_of(module: nn.Module) -> list[QuIPMatrix]:
+    return [layer_of(module, link) for link in links_of(module).values()]
 
 
-def _layer(module: nn.Module, link: Link) -> Any:
-    return getattr(module, link.layer) if isinstance(link.layer, str) else link.layer
+def layer_of(module: nn.Module, link: Link) -> Any:
+    if isinstance(link.layer, str):
+        return getattr(module, link.layer) if link.layer else module
+    return link.layer
 
 
 def _stand_in(module: nn.Module, link: Link) -> Tensor:
-    layer: QuIPLinear = _layer(module, link)
+    layer = layer_of(module, link)
+    if not isinstance(layer, QuIPMatrix):  # The lender alone was made dense again.
+        return layer.weight  # type: ignore[no-any-return]
 
     def values() -> Tensor:
         matrix = layer.dequantize()
@@ -61,24 +100,34 @@ def _stand_in(module: nn.Module, link: Link) -> Tensor:
             return as_filters(matrix, link.shape[2:])
         return matrix.t() if link.transposed else matrix
 
+    def store(weight: Tensor) -> None:
+        layer._round_again(weight.t() if link.transposed else as_matrix(weight))
+
     operand = Operand(Kernels(layer), link.transposed, is_whole=isinstance(link.layer, str))
-    return computed(layer.weight_sample, link.shape, values, operand)
+    return computed(layer.weight_sample, link.shape, values, operand, store)
 
 
 @cache
-def _holder_class(base: type[nn.Module], names: tuple[str, ...]) -> type[nn.Module]:
+def _holder_class(base: Any, names: tuple[str, ...], is_matrix: bool) -> type[Any]:
     def parameter(name: str) -> property:
-        return property(lambda module: _stand_in(module, getattr(module, _LINKS)[name]))
+        return property(lambda module: _stand_in(module, getattr(module, LINKS)[name]))
 
-    def reduce(module: nn.Module, _: int) -> tuple[Any, ...]:
+    def reduce(module: Any, _: int) -> tuple[Any, ...]:
         """pickle would look this class up by its name, and find `base`."""
-        return blank, (base, names), module.__getstate__()
+        return blank, (base, names, is_matrix), module.__getstate__()
 
+    mixin = _LinearHolder if is_matrix else Quantized
     members = {name: parameter(name) for name in names}
     identity = {"__module__": base.__module__, "__qualname__": base.__qualname__}
-    return type(base.__name__, (base,), {**members, **identity, "__reduce_ex__": reduce})
+    others = {
+        "__new__": dense_if_built(base),
+        "__reduce_ex__": reduce,
+        "_is_hf_initialized": False,  # Its other parameters may still need initializing.
+    }
+    bases = (mixin,) if issubclass(mixin, base) else (base, mixin)
+    return type(base.__name__, bases, {**members, **identity, **others})
 
 
-def blank(base: type[nn.Module], names: tuple[str, ...]) -> nn.Module:
+def blank(base: Any, names: tuple[str, ...], is_matrix: bool) -> Any:
     """Pickles name this function."""
-    return object.__new__(_holder_class(base, names))
+    return object.__new__(_holder_class(base, names, is_matrix))

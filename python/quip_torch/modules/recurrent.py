@@ -8,10 +8,10 @@ from torch.nn.utils.rnn import PackedSequence
 
 from quip_torch import dense
 from quip_torch.library import ops
-from quip_torch.modules.linear import QuIPLinear, change_class, layers_for
+from quip_torch.modules.linear import layers_for
+from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.state import State
-
-_FLAT_LISTS = ("_flat_weights", "_flat_weights_names", "_flat_weight_refs", "_all_weights")
+from quip_torch.quantized import Quantized
 
 
 def recur(
@@ -50,7 +50,7 @@ def recur(
     return result, tuple(hidden) if is_lstm else hidden[0]
 
 
-class _Recurrent(nn.Module):
+class _Recurrent(Quantized):
     """Each matrix is a child, quantized or dense: `weight_ih_l0` and its bias become `ih_l0`."""
 
     input_size: int
@@ -61,8 +61,9 @@ class _Recurrent(nn.Module):
     @classmethod
     def adopt(cls, module: nn.Module, states: Mapping[str, State]) -> None:
         """Turns a dense module into one of this class, in place."""
-        layers = layers_for(dense.matrices_of(module), states)
-        change_class(module, cls, [*module._parameters, *_FLAT_LISTS])
+        layers = layers_for(dense.matrices_of(module), states, QuIPMatrix)
+        dense.replace_class(module, cls, list(module._parameters))
+        del module._flat_weights, module._flat_weight_refs
         vars(module)["matrix_names"] = list(layers)
         module._modules.update(layers._modules)
 
@@ -71,7 +72,7 @@ class _Recurrent(nn.Module):
         headers: list[int] = []
         for name in self.matrix_names:
             layer = getattr(self, name)
-            if isinstance(layer, QuIPLinear):
+            if isinstance(layer, QuIPMatrix):
                 states += layer.state()
                 headers += layer.header_values
             elif type(layer) is nn.Linear:
@@ -80,7 +81,7 @@ class _Recurrent(nn.Module):
                 headers += [0]
             else:
                 raise TypeError(
-                    f"quip: '{name}' must be a QuIPLinear or an nn.Linear, got a {type(layer)}"
+                    f"quip: '{name}' must be a QuIPMatrix or an nn.Linear, got a {type(layer)}"
                 )
         return recur(self, ops.recurrent, (states, headers), input, hx)
 

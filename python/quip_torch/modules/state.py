@@ -1,7 +1,6 @@
 """A quantized layer's stored form, as tensors by name."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -15,25 +14,53 @@ ENTRIES = (
     *("codes", "row_scale", "in_scale", "centre", "out_scale", "out_bias"),
     *("in_factors", "in_permutation", "out_factors", "out_permutation", "header"),
 )
+# The types of those that can be empty. Some libraries, such as accelerate, save no empty tensor.
+_OPTIONAL = {
+    **dict.fromkeys(("centre", "out_scale", "in_factors", "out_factors"), torch.bfloat16),
+    **dict.fromkeys(("in_permutation", "out_permutation"), torch.int32),
+    "out_bias": torch.float32,
+}
+# Where the header has each rotation's first factor, or 0.
+_FIRST_FACTORS = {"in_factors": 5, "out_factors": 9}
 
 
 def named_state(tensors: Sequence[Tensor]) -> dict[str, Tensor]:
     return dict(zip(ENTRIES, tensors, strict=True))
 
 
+def _has_required(names: Container[str]) -> bool:
+    return all(name in names or name in _OPTIONAL for name in ENTRIES)
+
+
+def is_whole(state: State) -> bool:
+    """Whether it has every entry that cannot be empty."""
+    return _has_required(state) and all(
+        name in state or not state["header"].flatten()[index : index + 1].any()
+        for name, index in _FIRST_FACTORS.items()
+    )
+
+
+def completed(state: State) -> dict[str, Tensor]:
+    """An optional entry that is absent counts as empty."""
+    like = next(iter(state.values()))
+    return {name: like.new_empty(0, dtype=dtype) for name, dtype in _OPTIONAL.items()} | dict(state)
+
+
 def take_states(stored: dict[str, Tensor]) -> dict[str, dict[str, Tensor]]:
     """Removes the quantized layers from a checkpoint's tensors, and returns them by name."""
-    # A model may have its own tensor called `codes` or `header`, and a damaged layer may lack an
-    # entry and must be refused. So a layer is known by holding most of the entries.
-    parts = (name.rpartition(".") for name in stored)
-    counts = Counter(path for path, _, entry in parts if entry in ENTRIES)
+    found: dict[str, list[str]] = {}
+    for path, _, entry in (name.rpartition(".") for name in stored):
+        if entry in ENTRIES:
+            found.setdefault(path, []).append(entry)
     states = {}
-    for path in [path for path, count in counts.items() if count > len(ENTRIES) // 2]:
-        prefix = path + "." if path else ""
-        # save_pretrained adds a dummy weight, to stop a loader that does not know quip.
-        stored.pop(prefix + "weight", None)
-        names = [name for name in ENTRIES if prefix + name in stored]
-        states[path] = {name: stored.pop(prefix + name) for name in names}
+    for path, names in found.items():
+        # A model may have its own tensor called `codes` or `header`, and a damaged layer may lack
+        # an entry and must be refused. So most of the entries make a layer too.
+        if _has_required(names) or len(names) > len(ENTRIES) // 2:
+            prefix = path + "." if path else ""
+            # save_pretrained adds a dummy weight, to stop a loader that does not know quip.
+            stored.pop(prefix + "weight", None)
+            states[path] = completed({name: stored.pop(prefix + name) for name in names})
     return states
 
 

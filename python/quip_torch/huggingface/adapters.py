@@ -1,0 +1,37 @@
+"""Adapts PEFT where it looks for a layer's parameters. Importing this module does it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from peft.peft_model import PeftModel
+from peft.utils.other import ModulesToSaveWrapper
+
+from quip_torch.dequantization import dequantize
+from quip_torch.modules import holds_quantized
+from quip_torch.quantized import Quantized
+from quip_torch.wrapping import around
+
+
+@around(ModulesToSaveWrapper, "update")
+def _copy(
+    original: Callable[..., None], wrapper: Any, adapter_name: str, *a: Any, **k: Any
+) -> None:
+    """The adapter's copy of a module is there to be trained, so it is dense."""
+    original(wrapper, adapter_name, *a, **k)
+    if holds_quantized(copy := wrapper.modules_to_save[adapter_name]):
+        dequantize(copy).requires_grad_(adapter_name in wrapper.active_adapters)
+
+
+@around(PeftModel, "_setup_prompt_encoder")
+def _prompt(original: Callable[..., None], model: Any, *arguments: Any, **keywords: Any) -> None:
+    """PEFT knows the embedding by a parameter of the vocabulary's size, so it is shown one."""
+    base = model.base_model
+    embedding: Any = base.get_input_embeddings() if holds_quantized(base) else None
+    is_quantized = isinstance(embedding, Quantized)
+    if not is_quantized or "weight" in embedding._parameters:
+        return original(model, *arguments, **keywords)
+    embedding._parameters["weight"] = embedding.weight
+    try:
+        return original(model, *arguments, **keywords)
+    finally:
+        del embedding._parameters["weight"]

@@ -1,0 +1,55 @@
+"""Lets accelerate load a quantized checkpoint into a dense model. Importing this module does it."""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from quip_torch import dequantization, huggingface
+from quip_torch.huggingface import files
+from quip_torch.undo import all_or_nothing
+from quip_torch.wrapping import around
+
+_LOADER = "load_checkpoint_in_model"
+
+
+def _files_of(checkpoint: Path) -> list[Path]:
+    """Those that accelerate will read. It has its own messages for a path that has none."""
+    if checkpoint.is_dir():
+        names = ("pytorch_model.bin", "model.safetensors", "*.index.json")
+        checkpoint = next((path for name in names for path in checkpoint.glob(name)), checkpoint)
+    if not checkpoint.is_file():
+        return []
+    if checkpoint.suffix != ".json":
+        return [checkpoint]
+    index = json.loads(checkpoint.read_bytes())
+    return [checkpoint.parent / name for name in sorted({*index.get("weight_map", index).values()})]
+
+
+def _load(
+    original: Callable[..., Any], model: nn.Module, checkpoint: Any, *a: Any, **k: Any
+) -> Any:
+    """accelerate would skip a layer that is quantized on one side only, with just a warning."""
+    try:
+        stored = files.mapped(_files_of(Path(checkpoint)))
+    except Exception:  # Such as a file in torch's old format, which holds no quantized layer.
+        stored = {}
+    dequantization.restore_like(model, stored)
+    if not files.has_layers(stored):
+        return original(model, checkpoint, *a, **k)
+    with huggingface.converting(model, stored), all_or_nothing(model):
+        states = files.convert_like(model, stored)
+        # The tensors are views of the file, and accelerate may write to them.
+        files.set_states(states)
+        result = original(model, checkpoint, *a, **k)
+    files.set_states(states)
+    return result
+
+
+# Each of these has imported the function by name, or is about to.
+for _name in ("accelerate", "accelerate.big_modeling", "accelerate.utils"):
+    if hasattr(sys.modules[_name], _LOADER):
+        around(sys.modules[_name], _LOADER)(_load)

@@ -1,0 +1,30 @@
+"""Adapts PyTorchModelHubMixin, which skips unknown tensors. Importing this module does it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from huggingface_hub.hub_mixin import PyTorchModelHubMixin
+
+from quip_torch.huggingface import decoys, files
+from quip_torch.modules import holds_quantized, require_heads
+from quip_torch.undo import all_or_nothing
+from quip_torch.wrapping import around
+
+
+@around(PyTorchModelHubMixin, "_save_pretrained")
+def _save(original: Callable[..., None], model: Any, *arguments: Any, **keywords: Any) -> None:
+    if not holds_quantized(model):
+        return original(model, *arguments, **keywords)
+    require_heads(model)
+    extra = decoys.tensors(model)
+    with model._register_state_dict_hook(lambda _, tensors, *__: tensors.update(extra)):
+        return original(model, *arguments, **keywords)
+
+
+@around(PyTorchModelHubMixin, "_load_as_safetensor")
+def _load(original: Callable[..., Any], cls: type, model: Any, file: str, *a: Any, **k: Any) -> Any:
+    stored = files.mapped([file])
+    if files.has_layers(stored):
+        with all_or_nothing(model):
+            files.set_states(files.convert_like(model, stored))
+    return original(cls, model, file, *a, **k)

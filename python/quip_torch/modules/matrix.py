@@ -1,0 +1,233 @@
+"""A quantized matrix. Every quantized module is one, or keeps its weights in some."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Self
+
+from quip_torch import offloading
+from quip_torch.computed import FIXED, computed
+from quip_torch.host import Host
+from quip_torch.library import ops
+from quip_torch.modules.state import (
+    ENTRIES,
+    State,
+    beside,
+    check_shape,
+    check_state,
+    completed,
+    is_whole,
+    named_state,
+)
+from quip_torch.options import encode
+from quip_torch.products import Operand, Window
+from quip_torch.quantized import Quantized
+
+# Rounding without calibration data needs this width to add little to a layer's error.
+LEAST_BITS_UNCALIBRATED = 4
+
+
+class QuIPMatrix(Quantized):
+    """A matrix and its bias, at 2, 3, 4, 6 or 8 bits per weight.
+
+    It holds buffers and no parameters. They move between devices but keep their types.
+    """
+
+    codes: Tensor
+    row_scale: Tensor
+    in_scale: Tensor
+    centre: Tensor
+    out_scale: Tensor
+    out_bias: Tensor
+    in_factors: Tensor
+    in_permutation: Tensor
+    out_factors: Tensor
+    out_permutation: Tensor
+    weight_sample: Tensor
+
+    __jit_unused_properties__ = ["weight", "bias"]
+
+    def __init__(self, state: State, dtype: torch.dtype = torch.float32) -> None:
+        """`state` is a state_dict of this class. `dtype` is that of the weight it stands for."""
+        nn.Module.__init__(self)  # Not that of nn.Linear, which would make a dense weight.
+        self.set_state(state, dtype)
+
+    def set_state(self, state: State, dtype: torch.dtype | None = None) -> None:
+        # The operators take the header as integers, which a compiler then knows as constants.
+        self.header_values = check_state(state)
+        self.bits, self.in_features, self.out_features = self.header_values[2:5]
+        for name in ENTRIES:
+            self.register_buffer(name, state[name])
+        sample = torch.zeros((), dtype=dtype or self.weight_sample.dtype, device=self.codes.device)
+        self.register_buffer("weight_sample", sample, persistent=False)
+
+    def state(self) -> list[Tensor]:
+        """The operators' argument of that name."""
+        state = [
+            self.codes,
+            self.row_scale,
+            self.in_scale,
+            self.centre,
+            self.out_scale,
+            self.out_bias,
+            self.in_factors,
+            self.in_permutation,
+            self.out_factors,
+            self.out_permutation,
+        ]
+        if not torch.jit.is_scripting():  # type: ignore[attr-defined]
+            # Other modules read the state too, so accelerate's hook may not have loaded it.
+            is_elsewhere = state[0].is_meta is True  # Under torch.fx it is a proxy.
+            if is_elsewhere:
+                state = [offloading.fetch(self, name) for name in ENTRIES[:-1]]
+        return state
+
+    def dequantize(self) -> Tensor:
+        """The dense weight that the codes stand for, (out_features, in_features)."""
+        weight: Tensor = ops.dequantize(self.state(), self.header_values)
+        return weight.to(self.weight_sample.dtype)
+
+    @property
+    def weight(self) -> Tensor:
+        """For code that reads it. F.linear and its kin run the kernels on it. Any other use
+        computes its values anew, which is slow."""
+        shape, operand = (self.out_features, self.in_features), Operand(Kernels(self))
+        return computed(self.weight_sample, shape, self.dequantize, operand, self._round_again)
+
+    @property
+    def bias(self) -> Tensor | None:
+        """The output for an input of zeros, computed like `weight`."""
+        if self.out_bias.numel() == 0 and self.centre.numel() == 0:
+            return None
+        sample, shape = self.weight_sample, (self.out_features,)
+        bias: Any = computed(
+            sample, shape, lambda: self._output_at_zero().to(sample.dtype), store=self._set_bias
+        )
+        bias.bias_of = self
+        return bias  # type: ignore[no-any-return]
+
+    def _entry(self, name: str) -> Tensor:
+        return self.state()[ENTRIES.index(name)].float()
+
+    def _centre(self) -> Tensor:
+        """Zeros if it has none."""
+        return self._entry("centre").reshape(-1, self.in_features).sum(0)
+
+    def _output_at_centre(self) -> Tensor:
+        bias = self._entry("out_bias")
+        return bias.clone() if bias.numel() else bias.new_zeros(self.out_features)
+
+    def _output_at_zero(self) -> Tensor:
+        return self._output_at_centre() - self._times_centre()
+
+    def _times_centre(self) -> Tensor | float:
+        if self.centre.numel() == 0:
+            return 0.0
+        weight: Tensor = ops.dequantize(self.state(), self.header_values)
+        return (weight * self._centre()).sum(1)
+
+    def _input_spread(self, weight: Tensor) -> Tensor:
+        """Roughly how much each input varied in calibration, up to a factor. The scales of the
+        inputs were chosen to balance that against the sizes of the weight's columns."""
+        scale = self._entry("in_scale").reshape(-1, self.in_features)[0]
+        spread: Tensor = weight.square().sum(0) / scale**4
+        return (spread / spread.median()).nan_to_num(1, 1).clamp(1e-2, 1e3)
+
+    def _dense(self, has_bias: bool) -> tuple[Tensor, Tensor | None]:
+        """A float32 weight, and a bias if it may have one, that do what this layer does."""
+        weight: Tensor = ops.dequantize(self.state(), self.header_values)
+        if has_bias:
+            return weight, self._output_at_zero()
+        centre = self._centre()
+        if not centre.any():
+            return weight, None
+        # The layer has a bias only to make its mean output exact. So does this small change to the
+        # weight, along a direction in which the inputs are nearly constant.
+        direction = centre / self._input_spread(weight).square()
+        return weight.addr(self._output_at_zero(), direction / direction.dot(centre)), None
+
+    def _round_again(self, weight: Tensor) -> None:
+        """Takes a new weight, and keeps the bias."""
+        self._require_loaded()
+        old: Tensor = ops.dequantize(self.state(), self.header_values)
+        centre, is_centred = self._centre(), self.centre.numel() > 0
+        steps = self._input_spread(old).diag()
+        inputs = torch.cat([steps, -steps]).add_(centre)
+        bias = self._output_at_zero() if is_centred or self.out_bias.numel() else None
+        is_vocabulary = self.in_scale.dim() == 2  # Its rows have several widths, up to 8 bits.
+        bits = 8 if is_vocabulary else max(self.bits, LEAST_BITS_UNCALIBRATED)
+        # Under the old rotation, a small change would be rounded back to the old codes.
+        options = encode({"bits": bits, "centre": is_centred, "seed": int(self.codes.sum())})
+        with Host().serve() as handle:
+            tensors = ops._quantize_layer(handle, options, weight, bias, inputs)
+        self.set_state(named_state(tensors))
+        warnings.warn(
+            f"quip: new weights are rounded without calibration, to {LEAST_BITS_UNCALIBRATED} bits "
+            "or more, which adds error; quip_torch.dequantize before the change, and "
+            "quip_torch.quantize after it, give a better model",
+            stacklevel=1,
+        )
+
+    def _set_bias(self, bias: Tensor) -> None:
+        self._require_loaded()
+        self.out_bias = bias.float() + self._times_centre()
+
+    def _require_loaded(self) -> None:
+        if self.codes.is_meta:
+            raise RuntimeError(FIXED.format("new values while its tensors are offloaded"))
+
+    def _dense_names(self) -> Iterable[str]:
+        return super()._dense_names() or ("weight", "bias")
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}, bits={self.bits}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Behind `.to` and `.half`. A cast would round the scales or overflow the bias."""
+        for name in ENTRIES:
+            tensor = self.get_buffer(name)
+            moved = fn(tensor)
+            setattr(self, name, moved if moved.dtype == tensor.dtype else tensor.to(moved.device))
+        self.weight_sample = fn(self.weight_sample)
+        return self
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        """Another width or recipe has entries of other shapes, so the state is taken as a whole."""
+        given = {name: state_dict[prefix + name] for name in ENTRIES if prefix + name in state_dict}
+        if is_whole(given):
+            state = completed(given)
+            check_shape(prefix[:-1], state, (self.out_features, self.in_features))
+            self.set_state(beside(self.codes, {name: state[name].clone() for name in ENTRIES}))
+            state_dict.update({prefix + name: state[name] for name in ENTRIES})
+        elif given:
+            # A layer may lie across shards, and an earlier one left these entries empty.
+            for name, part in given.items():
+                if self.get_buffer(name).numel() == 0:
+                    setattr(self, name, part.to(self.codes.device, copy=True))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+class Kernels:
+    """Runs the functions that are given a layer's weight."""
+
+    def __init__(self, layer: QuIPMatrix) -> None:
+        self.layer = layer
+
+    def owns(self, bias: Tensor) -> bool:
+        return getattr(bias, "bias_of", None) is self.layer
+
+    def multiply(self, input: Tensor, with_bias: bool) -> Any:
+        state = self.layer.state()
+        if not with_bias:
+            for name in ("centre", "out_bias"):
+                state[ENTRIES.index(name)] = state[ENTRIES.index(name)].new_empty(0)
+        return ops.linear(input, state, self.layer.header_values)
+
+    def look_up(self, indices: Tensor) -> Any:
+        return ops.embedding(indices, self.layer.state(), self.layer.header_values)
+
+    def convolve(self, input: Tensor, window: Window) -> Any:
+        return ops.convolution(input, self.layer.state(), self.layer.header_values, *window)

@@ -1,0 +1,129 @@
+"""PEFT on quantized models, and quantizing models that have adapters."""
+
+import copy
+
+import peft
+import pytest
+import quip_torch
+import torch
+from nets import relative_error
+from quip_torch import QuIPLinear
+from tiny_transformers import batch_for, tiny_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def quantized(name, **options):
+    model = tiny_model(name)
+    batch = batch_for(model)
+    quip_torch.quantize(model, batch, **{"bits": 8, "layers": "all"} | options)
+    return model, batch
+
+
+def trained(base, config, batch):
+    """One large step, so that the adapter matters."""
+    model = peft.get_peft_model(copy.deepcopy(base), config).eval()
+    model(**batch).logits.square().mean().backward()
+    with torch.no_grad():
+        for name, parameter in model.named_parameters():
+            if parameter.requires_grad:
+                assert parameter.grad is not None, name
+                parameter += 0.05 * torch.randn_like(parameter)
+    return model
+
+
+LORA = peft.LoraConfig
+CONFIGS = {
+    "defaults": ("llama", lambda: LORA(lora_alpha=64)),
+    "all-linear": ("gpt2", lambda: LORA(target_modules="all-linear")),
+    "subclasses": ("falcon", lambda: LORA(target_modules="all-linear")),
+    "dora": ("llama", lambda: LORA(target_modules="all-linear", use_dora=True)),
+    "head": ("llama", lambda: LORA(modules_to_save=["lm_head", "embed_tokens"])),
+    "tied head": ("gpt2", lambda: LORA(modules_to_save=["lm_head"])),
+    "tied subclass": ("gemma", lambda: LORA(modules_to_save=["lm_head"])),
+    "embedding": ("llama", lambda: LORA(target_modules=["embed_tokens"])),
+    "convolution": ("resnet", lambda: LORA(target_modules=["convolution"])),
+    "loha": ("llama", lambda: peft.LoHaConfig(target_modules=["v_proj"], alpha=2000)),
+}
+
+
+@pytest.mark.parametrize("case", CONFIGS)
+def test_an_adapter_trains_is_saved_and_loaded_and_merges(case, tmp_path):
+    name, config = CONFIGS[case]
+    base, batch = quantized(name)
+    model = trained(base, config(), batch)
+    with torch.no_grad():
+        tuned = model(**batch).logits
+        assert relative_error(base(**batch).logits, tuned) > 0.08
+        model.save_pretrained(tmp_path / "adapter")
+        loaded = peft.PeftModel.from_pretrained(base, tmp_path / "adapter")
+        assert loaded(**batch).logits.equal(tuned)
+
+        for each, is_safe in ((model, False), (loaded, True)):
+            merged = each.merge_and_unload(safe_merge=is_safe)
+            assert relative_error(merged(**batch).logits, tuned) < 0.04
+        merged.save_pretrained(tmp_path / "merged")
+        again = type(merged).from_pretrained(tmp_path / "merged")
+        assert again(**batch).logits.equal(merged(**batch).logits)
+
+
+def test_all_linear_finds_the_layers_of_the_dense_model():
+    found = [
+        peft.get_peft_model(model, LORA(target_modules="all-linear")).targeted_module_names
+        for model in (quantized("whisper")[0], tiny_model("whisper"))
+    ]
+    assert found[0] == found[1]
+
+
+def test_a_merge_keeps_a_narrow_model_close_by_widening_its_layers():
+    base, batch = quantized("llama", bits=2)
+    model = trained(base, LORA(lora_alpha=64), batch)
+    tuned = model(**batch).logits
+    attention = model.merge_and_unload().model.layers[0].self_attn
+    assert (attention.v_proj.bits, attention.k_proj.bits) == (4, 2)
+    assert relative_error(model(**batch).logits, tuned) < 0.1
+
+
+def test_a_model_made_dense_merges_exactly():
+    base, batch = quantized("gpt2", bits=2)
+    model = quip_torch.dequantize(trained(base, LORA(target_modules="all-linear"), batch))
+    tuned = model(**batch).logits
+    assert relative_error(model.merge_and_unload()(**batch).logits, tuned) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["gpt2", "gemma", "llama"])
+def test_prompt_tuning_reads_a_quantized_embedding(name, tmp_path):
+    base, batch = quantized(name)
+    config = peft.PromptTuningConfig(
+        task_type="CAUSAL_LM", num_virtual_tokens=3, prompt_tuning_init="SAMPLE_VOCAB"
+    )
+    model = trained(base, config, batch)
+    model.save_pretrained(tmp_path)
+    loaded = peft.PeftModel.from_pretrained(base, tmp_path)
+    assert loaded(**batch).logits.equal(model(**batch).logits)
+    assert loaded.generate(input_ids=batch["input_ids"][:1], max_new_tokens=1).shape == (1, 17)
+
+
+def test_transformers_loads_an_adapter_onto_a_quantized_folder(tmp_path):
+    base, batch = quantized("llama")
+    base.save_pretrained(tmp_path / "base")
+    model = trained(type(base).from_pretrained(tmp_path / "base"), LORA(lora_alpha=64), batch)
+    model.save_pretrained(tmp_path / "adapter")
+    loaded = type(base).from_pretrained(tmp_path / "adapter")
+    assert loaded(**batch).logits.equal(model(**batch).logits)
+    loaded.save_pretrained(tmp_path / "again")
+    assert (
+        type(base).from_pretrained(tmp_path / "again")(**batch).logits.equal(loaded(**batch).logits)
+    )
+
+
+def test_quantizing_leaves_an_adapter_dense(tmp_path):
+    base = tiny_model("llama")
+    batch = batch_for(base)
+    model = trained(base, LORA(r=32, modules_to_save=["lm_head"]), batch)
+    tuned = model(**batch).logits
+    report = quip_torch.quantize(model, batch, bits=4)
+    assert sum(row.dense_reason == "it belongs to an adapter" for row in report.layers) == 5
+    assert isinstance(model.model.model.layers[0].self_attn.v_proj.base_layer, QuIPLinear)
+    model.save_pretrained(tmp_path)
+    assert peft.PeftModel.from_pretrained(base, tmp_path)(**batch).logits.equal(tuned)
