@@ -12,6 +12,7 @@ from quip_torch.text import Encode
 
 DEFAULT_LENGTH = 2048  # The paper's.
 ROTARY_LENGTH = 1024
+ROUNDING_NOISE = 0.05  # The most by which two rows of a batch may differ for the same tokens.
 
 # transformers' classes are not named, because it is optional and slow to import.
 LanguageModel = Any
@@ -77,6 +78,17 @@ def logits_at(model: LanguageModel, tokens: Tensor, scored: Tensor) -> Tensor:
     with model.get_output_embeddings().register_forward_pre_hook(pick), evaluating(model):
         logits: Tensor = model(tokens.to(model.device), use_cache=False).logits
     return logits[0]
+
+
+def require_causal(model: LanguageModel) -> None:
+    """A model that sees the token to predict has no perplexity, whatever its class is called."""
+    tokens = torch.tensor([[1, 2, 3, 4], [1, 5, 6, 7]])
+    first, other = logits_at(model, tokens, tokens == 1).float().nan_to_num(0, 0, 0)
+    if (first - other).norm() > ROUNDING_NOISE * (first - first.mean()).norm():
+        raise ValueError(
+            f"quip: the model must be causal, got a {type(model).__name__} whose first output "
+            "depends on later tokens, as under bidirectional attention"
+        )
 
 
 def log_probabilities(logits: Tensor) -> Iterator[Tensor]:

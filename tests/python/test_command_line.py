@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -170,17 +171,92 @@ class TestQuantize:
             (lambda: Path("text.txt/file").touch(), 1),
         ],
     )
-    def test_a_failure_keeps_the_old_folder(self, run, monkeypatch, fail, status):
+    def test_a_failure_keeps_the_old_folder(self, run, monkeypatch, tmp_path_factory, fail, status):
         shutil.copytree("quantized", "out")
         before = sorted(os.listdir())
         # The tokenizer is saved after the weights.
         monkeypatch.setattr(type(make_tokenizer()), "save_pretrained", lambda *_: fail())
+        monkeypatch.setattr("tempfile.tempdir", str(tmp_path_factory.mktemp("temporary")))
         run(f"quantize dense -o out --overwrite {QUICK}", status=status)
         assert files("out") == files("quantized")
         assert sorted(os.listdir()) == before
 
+    @pytest.mark.parametrize("fault", ["disk", "tokenizer", "output"])
+    def test_a_finished_run_outlives_a_failed_save(self, run, monkeypatch, tmp_path, fault):
+        def save(_, folder):
+            if fault == "output":
+                Path("out").mkdir()
+                Path("out/notes.txt").touch()
+            elif fault == "tokenizer" or "quip-partial" in str(folder):
+                raise OSError("No space left on device")
+
+        monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+        monkeypatch.setattr(type(make_tokenizer()), "save_pretrained", save)
+        error = run(f"quantize dense -o out {QUICK}", status=1).err.splitlines()[-1]
+        (kept,) = tmp_path.glob("quip-rescued-*")
+        assert str(kept) in error and ("other files" if fault == "output" else "No space") in error
+        if fault == "tokenizer":
+            model = quip_torch.load(make_model(), kept / "model.safetensors")
+        else:
+            model = load(kept)
+        assert isinstance(model.lm_head, quip_torch.QuIPLinear)
+
+    def test_odd_settings_a_dangling_link_and_the_umask(self, run):
+        shutil.copytree("dense", "odd")
+        Path("odd/generation_config.json").write_text('{"temperature": 0.6, "do_sample": false}')
+        Path("out").symlink_to("elsewhere")
+        usual = os.umask(0o027)
+        try:
+            run(f"quantize odd -o out {QUICK}")
+        finally:
+            os.umask(usual)
+        assert Path("out").is_symlink() and load("elsewhere").generation_config.temperature == 0.6
+        assert {path.stat().st_mode & 0o777 for path in Path("out").iterdir()} == {0o640}
+
+    def test_calibrates_on_chats_and_on_a_column(self, run):
+        turns = [{"role": role, "content": PROSE} for role in ("user", "assistant")]
+        Path("chats.json").write_text(json.dumps([{"messages": turns}]))
+        run("quantize alternating -o chats -c chats.json --sequences 2")
+        Path("chats.json").write_text(json.dumps([{"messages": turns[::-1]}]))
+        error = run("quantize alternating -o out -c chats.json", status=1).err
+        assert "the chat template must accept each chat" in error and "must alternate" in error
+
+        rows = [f"{n}\t{line}\n" for n, line in enumerate(["body", *PROSE.splitlines()])]
+        Path("rows.tsv").write_text("".join(rows), encoding="utf-8")
+        run("quantize dense -o column -c rows.tsv --field body --sequences 2")
+        run("quantize dense -o plain -c text.txt --sequences 2")
+        assert files("column")["model.safetensors"] == files("plain")["model.safetensors"]
+
+    def test_a_folder_with_an_adapter_is_refused(self, run):
+        shutil.copytree("dense", "tuned")
+        Path("tuned/adapter_config.json").write_text("{}")
+        for _ in ("beside the weights", "alone"):
+            assert "must be merged first" in run("quantize tuned -o out", status=1).err
+            Path("tuned/config.json").unlink(missing_ok=True)
+
+
+def test_temperature_0_takes_the_likeliest_token_whatever_the_folder_says(run):
+    shutil.copytree("dense", "penalized")
+    settings = {"repetition_penalty": 50.0, "no_repeat_ngram_size": 1, "do_sample": True}
+    Path("penalized/generation_config.json").write_text(json.dumps(settings))
+    line = "generate {} The --temperature 0 --tokens 40"
+    assert run(line.format("penalized")).out == run(line.format("dense")).out
+
+
+def test_the_version_is_the_packages(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["--version"])
+    assert capsys.readouterr().out == f"quip-torch {metadata.version('quip-torch')}\n"
+
 
 class TestEval:
+    def test_refuses_a_model_that_sees_later_tokens(self, run):
+        model = make_model("gemma2")
+        model.config.is_causal = False
+        model.save_pretrained("both-ways")
+        make_tokenizer().save_pretrained("both-ways")
+        assert "must be causal" in run("eval both-ways --text text.txt", status=1).err
+
     def test_scores_beside_the_dense_model(self, run, tmp_path):
         line = "eval quantized --dense dense --text text.txt --length 40 --questions 3"
         results = json.loads(run(line, "--json", *write_tasks(tmp_path)).out)

@@ -36,9 +36,9 @@ def guarded(program: str, work: Callable[[], None]) -> int:
     except Exception as error:
         if os.environ.get("QUIP_TRACEBACK"):
             raise
-        message = " ".join(str(error).split())
+        message = " ".join(str(error).removeprefix("quip: ").split())
         if isinstance(error, ModuleNotFoundError) and error.name == "transformers":
-            message += "; install it with: pip install 'transformers>=5,<6'"
+            message += "; install it with: pip install 'transformers>=5.27.1,<6'"
         elif not isinstance(error, ValueError | OSError | ImportError):
             message = f"{type(error).__name__}: {message}"
         print(f"{program}: {message}", file=sys.stderr)

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 from collections.abc import Callable, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -52,7 +53,7 @@ def add_evaluation(parser: argparse.ArgumentParser) -> None:
     """The data to score a model on, and how much of it."""
     add = parser.add_argument
     count: dict[str, Any] = {"type": whole_number(0), "default": 0, "metavar": "N"}
-    add("--text", type=path, metavar="FILE", help="plain text or JSON Lines, for perplexity")
+    add("--text", type=path, metavar="FILE", help="a text or a data set, for perplexity")
     add("--windows", **count, help="evenly spaced windows of the text (all)")
     add_length(parser)
     for task, title in TASK_TITLES.items():
@@ -65,6 +66,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
         prog="quip-torch",
         description="Quantizes, scores and runs a causal language model of transformers.",
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, module, add_arguments, summary in (
         ("quantize", "quantize", _add_quantize, "write a quantized copy of a model"),
@@ -84,6 +86,13 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
         )
         command.add_argument("--device", default="cpu", help="(%(default)s)")
     return parser.parse_args(words)
+
+
+def _version() -> str:
+    try:
+        return metadata.version("quip-torch")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
 
 
 def _add_quantize(parser: argparse.ArgumentParser) -> None:
@@ -106,8 +115,17 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")
     add("--set", **repeated, type=_assignment, metavar="OPTION=VALUE", help="any other option")
     # These abbreviations would otherwise be ambiguous with --layers.
-    add("--la", "--lay", "--laye", "--layer", dest="layer_bits", **repeated, type=_assignment, help=argparse.SUPPRESS)
-    add("-c", "--calibration", type=path, metavar="FILE", help="text or JSON Lines (own samples)")
+    add(
+        "--la",
+        "--lay",
+        "--laye",
+        "--layer",
+        dest="layer_bits",
+        **repeated,
+        type=_assignment,
+        help=argparse.SUPPRESS,
+    )
+    add("-c", "--calibration", type=path, metavar="FILE", help="text or data set (own samples)")
     # This abbreviation would otherwise be ambiguous with --codebook.
     add("--c", dest="calibration", type=path, help=argparse.SUPPRESS)
     add("--work-folder", type=path, metavar="FOLDER", help="keep finished layers, and resume")
@@ -159,7 +177,7 @@ def _add_sampling(parser: argparse.ArgumentParser, tokens: int, temperature: flo
 
 def _add_field(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--field", default="text", metavar="NAME", help="that holds a JSON record's text (text)"
+        "--field", default="text", metavar="NAME", help="or column, that holds the text (text)"
     )
 
 

@@ -6,10 +6,12 @@ import time
 from typing import Any
 
 import torch
-from transformers import TextStreamer
+from transformers import GenerationConfig, TextStreamer
 
 from quip_torch.cli.models import Source
 from quip_torch.language_model import LanguageModel, context_length
+
+_KEPT_WHEN_GREEDY = ("bos_token_id", "eos_token_id", "pad_token_id", "cache_implementation")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -45,6 +47,10 @@ def write(
     """The tokens after `prompt`, sampled as the command line says. `options` are `generate`'s."""
     if arguments.temperature > 0:
         options |= {"temperature": arguments.temperature, "top_k": arguments.top_k}
+    else:
+        # The folder's own settings, such as a repetition penalty, would change the likeliest token.
+        kept = {name: getattr(model.generation_config, name, None) for name in _KEPT_WHEN_GREEDY}
+        model.generation_config = GenerationConfig(**kept)  # type: ignore[no-untyped-call]
     tokens = torch.tensor([prompt], device=model.device)
     output = model.generate(
         tokens,

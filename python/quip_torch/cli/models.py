@@ -7,7 +7,9 @@ from typing import Any
 import torch
 import transformers
 from transformers.models.auto import modeling_auto
+from transformers.utils.peft_utils import ADAPTER_CONFIG_NAME, find_adapter_config_file
 
+from quip_torch.huggingface import versions
 from quip_torch.language_model import (
     LanguageModel,
     Tokenizer,
@@ -25,6 +27,7 @@ class Source:
         if not sys.stderr.isatty():
             transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
         self.name = str(Path(name).expanduser()) if name.startswith("~") else name
+        versions.require_supported()
         self.config = _read_config(self.name)
         _require_causal(self.name, self.config)
         self.tokenizer = _read_tokenizer(self.name)
@@ -39,6 +42,8 @@ class Source:
     def require_dense(self) -> None:
         if getattr(self.config, "quantization_config", None):
             raise ValueError(f"the model {self.name} is already quantized; name its dense original")
+        if find_adapter_config_file(self.name) is not None:
+            raise _unmerged(self.name)
 
     def load(self, dtype: str = "auto", device: str = "cpu") -> LanguageModel:
         try:
@@ -60,11 +65,21 @@ class Source:
         return model.to(device)
 
 
+def _unmerged(name: str) -> ValueError:
+    return ValueError(
+        f"the model {name} has an adapter, which must be merged first: "
+        f"peft.AutoPeftModelForCausalLM.from_pretrained({name!r})"
+        ".merge_and_unload().save_pretrained(NEW_FOLDER)"
+    )
+
+
 def _read_config(name: str) -> Any:
     folder = Path(name)
     if folder.is_file():
         raise ValueError(f"the model {name} must be a folder or a name on the Hub, got a file")
     if folder.is_dir() and not (folder / "config.json").exists():
+        if (folder / ADAPTER_CONFIG_NAME).exists():
+            raise _unmerged(name)
         raise ValueError(f"the folder {name} is not a model of transformers: it has no config.json")
     if not folder.is_dir() and (folder.is_absolute() or name.startswith(".")):
         raise ValueError(f"the folder {name} does not exist")

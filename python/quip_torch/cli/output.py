@@ -1,5 +1,6 @@
 """What the commands write: notes, and a folder that appears whole or not at all."""
 
+import os
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 REPORT = "quip_report.json"  # It also marks a folder as this command's own.
+RESCUED = "quip-rescued-"  # Begins the name of a result that could not go where it was meant to.
 
 
 def tell(line: str) -> None:
@@ -31,15 +33,32 @@ def whole_folder(path: Path, overwrite: bool) -> Iterator[Path]:
         new, old = Path(scratch.name, "new"), Path(scratch.name, "old")
         new.mkdir()
         yield new
-        _require_free(target, overwrite)  # The work may have taken hours.
-        target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            if target.exists():
-                target.rename(old)
-            new.rename(target)
-        finally:
-            if old.exists() and not target.exists():
-                old.rename(target)
+            _require_free(target, overwrite)  # The work may have taken hours.
+            _replace(target, new, old)
+        except (ValueError, OSError) as error:
+            kept = tempfile.mkdtemp(prefix=RESCUED, dir=nearest)
+            new.replace(kept)
+            raise ValueError(f"{error}; the finished model is in {kept}") from error
+
+
+def _replace(target: Path, new: Path, old: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        if target.exists():
+            target.rename(old)
+        new.rename(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+
+
+def follow_umask(folder: Path) -> None:
+    """safetensors writes files that their owner alone can read."""
+    os.umask(umask := os.umask(0o077))
+    for file in folder.rglob("*"):
+        if file.is_file():
+            file.chmod(0o666 & ~umask)
 
 
 def _require_free(path: Path, overwrite: bool) -> None:

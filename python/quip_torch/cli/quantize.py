@@ -4,9 +4,9 @@ import argparse
 from contextlib import closing, nullcontext
 from typing import cast
 
-from quip_torch.cli import calibration
+from quip_torch.cli import calibration, saving
 from quip_torch.cli.models import Source
-from quip_torch.cli.output import REPORT, tell, whole_folder
+from quip_torch.cli.output import tell, whole_folder
 from quip_torch.cli.verdict import verdict
 from quip_torch.host import Bars
 from quip_torch.language_model import as_batches, calibration_length
@@ -46,9 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
             with closing(Bars(log=True)) as bars:
                 report = quantize(model, batches, progress=bars, **options)
 
-        model.save_pretrained(folder)
-        source.tokenizer.save_pretrained(folder)
-        (folder / REPORT).write_text(report.to_json(), encoding="utf-8")
+        saving.save(model, source.tokenizer, report, folder)
         size = sum(file.stat().st_size for file in folder.rglob("*"))
     print(report, flush=True)
     tell(f"Wrote {arguments.output} ({size / 1e6:.1f} MB)")

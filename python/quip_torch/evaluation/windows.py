@@ -11,7 +11,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from quip_torch.evaluation.estimate import Estimate
-from quip_torch.language_model import LanguageModel, divergences, logits_at, token_losses
+from quip_torch.language_model import (
+    LanguageModel,
+    divergences,
+    logits_at,
+    require_causal,
+    token_losses,
+)
 
 
 class Comparison(NamedTuple):
@@ -24,6 +30,7 @@ class Comparison(NamedTuple):
 
 def window_losses(model: LanguageModel, windows: Tensor) -> Tensor:
     """The mean token loss, in nats, of each of the windows (count, length)."""
+    require_causal(model)
     return torch.stack([_loss(_logits(model, window), window) for window in _each(windows)])
 
 
@@ -34,6 +41,8 @@ def perplexity(model: LanguageModel, windows: Tensor) -> Estimate:
 
 def compare(model: LanguageModel, dense: LanguageModel, windows: Tensor) -> Comparison:
     """Both perplexities and the models' distance, from one pass of each."""
+    require_causal(model)
+    require_causal(dense)
     rows = [_compare_window(model, dense, window) for window in _each(windows)]
     loss, dense_loss, divergence, agreement = torch.tensor(rows, dtype=torch.float64).t()
     return Comparison(

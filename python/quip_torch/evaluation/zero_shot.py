@@ -15,6 +15,7 @@ from quip_torch.language_model import (
     context_length,
     encoder,
     logits_at,
+    require_causal,
     start_tokens,
     token_losses,
 )
@@ -44,6 +45,7 @@ def zero_shot(
     if not questions:
         raise ValueError("questions must not be empty")
     requests = [*_requests(tokenizer, questions, context_length(model.config))]
+    require_causal(model)
     outcomes = _run(model, requests)
     if len(outcomes) == len(questions):
         return {
