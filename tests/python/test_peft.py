@@ -84,6 +84,16 @@ def test_a_merge_keeps_a_narrow_model_close_by_widening_its_layers():
     assert relative_error(model(**batch).logits, tuned) < 0.1
 
 
+@pytest.mark.parametrize("use_dora", [False, True])
+def test_an_adapter_from_before_quantizing_merges_into_a_transposed_layer(use_dora):
+    base = tiny_model("gpt2")
+    batch = batch_for(base)
+    model = trained(base, LORA(target_modules=["attn.c_proj"], use_dora=use_dora), batch)
+    tuned = model(**batch).logits
+    quip_torch.quantize(model, batch, bits=8)
+    assert relative_error(model.merge_and_unload()(**batch).logits, tuned) < 0.03
+
+
 def test_a_model_made_dense_merges_exactly():
     base, batch = quantized("gpt2", bits=2)
     model = quip_torch.dequantize(trained(base, LORA(target_modules="all-linear"), batch))

@@ -44,8 +44,8 @@ def _adapt(library: str, ours: str) -> None:
 
 
 def mark(root: nn.Module) -> None:
-    """Tells each of the libraries' models in `root` whether it holds quantized layers."""
-    for name in ("pretrained", "diffusion"):
+    """Tells each of the libraries' modules in `root` what has become of its layers."""
+    for name in ("pretrained", "diffusion", "adapters"):
         if adapter := sys.modules.get(f"{__name__}.{name}"):
             adapter.mark(root)
 

@@ -4,12 +4,26 @@ from collections.abc import Callable
 from typing import Any
 
 from peft.peft_model import PeftModel
+from peft.tuners.tuners_utils import BaseTunerLayer
 from peft.utils.other import ModulesToSaveWrapper
+from torch import nn
+from transformers.pytorch_utils import Conv1D
 
 from quip_torch.dequantization import dequantize
-from quip_torch.modules import holds_quantized
+from quip_torch.modules import QuIPLinear, holds_quantized
 from quip_torch.quantized import Quantized
 from quip_torch.wrapping import around
+
+
+def mark(root: nn.Module) -> None:
+    """An adapter notes whether its layer's weight is transposed. That of a Conv1D is, until it is
+    quantized, and a merge into a square one would go wrong with no error."""
+    for layer in [each for each in root.modules() if isinstance(each, BaseTunerLayer)]:
+        base = layer.get_base_layer()
+        if isinstance(base, QuIPLinear | Conv1D):
+            for part in layer.modules():
+                if "fan_in_fan_out" in vars(part):
+                    part.fan_in_fan_out = isinstance(base, Conv1D)
 
 
 @around(ModulesToSaveWrapper, "update")
