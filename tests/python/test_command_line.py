@@ -114,7 +114,7 @@ class TestQuantize:
     def test_without_a_text_it_calibrates_on_sample_batches(self, run):
         run("quantize system -o out --seed 3")
         model, tokenizer = load("system"), transformers.AutoTokenizer.from_pretrained("system")
-        batches = quip_torch.sample_batches(model, tokenizer, sequences=18, seed=3)
+        batches = quip_torch.sample_batches(model, tokenizer, sequences=26, seed=3)
         quip_torch.quantize(model, batches, held_out=2, seed=3)
         assert is_unchanged(load("out"), snapshot(model))
         assert run("chat out Hi --tokens 3").out.strip()
