@@ -2,8 +2,8 @@
 
 #include <ATen/ATen.h>
 
-#include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "base/bands.h"
 #include "base/exact_math.h"
@@ -40,10 +40,6 @@ Statistics Statistics::rough() {
   return statistics;
 }
 
-at::Tensor Statistics::DriftSums::covariance() const {
-  return (products / weight).addr_(drift / weight, inputs / weight, 1, -1);
-}
-
 void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights) {
   const ExactMath exact;
   // Bounds the float32 copies, however large a batch is.
@@ -75,28 +71,51 @@ void Statistics::add_chunk(const at::Tensor& inputs, const at::Tensor& drift,
 
   if (!drift.defined()) return;
   // The first chunk may be the only one, so it serves both halves.
-  const int64_t step = halves_[0].weight == 0 ? (x.size(0) + 1) / 2 : x.size(0);
+  const int64_t step = turn_ == 0 ? (x.size(0) + 1) / 2 : x.size(0);
   for_each_band(0, x.size(0), step, [&](int64_t first, int64_t last) {
-    add_drift(weighted.slice(0, first, last), drift.slice(0, first, last),
-              float32_band(weights, first, last));
+    add_drift(halves_[first == 0 ? turn_ % 2 : 1], weighted.slice(0, first, last),
+              drift.slice(0, first, last), float32_band(weights, first, last));
   });
+  ++turn_;
 }
 
-void Statistics::add_drift(const at::Tensor& weighted, const at::Tensor& drift,
+void Statistics::add_drift(DriftSums& half, const at::Tensor& weighted, const at::Tensor& drift,
                            const at::Tensor& weights) {
-  for (DriftSums& half : halves_) {
-    if (half.products.defined()) break;
-    half = {0, at::zeros_like(sum_), at::zeros_like(drift[0]),
+  for (DriftSums& each : halves_) {
+    if (each.products.defined()) break;
+    each = {0, at::zeros_like(sum_), at::zeros_like(drift[0]),
             at::zeros({drift.size(1), weighted.size(1)}, drift.options())};
   }
-  DriftSums& lighter = *std::ranges::min_element(halves_, {}, &DriftSums::weight);
-  lighter.weight += weight_of(drift, weights);
-  lighter.inputs += weighted.sum(0);
-  lighter.drift += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
-  lighter.products.addmm_(drift.t(), weighted);
+  half.weight += weight_of(drift, weights);
+  half.inputs += weighted.sum(0);
+  half.drift += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
+  half.products.addmm_(drift.t(), weighted);
 }
 
-Moments Statistics::finish() && {
+at::Tensor Statistics::drift_noise(const Ranks& ranks, const at::Tensor& mean, int64_t rows,
+                                   double total_weight) const {
+  at::Tensor noise = at::zeros({rows, mean.size(0)}, mean.options());
+  double product_of_weights = 1;
+  for (const auto& [half, sign] : {std::pair{halves_[0], 1.0}, {halves_[1], -1.0}}) {
+    const auto weight = ranks.sum(at::full({1}, half.weight, mean.options())).item<double>();
+    if (weight == 0) return {};
+    // The means of this half, with the inputs taken about `mean`.
+    const at::Tensor inputs = at::zeros_like(mean);
+    const at::Tensor drift = at::zeros({rows}, mean.options());
+    if (half.weight > 0) {
+      const at::Tensor shift = origin_ - mean;
+      inputs.copy_((half.inputs + shift * half.weight) / weight);
+      drift.copy_(half.drift / weight);
+      noise.add_(half.products, sign / weight).addr_(drift, shift, 1, sign);
+    }
+    // Each rank takes off its own part of the product of the means.
+    noise.addr_(drift, ranks.sum(inputs), 1, -sign);
+    product_of_weights *= weight;
+  }
+  return ranks.sum(noise).mul_(std::sqrt(product_of_weights) / total_weight);
+}
+
+Moments Statistics::own_moments() {
   const ExactMath exact;
   const at::Tensor offset = sum_ / total_weight_;
   const at::Tensor lower = products_.div_(total_weight_).addr_(offset, offset, 1, -1).tril_();
@@ -106,15 +125,20 @@ Moments Statistics::finish() && {
   moments.mean = origin_ + offset;
   moments.covariance = lower.tril(-1).t().contiguous().add_(lower);
   moments.covariance.diagonal().clamp_min_(0);
-  if (auto& [one, other] = halves_; one.products.defined()) {
-    if (one.weight > 0 && other.weight > 0) {
-      moments.drift_noise = one.covariance().sub_(other.covariance());
-      moments.drift_noise *= std::sqrt(one.weight * other.weight) / total_weight_;
-    }
+  if (const auto& [one, other] = halves_; one.products.defined()) {
     moments.mean_drift = (one.drift + other.drift) / total_weight_;
-    moments.drift = one.products.add_(other.products)
-                        .div_(total_weight_)
-                        .addr_(moments.mean_drift, offset, 1, -1);
+    moments.drift =
+        (one.products + other.products).div_(total_weight_).addr_(moments.mean_drift, offset, 1, -1);
+  }
+  products_.reset();
+  return moments;
+}
+
+Moments Statistics::finish() && {
+  const ExactMath exact;
+  Moments moments = own_moments();
+  if (moments.drift.defined()) {
+    moments.drift_noise = drift_noise({}, moments.mean, moments.drift.size(0), total_weight_);
   }
   *this = Statistics(drift_at_);
   return moments;
@@ -127,7 +151,7 @@ std::optional<Moments> Statistics::finish(const Ranks& ranks, const at::Tensor& 
 
   const ExactMath exact;
   const DriftAt drift_at = drift_at_;
-  const Moments own = tokens_ > 0 ? std::move(*this).finish() : Moments();
+  const Moments own = tokens_ > 0 ? own_moments() : Moments();
   const int64_t features = weight.size(1);
   const at::TensorOptions type = weight.options().dtype(at::kFloat);
   const double share = static_cast<double>(own.tokens) / static_cast<double>(total);
@@ -147,9 +171,9 @@ std::optional<Moments> Statistics::finish(const Ranks& ranks, const at::Tensor& 
     const int64_t rows = weight.size(drift_at == DriftAt::kOutputs ? 0 : 1);
     all.mean_drift = mean_of(own.mean_drift, rows);
     all.drift = covariance_of(own.drift, own.mean_drift, rows);
-    all.drift_noise = ranks.sum(own.drift_noise.defined() ? own.drift_noise.mul_(share)
-                                                          : at::zeros({rows, features}, type));
+    all.drift_noise = drift_noise(ranks, all.mean, rows, static_cast<double>(total));
   }
+  *this = Statistics(drift_at);
   return all;
 }
 

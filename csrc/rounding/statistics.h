@@ -34,6 +34,8 @@ class Statistics {
   /// For a covariance that will be heavily damped: it may be multiplied in bfloat16.
   static Statistics rough();
 
+  /// Which half a token joins then depends on its batch, and not on which rank runs that.
+  void begin_batch(size_t number) { turn_ = number; }
   /// `inputs` is (tokens, features) of any floating type. So is `drift`, unless it is undefined.
   /// `weights` (tokens), if defined, are positive, and say how much each token counts.
   void add(const at::Tensor& inputs, const at::Tensor& drift = {}, const at::Tensor& weights = {});
@@ -52,12 +54,15 @@ class Statistics {
     at::Tensor inputs;
     at::Tensor drift;
     at::Tensor products;
-
-    at::Tensor covariance() const;
   };
 
   void add_chunk(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights);
-  void add_drift(const at::Tensor& weighted, const at::Tensor& drift, const at::Tensor& weights);
+  void add_drift(DriftSums& half, const at::Tensor& weighted, const at::Tensor& drift,
+                 const at::Tensor& weights);
+  /// Over the tokens of all ranks, whose inputs have the mean `mean`.
+  at::Tensor drift_noise(const Ranks& ranks, const at::Tensor& mean, int64_t rows,
+                         double total_weight) const;
+  Moments own_moments();
 
   DriftAt drift_at_;
   bool is_rough_ = false;
@@ -70,6 +75,7 @@ class Statistics {
   at::Tensor products_;
   /// Whole chunks go to one half or the other, since neighbouring tokens share their noise.
   std::array<DriftSums, 2> halves_;
+  size_t turn_ = 0;
 };
 
 }  // namespace quip::rounding

@@ -36,7 +36,7 @@ def _weights_first(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor | N
 
 
 def _heads_as_tokens(query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor | None:
-    """Query heads that share their keys attend as tokens of one head: 4 times as fast in bfloat16."""
+    """Query heads that share keys attend as one head's tokens: 4 times as fast in bfloat16."""
     is_masked = options.get("attn_mask") is not None or options.get("is_causal")
     if is_masked or not options.get("enable_gqa") or query.size(-2) != 1:
         return None

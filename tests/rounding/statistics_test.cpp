@@ -79,6 +79,7 @@ TEST_F(StatisticsTest, RanksWithUnevenSharesEachGetTheMomentsOfAllTokens) {
     threads[rank] = std::jthread([&, rank] {
       Member member(meeting, rank);
       rounding::Statistics statistics;
+      statistics.begin_batch(rank == 2 ? 1 : 0);
       statistics.add(x.slice(0, bounds[rank], bounds[rank + 1]),
                      (dense - x).slice(0, bounds[rank], bounds[rank + 1]));
       results[rank] = std::move(statistics).finish({&member}, x).value_or(rounding::Moments());
@@ -86,7 +87,13 @@ TEST_F(StatisticsTest, RanksWithUnevenSharesEachGetTheMomentsOfAllTokens) {
   }
   threads.clear();
   const at::Tensor x64 = x.to(at::kDouble);
+  // The first batch serves both halves, and the second joins the later one.
+  const at::Tensor drift = dense - x64;
+  const at::Tensor noise = (covariance(drift.slice(0, 0, 50), x64.slice(0, 0, 50)) -
+                            covariance(drift.slice(0, 50), x64.slice(0, 50))) *
+                           (std::sqrt(50 * 850) / 900);
   for (const rounding::Moments& moments : results) {
+    EXPECT_LT(worst(moments.drift_noise, noise), 1e-5);
     EXPECT_EQ(moments.tokens, 900);
     EXPECT_LT(worst(moments.mean, x64.mean(0)), 1e-5);
     EXPECT_LT(worst(moments.covariance, covariance(x64, x64)), 1e-5);

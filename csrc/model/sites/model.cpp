@@ -66,6 +66,7 @@ at::Tensor Model::output_tokens(size_t batch, const Use& use, const at::Tensor& 
 void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
                      const at::Tensor& input, const at::Tensor& drift,
                      const at::Tensor& weights) const {
+  if (batch < batch_numbers.size()) sums.begin_batch(batch_numbers[batch]);
   const int64_t count = use.kind->chunk_count(input);
   const int64_t samples = count == 1 ? 1 : input.size(0);
   const bool is_weighed = weights.defined() && weights.size(0) % samples == 0;
