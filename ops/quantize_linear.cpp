@@ -32,6 +32,10 @@ rounding::Result quantize_checked(const at::Tensor& weight, const Optional<at::T
                     inputs.sizes());
   TORCH_CHECK_VALUE(all_finite(inputs), "quip: inputs must be finite, got inf or NaN");
 
+  // Refuses too few factors before the inputs are summed, which may take many gigabytes.
+  rounding::factor_sizes(weight.size(1), recipe.input_factors(), recipe.factor_count);
+  rounding::factor_sizes(weight.size(0), recipe.output_factors(), recipe.factor_count);
+
   rounding::Statistics statistics;
   statistics.add(inputs.reshape({-1, weight.size(1)}));
   return rounding::quantize(weight, offset, std::move(statistics).finish(), recipe, options.seed());

@@ -16,11 +16,17 @@ namespace {
 
 namespace fs = std::filesystem;
 
-/// Follows any links, so that writing to one replaces its target.
-fs::path resolved(const std::string& path) {
+/// Follows any links, so that writing to one replaces its target, or makes it.
+fs::path resolved(const std::string& given) {
+  constexpr int kMostLinks = 40;
   std::error_code ignored;
-  const fs::path canonical = fs::weakly_canonical(fs::absolute(path, ignored), ignored);
-  return canonical.empty() ? fs::path(path) : canonical;
+  fs::path path = fs::absolute(given, ignored);
+  // weakly_canonical stops at a link whose target does not exist.
+  for (int links = 0; links < kMostLinks && fs::is_symlink(path, ignored); ++links) {
+    path = path.parent_path() / fs::read_symlink(path, ignored);
+  }
+  const fs::path canonical = fs::weakly_canonical(path, ignored);
+  return canonical.empty() ? path : canonical;
 }
 
 void copy_permissions(const fs::path& replaced, int file) {

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <limits>
 
+#include "base/exact_math.h"
 #include "format/state.h"
 #include "options/recipe.h"
 
@@ -29,7 +30,7 @@ LayerState random_state(int64_t in_features, int64_t out_features, const Options
   transforms.in_scale = scales(in_features);
   transforms.row_scale = scales(transforms.output.width()) / std::sqrt(in_features);
   transforms.bias = at::randn({out_features}, generator);
-  if (recipe.centre) transforms.centre = scales(in_features).sub_(1);
+  if (recipe.centre) transforms.centre = storable(scales(in_features).sub_(1));
   if (recipe.balance) transforms.out_scale = scales(out_features);
   if (recipe.min_max) {
     transforms.row_zero = at::randint(1 << recipe.bits, {transforms.output.width()}, generator,

@@ -10,9 +10,11 @@
 #include <filesystem>
 #include <fstream>
 #include <nlohmann/json.hpp>
+#include <optional>
 #include <tuple>
 
 #include "format/crc32.h"
+#include "format/json_text.h"
 #include "format/output_file.h"
 
 namespace quip::format {
@@ -25,26 +27,63 @@ using Json = nlohmann::json;
 constexpr const char* kMetadata = "__metadata__";
 constexpr const char* kChecksums = "quip.crc32";
 constexpr const char* kAliases = "quip.aliases";
-constexpr uint64_t kMaxHeaderBytes = 32'000'000;
+constexpr uint64_t kMaxHeaderBytes = 100'000'000;
 
-using NamedType = std::pair<std::string_view, at::ScalarType>;
-constexpr auto kTypes = std::to_array<NamedType>({{"F64", at::kDouble},
-                                                  {"F32", at::kFloat},
-                                                  {"F16", at::kHalf},
-                                                  {"BF16", at::kBFloat16},
-                                                  {"C64", at::kComplexFloat},
-                                                  {"I64", at::kLong},
-                                                  {"I32", at::kInt},
-                                                  {"I16", at::kShort},
-                                                  {"I8", at::kChar},
-                                                  {"U8", at::kByte},
-                                                  {"BOOL", at::kBool}});
+/// The format's types, with torch's names for them, because not every version of torch has each.
+struct FileType {
+  std::string_view name;
+  std::string_view torch_name;
+};
+constexpr auto kTypes = std::to_array<FileType>({
+    {"F64", "Double"},
+    {"F32", "Float"},
+    {"F16", "Half"},
+    {"BF16", "BFloat16"},
+    {"C64", "ComplexFloat"},
+    {"I64", "Long"},
+    {"I32", "Int"},
+    {"I16", "Short"},
+    {"I8", "Char"},
+    {"U64", "UInt64"},
+    {"U32", "UInt32"},
+    {"U16", "UInt16"},
+    {"U8", "Byte"},
+    {"BOOL", "Bool"},
+    {"F8_E4M3", "Float8_e4m3fn"},
+    {"F8_E4M3FNUZ", "Float8_e4m3fnuz"},
+    {"F8_E5M2", "Float8_e5m2"},
+    {"F8_E5M2FNUZ", "Float8_e5m2fnuz"},
+    {"F8_E8M0", "Float8_e8m0fnu"},
+    {"F6_E2M3", ""},
+    {"F6_E3M2", ""},
+    {"F4", "Float4_e2m1fn_x2"},
+});
+/// An element of torch's holds two of these, side by side in the last dimension.
+constexpr std::string_view kPairedType = "F4";
+
+std::optional<at::ScalarType> torch_type(const FileType& type) {
+  for (int index = 0; index < static_cast<int>(at::ScalarType::Undefined); ++index) {
+    const auto candidate = static_cast<at::ScalarType>(index);
+    if (c10::toString(candidate) == type.torch_name) return candidate;
+  }
+  return std::nullopt;
+}
 
 std::string_view type_name(const std::string& name, const at::Tensor& tensor) {
-  const auto* found = std::ranges::find(kTypes, tensor.scalar_type(), &NamedType::second);
+  const std::string_view torch_name = c10::toString(tensor.scalar_type());
+  const auto* found = std::ranges::find(kTypes, torch_name, &FileType::torch_name);
   TORCH_CHECK_TYPE(found != kTypes.end(), "quip: tensor '", name,
-                   "' must have a type that safetensors stores, got ", tensor.scalar_type());
-  return found->first;
+                   "' must have a type that safetensors stores, got ", torch_name);
+  return found->name;
+}
+
+std::vector<int64_t> stored_shape(const std::string& name, const at::Tensor& tensor) {
+  std::vector<int64_t> shape = tensor.sizes().vec();
+  if (type_name(name, tensor) != kPairedType) return shape;
+  TORCH_CHECK_VALUE(!shape.empty(), "quip: tensor '", name,
+                    "' of 4-bit floats must have a dimension, got a scalar");
+  shape.back() *= 2;
+  return shape;
 }
 
 std::string_view bytes_of(const at::Tensor& tensor) {
@@ -53,7 +92,7 @@ std::string_view bytes_of(const at::Tensor& tensor) {
 
 /// The checksum covers the name, type and shape too, which say what the bytes mean.
 uint32_t checksum(const std::string& name, const at::Tensor& tensor) {
-  const Json meaning = Json::array({name, type_name(name, tensor), tensor.sizes().vec()});
+  const Json meaning = Json::array({name, type_name(name, tensor), stored_shape(name, tensor)});
   return crc32(bytes_of(tensor), crc32(meaning.dump()));
 }
 
@@ -80,13 +119,6 @@ std::vector<std::pair<std::string, at::Tensor>> distinct(const Tensors& tensors,
   return result;
 }
 
-/// Returns a non-object for text that is not JSON, or whose many brackets would exhaust memory.
-Json parse(const std::string& text) {
-  const size_t opened = std::ranges::count_if(text, [](char c) { return c == '[' || c == '{'; });
-  if (opened > 1024 + text.size() / 12) return {};
-  return Json::parse(text, /*cb=*/nullptr, /*allow_exceptions=*/false);
-}
-
 class Reader {
  public:
   explicit Reader(const std::string& path) : path_(path) {
@@ -99,18 +131,18 @@ class Reader {
     uint64_t length = 0;
     if (size < sizeof length) refuse(size == 0 ? "it is empty" : "it is cut short");
     file_.read(reinterpret_cast<char*>(&length), sizeof length);
-    if (length > kMaxHeaderBytes || file_.peek() != '{') refuse("it is a file of another kind");
+    if (length > kMaxHeaderBytes || !may_start_object(file_.peek()))
+      refuse("it is a file of another kind");
     if (length > size - sizeof length) refuse("it is cut short in its header");
     std::string text(length, '\0');
     file_.read(text.data(), static_cast<std::streamsize>(length));
-    header_ = parse(text);
+    header_ = parse_untrusted(text);
     if (!header_.is_object()) refuse("its header is damaged");
-    data_start_ = sizeof length + length;
-    data_size_ = size - data_start_;
-    unclaimed_ = data_size_;
+    data_size_ = size - sizeof length - length;
   }
 
   Tensors read() && {
+    check_metadata();
     const Json checksums = table(kChecksums);
     const Json aliases = table(kAliases);
     header_.erase(kMetadata);
@@ -122,10 +154,8 @@ class Reader {
       }
     };
     Tensors tensors;
-    for (const auto& item : header_.items()) {
-      verify(item.key(), tensors[item.key()] = read_tensor(item.key(), item.value()));
-    }
-    if (unclaimed_ != 0) refuse(c10::str(unclaimed_, " of its bytes belong to no tensor"));
+    for (const Entry& entry : entries())
+      verify(entry.name, tensors[entry.name] = read_tensor(entry));
     for (const auto& item : aliases.items()) {
       const Json& target = item.value();
       if (!target.is_string() || !header_.contains(target.get<std::string>()) ||
@@ -134,10 +164,26 @@ class Reader {
       }
       verify(item.key(), tensors.at(item.key()));
     }
+    for (const auto& [name, tensor] : tensors) {
+      // The format takes any byte for a boolean, and C++ only 0 and 1.
+      if (tensor.scalar_type() == at::kBool) tensor.view(at::kByte).clamp_max_(1);
+    }
     return tensors;
   }
 
  private:
+  struct Entry {
+    std::string name;
+    at::ScalarType type;
+    std::vector<int64_t> shape;
+    int64_t begin;
+    int64_t end;
+  };
+
+  static bool may_start_object(int byte) {
+    return std::string_view("{ \t\r\n").find(static_cast<char>(byte)) != std::string_view::npos;
+  }
+
   [[noreturn]] void refuse(const std::string& cause) const {
     TORCH_CHECK_VALUE(false, "quip: the checkpoint must be a whole safetensors file, got '", path_,
                       "': ", cause);
@@ -146,11 +192,20 @@ class Reader {
     refuse("tensor '" + name + "' " + cause);
   }
 
+  void check_metadata() const {
+    if (!header_.contains(kMetadata) || header_[kMetadata].is_null()) return;
+    const Json& metadata = header_[kMetadata];
+    const auto is_text = [](const Json& value) { return value.is_string(); };
+    if (!metadata.is_object() || !std::all_of(metadata.begin(), metadata.end(), is_text)) {
+      refuse("its metadata must hold only strings");
+    }
+  }
+
   /// Metadata holds only strings, so a table is JSON inside one. Null if there is none.
   Json table(const char* key) const {
     if (!header_.contains(kMetadata) || !header_[kMetadata].contains(key)) return {};
     const Json& text = header_[kMetadata][key];
-    Json parsed = text.is_string() ? parse(text.get<std::string>()) : Json();
+    Json parsed = parse_untrusted(text.get<std::string>());
     if (!parsed.is_object()) refuse(c10::str("its metadata '", key, "' is damaged"));
     return parsed;
   }
@@ -167,16 +222,22 @@ class Reader {
     return entry[key].get<std::vector<int64_t>>();
   }
 
-  at::Tensor read_tensor(const std::string& name, const Json& entry) {
-    const bool typed = entry.contains("dtype") && entry["dtype"].is_string();
-    const std::string dtype = typed ? entry["dtype"].get<std::string>() : "";
-    const auto* type = std::ranges::find(kTypes, dtype, &NamedType::first);
-    if (type == kTypes.end()) refuse(name, "has the unknown type '" + dtype + "'");
-    const std::vector<int64_t> shape = counts(name, entry, "shape");
-    const std::vector<int64_t> span = counts(name, entry, "data_offsets");
+  Entry entry_of(const std::string& name, const Json& fields) const {
+    const bool typed = fields.contains("dtype") && fields["dtype"].is_string();
+    const std::string dtype = typed ? fields["dtype"].get<std::string>() : "";
+    const auto* known = std::ranges::find(kTypes, dtype, &FileType::name);
+    if (known == kTypes.end()) refuse(name, "has the unknown type '" + dtype + "'");
+    const std::optional<at::ScalarType> type = torch_type(*known);
+    if (!type) refuse(name, "has the type '" + dtype + "', which this version of torch lacks");
+    std::vector<int64_t> shape = counts(name, fields, "shape");
+    const std::vector<int64_t> span = counts(name, fields, "data_offsets");
+    if (dtype == kPairedType) {
+      if (shape.empty() || shape.back() % 2 != 0) refuse(name, "has an odd row of 4-bit floats");
+      shape.back() /= 2;
+    }
 
     // Sizes of zero are left out, so that the strides of an empty tensor cannot overflow either.
-    auto bytes = static_cast<int64_t>(c10::elementSize(type->second));
+    auto bytes = static_cast<int64_t>(c10::elementSize(*type));
     for (const int64_t size : shape) {
       if (size != 0 && __builtin_mul_overflow(bytes, size, &bytes)) refuse(name, "is too large");
     }
@@ -184,16 +245,33 @@ class Reader {
     if (span.size() != 2 || span[1] - span[0] != bytes) {
       refuse(name, "has offsets that do not fit its shape");
     }
-    if (std::cmp_greater(span[1], data_size_)) refuse(name, "is cut short");
-    if (std::cmp_greater(bytes, unclaimed_)) refuse(name, "overlaps another");
-    unclaimed_ -= bytes;
+    return {name, *type, std::move(shape), span[0], span[1]};
+  }
 
-    at::Tensor tensor = at::empty(shape, at::dtype(type->second));
-    file_.seekg(static_cast<std::streamoff>(data_start_ + span[0]));
-    if (!file_.read(static_cast<char*>(tensor.data_ptr()), bytes)) refuse(name, "cannot be read");
-    const auto is_bool = [](char byte) { return byte == 0 || byte == 1; };
-    if (type->second == at::kBool && !std::ranges::all_of(bytes_of(tensor), is_bool)) {
-      refuse(name, "holds a boolean that is neither 0 nor 1");
+  /// In the order of their bytes, which they must cover with no gap or overlap.
+  std::vector<Entry> entries() const {
+    std::vector<Entry> all;
+    for (const auto& item : header_.items()) all.push_back(entry_of(item.key(), item.value()));
+    std::ranges::sort(all, {},
+                      [](const Entry& entry) { return std::pair(entry.begin, entry.end); });
+    int64_t end = 0;
+    for (const Entry& entry : all) {
+      if (entry.begin < end) refuse(entry.name, "overlaps another");
+      if (entry.begin > end) refuse(entry.name, "follows bytes that belong to no tensor");
+      if (std::cmp_greater(entry.end, data_size_)) refuse(entry.name, "is cut short");
+      end = entry.end;
+    }
+    if (std::cmp_less(end, data_size_)) {
+      refuse(c10::str(data_size_ - end, " of its bytes belong to no tensor"));
+    }
+    return all;
+  }
+
+  /// The entries must come in order.
+  at::Tensor read_tensor(const Entry& entry) {
+    at::Tensor tensor = at::empty(entry.shape, at::dtype(entry.type));
+    if (!file_.read(static_cast<char*>(tensor.data_ptr()), entry.end - entry.begin)) {
+      refuse(entry.name, "cannot be read");
     }
     return tensor;
   }
@@ -201,9 +279,7 @@ class Reader {
   std::string path_;
   std::ifstream file_;
   Json header_;
-  uint64_t data_start_ = 0;
   uint64_t data_size_ = 0;
-  uint64_t unclaimed_ = 0;
 };
 
 }  // namespace
@@ -217,7 +293,7 @@ void write_tensors(const std::string& path, const Tensors& tensors) {
   size_t offset = 0;
   for (const auto& [name, tensor] : stored) {
     header[name] = {{"dtype", type_name(name, tensor)},
-                    {"shape", tensor.sizes().vec()},
+                    {"shape", stored_shape(name, tensor)},
                     {"data_offsets", {offset, offset + tensor.nbytes()}}};
     checksums[name] = checksum(name, tensor);
     offset += tensor.nbytes();

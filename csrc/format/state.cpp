@@ -109,6 +109,18 @@ at::Tensor float_or_undefined(const at::Tensor& tensor) {
   return tensor.numel() == 0 ? at::Tensor() : tensor.detach().to(at::kFloat);
 }
 
+/// A centre that bfloat16 cannot hold is stored as the sum of two vectors.
+at::Tensor parts_of_centre(const at::Tensor& centre) {
+  if (!centre.defined()) return centre;
+  const at::Tensor coarse = storable(centre);
+  return coarse.equal(centre) ? centre : at::stack({coarse, centre - coarse});
+}
+
+at::Tensor read_centre(at::TensorList state) {
+  const at::Tensor parts = float_or_undefined(state[kCentre]);
+  return parts.defined() && has_two_vectors(parts) ? parts.sum(0) : parts;
+}
+
 rounding::Rotation read_rotation(const kernels::Rotation& sizes, const at::Tensor& factors,
                                  const at::Tensor& permutation) {
   rounding::Rotation rotation;
@@ -136,26 +148,31 @@ at::Tensor flat_factors(const rounding::Rotation& rotation) {
 
 }  // namespace
 
+at::ScalarType stored_type(LayerState::Entry entry) {
+  if (entry == kCodes) return at::kByte;
+  if (entry == kInPermutation || entry == kOutPermutation) return at::kInt;
+  return entry == kBias ? at::kFloat : at::kBFloat16;
+}
+
 LayerState store(const rounding::QuantizedMatrix& matrix) {
   const rounding::Transforms& transforms = matrix.transforms;
   const at::Tensor codes = joined_codes(matrix);
-  const auto stored = [&](const at::Tensor& tensor, at::ScalarType type) {
-    const at::TensorOptions options = codes.options().dtype(type);
+  const auto stored = [&](LayerState::Entry entry, const at::Tensor& tensor) {
+    const at::TensorOptions options = codes.options().dtype(stored_type(entry));
     return tensor.defined() ? at::empty(tensor.sizes(), options).copy_(tensor.detach())
                             : at::empty({0}, options);
   };
   LayerState state;
-  state.tensors = {
-      codes,
-      stored(one_or_two_vectors(transforms.row_scale, transforms.row_zero), at::kBFloat16),
-      stored(one_or_two_vectors(transforms.in_scale, transforms.mean_row), at::kBFloat16),
-      stored(transforms.centre, at::kBFloat16),
-      stored(transforms.out_scale, at::kBFloat16),
-      stored(transforms.bias, at::kFloat),
-      stored(flat_factors(transforms.input), at::kBFloat16),
-      stored(transforms.input.permutation, at::kInt),
-      stored(flat_factors(transforms.output), at::kBFloat16),
-      stored(transforms.output.permutation, at::kInt)};
+  state.tensors = {codes,
+                   stored(kRowScale, one_or_two_vectors(transforms.row_scale, transforms.row_zero)),
+                   stored(kInScale, one_or_two_vectors(transforms.in_scale, transforms.mean_row)),
+                   stored(kCentre, parts_of_centre(transforms.centre)),
+                   stored(kOutScale, transforms.out_scale),
+                   stored(kBias, transforms.bias),
+                   stored(kInFactors, flat_factors(transforms.input)),
+                   stored(kInPermutation, transforms.input.permutation),
+                   stored(kOutFactors, flat_factors(transforms.output)),
+                   stored(kOutPermutation, transforms.output.permutation)};
   state.header = write_header(matrix);
   return state;
 }
@@ -212,7 +229,11 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
   } else {
     check_vector(state, kInScale, layer.input.features, Presence::kRequired);
   }
-  check_vector(state, kCentre, layer.input.features, Presence::kOptional);
+  if (state[kCentre].sizes().equals({2, layer.input.features})) {
+    check_two_vectors(state, kCentre, layer.input.features, "a fine centre");
+  } else {
+    check_vector(state, kCentre, layer.input.features, Presence::kOptional);
+  }
   check_vector(state, kOutScale, layer.output.features, Presence::kOptional);
   check_vector(state, kBias, layer.output.features, Presence::kOptional);
   check_vector(state, kInFactors, factor_elements(layer.input), Presence::kRequired);
@@ -227,7 +248,7 @@ rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer&
   const at::Tensor inputs = float_or_undefined(state[kInScale]);
   return {.input = read_rotation(layer.input, state[kInFactors], state[kInPermutation]),
           .output = read_rotation(layer.output, state[kOutFactors], state[kOutPermutation]),
-          .centre = float_or_undefined(state[kCentre]),
+          .centre = read_centre(state),
           .in_scale = has_two_vectors(inputs) ? inputs[0] : inputs,
           .row_scale = has_two_vectors(rows) ? rows[0] : rows,
           .row_zero = has_two_vectors(rows) ? rows[1] : at::Tensor(),
@@ -255,8 +276,7 @@ std::vector<LayerState> split_bands(at::TensorList state, at::IntArrayRef header
 }
 
 rounding::Transforms read_mean_row(at::TensorList state) {
-  return {.centre = float_or_undefined(state[kCentre]),
-          .mean_row = float_or_undefined(state[kInScale][1])};
+  return {.centre = read_centre(state), .mean_row = float_or_undefined(state[kInScale][1])};
 }
 
 template <typename T>
@@ -282,6 +302,9 @@ KernelView::KernelView(at::TensorList state, at::IntArrayRef header)
   if (has_zero_points(header)) layer_.row_zero = layer_.row_scale + layer_.output.width;
   layer_.in_scale = pointer<BFloat16Bits>(state, kInScale, at::kBFloat16);
   layer_.centre = pointer<BFloat16Bits>(state, kCentre, at::kBFloat16);
+  if (layer_.centre != nullptr && has_two_vectors(state[kCentre])) {
+    layer_.fine_centre = layer_.centre + layer_.input.features;
+  }
   layer_.out_scale = pointer<BFloat16Bits>(state, kOutScale, at::kBFloat16);
   layer_.bias = pointer<float>(state, kBias, at::kFloat);
   layer_.input.factors = pointer<BFloat16Bits>(state, kInFactors, at::kBFloat16);

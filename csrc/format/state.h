@@ -12,6 +12,8 @@
 
 namespace quip::format {
 
+/// The type in which an entry is written.
+at::ScalarType stored_type(LayerState::Entry entry);
 /// Converts everything but the codes to its stored type. The codes are shared, not copied.
 LayerState store(const rounding::QuantizedMatrix& matrix);
 /// The size of the state that `recipe` would give a matrix.

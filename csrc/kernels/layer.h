@@ -31,15 +31,16 @@ struct Rotation {
 /// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + bias
 struct Layer {
   Coding coding;
-  const uint8_t* codes = nullptr;           // [output.width, input.width], packed as in layout.h
-  Rotation input;                           // V
-  Rotation output;                          // U
-  const BFloat16Bits* centre = nullptr;     // [input.features], or null
-  const BFloat16Bits* in_scale = nullptr;   // [input.features]
-  const BFloat16Bits* row_scale = nullptr;  // [output.width]
-  const BFloat16Bits* row_zero = nullptr;   // [output.width] in place of mid, or null
-  const BFloat16Bits* out_scale = nullptr;  // [output.features], or null
-  const float* bias = nullptr;              // [output.features], or null
+  const uint8_t* codes = nullptr;             // [output.width, input.width], packed as in layout.h
+  Rotation input;                             // V
+  Rotation output;                            // U
+  const BFloat16Bits* centre = nullptr;       // [input.features], or null
+  const BFloat16Bits* in_scale = nullptr;     // [input.features]
+  const BFloat16Bits* row_scale = nullptr;    // [output.width]
+  const BFloat16Bits* row_zero = nullptr;     // [output.width] in place of mid, or null
+  const BFloat16Bits* out_scale = nullptr;    // [output.features], or null
+  const float* bias = nullptr;                // [output.features], or null
+  const BFloat16Bits* fine_centre = nullptr;  // [input.features] to add to centre, or null
 };
 
 enum class Scalar { kFloat32, kFloat64, kFloat16, kBFloat16 };

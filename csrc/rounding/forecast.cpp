@@ -55,7 +55,7 @@ Forecast forecast(const at::Tensor& weight, const at::Tensor& bias, const Moment
   Transforms transforms = problem.transforms;
   transforms.row_scale = at::zeros({transforms.output.width()}, sizes.options());
   if (recipe.min_max) transforms.row_zero = transforms.row_scale;
-  if (recipe.centre) transforms.centre = inputs.mean;
+  if (recipe.centre) transforms.centre = storable(inputs.mean);
   if (recipe.centre || bias.defined()) transforms.bias = sizes;
   return {.output_error = sizes * (at::mm(problem.hessian, errors) * errors).sum(0).mean(),
           .weight_error = sizes * errors.square().mean(),

@@ -48,6 +48,23 @@ at::Tensor dense_mean_output(const at::Tensor& weight, const at::Tensor& bias,
   return bias.defined() ? product + as_float32(bias) : product;
 }
 
+/// What is left of the inputs' mean after `centre`, over their spread, as the kernels scale both.
+/// Squared, and 0 for inputs that do not vary.
+double offset_over_spread(const at::Tensor& centre, const Moments& inputs,
+                          const Transforms& transforms) {
+  const at::Tensor gains = transforms.in_scale.square();
+  const auto spread = at::dot(inputs.covariance.diagonal(), gains).item<double>();
+  return spread > 0 ? at::dot((inputs.mean - centre).square(), gains).item<double>() / spread : 0;
+}
+
+/// The kernels' int8 error grows with what the centre leaves of the mean. Where that would exceed
+/// the inputs' spread, the centre is the sum of two storable vectors.
+at::Tensor choose_centre(const Moments& inputs, const Transforms& transforms) {
+  const at::Tensor coarse = storable(inputs.mean);
+  const bool suffices = offset_over_spread(coarse, inputs, transforms) <= 1;
+  return suffices ? coarse : coarse + storable(inputs.mean - coarse);
+}
+
 /// What the codes of rows `begin` to `end` aim at, as (columns, rows), with the columns in the
 /// Hessian's order.
 at::Tensor rotated_target(const Problem& problem, const DampedHessian& hessian, int64_t begin,
@@ -148,7 +165,7 @@ std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& 
       all_finite(rounded),
       "quip: the squares of the weights and inputs must fit float32, got an overflow");
   if (recipe.centre) {
-    const at::Tensor& centre = matrix.transforms.centre = storable(inputs.mean);
+    const at::Tensor& centre = matrix.transforms.centre = choose_centre(inputs, matrix.transforms);
     matrix.transforms.bias =
         dense_mean_output(weight, bias, inputs) - at::mv(rounded, inputs.mean - centre);
   }
@@ -157,7 +174,10 @@ std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& 
   const double signal = proxy_loss(weight);
   const double noise = proxy_loss(rounded.sub_(weight));
   if (result->diagnostics) result->diagnostics->proxy_loss = noise;
-  if (signal > 0) result->error = std::sqrt(noise / signal);
+  // The kernels' error is about 1% of their input, which counts only if an offset rules that.
+  const double offset =
+      recipe.centre ? offset_over_spread(matrix.transforms.centre, inputs, matrix.transforms) : 0;
+  if (signal > 0) result->error = std::sqrt(noise / signal + (offset > 1 ? 1e-4 * offset : 0));
   return result;
 }
 
@@ -198,7 +218,7 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias) {
 void centre(QuantizedMatrix& matrix, const at::Tensor& weight, const at::Tensor& bias,
             const Moments& inputs) {
   const ExactMath exact;
-  matrix.transforms.centre = storable(inputs.mean);
+  matrix.transforms.centre = choose_centre(inputs, matrix.transforms);
   matrix.transforms.bias.reset();
   matrix.transforms.bias =
       dense_mean_output(weight, bias, inputs) - matrix.forward(inputs.mean.unsqueeze(0))[0];

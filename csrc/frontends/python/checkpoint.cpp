@@ -4,6 +4,7 @@
 #include <tuple>
 
 #include "format/safetensors.h"
+#include "format/shards.h"
 #include "format/state.h"
 
 namespace quip::python {
@@ -20,7 +21,7 @@ std::tuple<std::vector<std::string>, std::vector<at::Tensor>> read_checkpoint(
     const std::string& path) {
   std::vector<std::string> names;
   std::vector<at::Tensor> tensors;
-  for (const auto& [name, tensor] : format::read_tensors(path)) {
+  for (const auto& [name, tensor] : format::read_checkpoint(path)) {
     names.push_back(name);
     tensors.push_back(tensor);
   }

@@ -33,7 +33,8 @@ bool takes_all(const Options& options) { return options.layers() == "all"; }
 
 /// A look-up returns a row itself, so an error counts alike in every direction and for every row.
 rounding::Moments white_inputs(const Site& site) {
-  const at::Tensor mean = at::zeros({site.in_features()}, site.outline().options().dtype(at::kFloat));
+  const at::Tensor mean =
+      at::zeros({site.in_features()}, site.outline().options().dtype(at::kFloat));
   return {.tokens = site.in_features(), .mean = mean, .covariance = (mean + 1).diag()};
 }
 
@@ -74,7 +75,13 @@ void exclude_sites(std::vector<Site>& sites, const Options& options) {
       site.dense_reason = "it holds inf or NaN";
       continue;
     }
-    naming_layer(site.name, [&] { rounding::check_layer(matrix.weight, matrix.bias); });
+    naming_layer(site.name, [&] {
+      rounding::check_layer(matrix.weight, matrix.bias);
+      // The survey may sum this site's inputs, which for such a width takes many gigabytes.
+      if (options.factors() && (site.role != Role::kTable || takes_all(options))) {
+        rounding::factor_sizes(site.in_features(), Factors::kFlat, *options.factors());
+      }
+    });
   }
 }
 
@@ -109,8 +116,11 @@ void exclude_growing(std::vector<Site>& sites, const Survey& survey, const Plan&
     const auto& [weight, bias] = site.held;
     const int64_t dense =
         (weight.numel() + (bias.defined() ? bias.numel() : 0)) * weight.element_size();
-    const int64_t quantized = format::stored_bytes(site.out_features(), site.in_features(),
-                                                   bias.defined(), plan[index].recipe(job));
+    int64_t quantized = 0;
+    naming_layer(site.name, [&] {
+      quantized = format::stored_bytes(site.out_features(), site.in_features(),
+                                       site.held.bias.defined(), plan[index].recipe(job));
+    });
     if (quantized > dense && !plan[index].has_fixed_bits) {
       growing.push_back(index);
     } else {

@@ -73,7 +73,7 @@ std::optional<FinishedLayer> WorkFolder::read(const std::string& key, at::Device
   check_claims();
   const format::Tensors tensors = format::read_tensors(file(key));
   const auto entry = [&](const std::string& name) { return entry_of(tensors, name, file(key)); };
-  FinishedLayer layer{.state = format::read_state(entry),
+  FinishedLayer layer{.state = format::read_state(format::entries_at(tensors, "")),
                       .damping = entry("damping").item<double>(),
                       .tokens = entry("tokens").item<int64_t>()};
   if (tensors.contains("error")) layer.error = entry("error").item<double>();

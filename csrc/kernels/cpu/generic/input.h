@@ -56,11 +56,14 @@ class InputStage {
     using Real = typename Format::Real;
     using Reals = typename Format::Reals;
     const BFloat16Bits* centre = layer.centre;
+    const BFloat16Bits* fine_centre = layer.fine_centre;
     const BFloat16Bits* in_scale = layer.in_scale;
     const auto centred = [&](int64_t i, int64_t count) QUIP_INLINE {
       const Reals x = Format::read(input + i, count);
       if (!centre) return x;
-      return x - __builtin_convertvector(BFloatFormat<Isa>::read(centre + i, count), Reals);
+      Floats middle = BFloatFormat<Isa>::read(centre + i, count);
+      if (fine_centre) middle += BFloatFormat<Isa>::read(fine_centre + i, count);
+      return x - __builtin_convertvector(middle, Reals);
     };
 
     Reals peaks{};
