@@ -11,7 +11,7 @@ namespace quip {
 namespace {
 
 /// The layers' weights or biases end to end, in the shape of `like`.
-at::Tensor stacked(std::span<const QuIPLinear> layers, at::Tensor QuIPLinearImpl::*member,
+at::Tensor stacked(std::span<const QuIPLinear> layers, at::Tensor QuIPLinearImpl::* member,
                    const at::Tensor& like) {
   if (!like.defined()) return like;
   std::vector<at::Tensor> parts;
@@ -19,7 +19,7 @@ at::Tensor stacked(std::span<const QuIPLinear> layers, at::Tensor QuIPLinearImpl
     if (layer->is_quantized()) return placeholder(like.sizes(), layer->weight.options());
     parts.push_back(((*layer).*member).detach());
   }
-  return parts.size() == 1 ? parts.front() : at::cat(parts);
+  return read_only(parts.size() == 1 ? parts.front() : at::cat(parts));
 }
 
 }  // namespace
@@ -33,6 +33,7 @@ std::tuple<at::Tensor, at::Tensor> QuIPMultiheadAttentionImpl::forward(
     return MultiheadAttentionImpl::forward(query, key, value, key_padding_mask, need_weights,
                                            attn_mask, average_attn_weights);
   }
+  check_mirrors(own);
   const at::Tensor q = own[0](query).transpose(0, 1);
   const at::Tensor k = own[1](key).transpose(0, 1);
   const at::Tensor v = own[2](value).transpose(0, 1);
@@ -46,16 +47,37 @@ std::tuple<at::Tensor, at::Tensor> QuIPMultiheadAttentionImpl::forward(
   return {result, average_attn_weights ? weights.mean(1) : weights};
 }
 
+void QuIPMultiheadAttentionImpl::check_mirrors(const std::vector<QuIPLinear>& layers) const {
+  // While the model is being quantized, the dense parameters are still here.
+  if (std::ranges::none_of(layers, [](const auto& layer) { return layer->is_quantized(); })) return;
+  require_unreplaced(in_proj_weight, "in_proj_weight", _qkv_same_embed_dim);
+  require_unreplaced(q_proj_weight, "q_proj_weight", !_qkv_same_embed_dim);
+  require_unreplaced(k_proj_weight, "k_proj_weight", !_qkv_same_embed_dim);
+  require_unreplaced(v_proj_weight, "v_proj_weight", !_qkv_same_embed_dim);
+  require_unreplaced(in_proj_bias, "in_proj_bias", options.bias());
+  require_unreplaced(out_proj->weight, "out_proj->weight");
+  require_unreplaced(out_proj->bias, "out_proj->bias", options.bias());
+}
+
+std::vector<std::string> QuIPMultiheadAttentionImpl::layer_names() const {
+  return {"q_proj", "k_proj", "v_proj", "out_proj"};
+}
+
+std::vector<std::string> QuIPMultiheadAttentionImpl::dense_names() const {
+  return {"in_proj_weight", "q_proj_weight", "k_proj_weight",
+          "v_proj_weight",  "in_proj_bias",  "out_proj"};
+}
+
 std::vector<detail::Composite::Matrix> QuIPMultiheadAttentionImpl::matrices() const {
   const std::vector<at::Tensor> weights =
       _qkv_same_embed_dim ? in_proj_weight.chunk(3)
                           : std::vector{q_proj_weight, k_proj_weight, v_proj_weight};
   const std::vector<at::Tensor> biases =
       in_proj_bias.defined() ? in_proj_bias.chunk(3) : std::vector<at::Tensor>(3);
-  return {{"q_proj", weights[0], biases[0]},
-          {"k_proj", weights[1], biases[1]},
-          {"v_proj", weights[2], biases[2]},
-          {"out_proj", out_proj->weight, out_proj->bias}};
+  return {{weights[0], biases[0]},
+          {weights[1], biases[1]},
+          {weights[2], biases[2]},
+          {out_proj->weight, out_proj->bias}};
 }
 
 std::vector<std::pair<std::string, at::Tensor*>> QuIPMultiheadAttentionImpl::kept() {
@@ -72,8 +94,8 @@ void QuIPMultiheadAttentionImpl::mirror(const std::vector<QuIPLinear>& layers) {
   // A copy without registrations, which would keep the dense parameters alive.
   out_proj = torch::nn::Linear(std::make_shared<torch::nn::LinearImpl>(*out_proj));
   static_cast<Module&>(*out_proj) = Module();
-  out_proj->weight = layers[3]->weight;
-  out_proj->bias = layers[3]->bias;
+  out_proj->weight = stacked(all.last(1), &QuIPLinearImpl::weight, out_proj->weight);
+  out_proj->bias = stacked(all.last(1), &QuIPLinearImpl::bias, out_proj->bias);
 }
 
 }  // namespace quip

@@ -30,6 +30,10 @@ at::Tensor QuIPConvImpl<Stock>::forward(const at::Tensor& input) {
   std::vector<QuIPLinear> own = this->layers();
   if (own.empty()) return Stock::forward(input);
   const auto& settings = this->options;
+  if (own.front()->is_quantized()) {
+    require_unreplaced(this->weight, "weight");
+    require_unreplaced(this->bias, "bias", settings.bias());
+  }
   // Unqualified, because the variants are c10's in older versions of torch.
   const std::string mode = visit(PaddingMode(), settings.padding_mode());
   const std::vector<int64_t> padding =
@@ -41,7 +45,7 @@ at::Tensor QuIPConvImpl<Stock>::forward(const at::Tensor& input) {
 
 template <typename Stock>
 std::vector<detail::Composite::Matrix> QuIPConvImpl<Stock>::matrices() const {
-  return {{"matrix", this->weight, this->bias}};
+  return {{this->weight, this->bias}};
 }
 
 template <typename Stock>

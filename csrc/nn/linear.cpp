@@ -5,8 +5,10 @@
 
 #include <ostream>
 
+#include "base/modes.h"
 #include "format/named_state.h"
 #include "format/state.h"
+#include "nn/registrations.h"
 #include "nn/tensors.h"
 #include "ops/convolution.h"
 #include "options/recipe.h"
@@ -17,12 +19,12 @@ QuIPLinearImpl::QuIPLinearImpl(int64_t in_features, int64_t out_features)
     : QuIPLinearImpl(torch::nn::LinearOptions(in_features, out_features)) {}
 
 QuIPLinearImpl::QuIPLinearImpl(const torch::nn::LinearOptions& linear_options)
-    : options(linear_options) {
+    : Module("quip::QuIPLinear"), options(linear_options) {
   reset();
 }
 
 QuIPLinearImpl::QuIPLinearImpl(const at::Tensor& dense_weight, const at::Tensor& dense_bias)
-    : options(dense_weight.size(1), dense_weight.size(0)) {
+    : Module("quip::QuIPLinear"), options(dense_weight.size(1), dense_weight.size(0)) {
   options.bias(dense_bias.defined());
   set_dense(dense_weight, dense_bias);
 }
@@ -42,13 +44,20 @@ void QuIPLinearImpl::reset_parameters() {
 
 at::Tensor QuIPLinearImpl::forward(const at::Tensor& input) {
   if (probe_) return probe_(input, "linear", nullptr);
-  return is_quantized() ? quip::linear(input, state_.tensors, state_.header)
-                        : at::linear(input, weight, bias);
+  if (!is_quantized()) return at::linear(input, weight, bias);
+  check_placeholders();
+  return quip::linear(input, state_.tensors, state_.header);
+}
+
+void QuIPLinearImpl::check_placeholders() const {
+  require_unreplaced(weight, "weight");
+  require_unreplaced(bias, "bias", options.bias());
 }
 
 at::Tensor QuIPLinearImpl::look_up(const at::Tensor& indices) {
   if (probe_) return probe_(indices, "embedding", nullptr);
   if (!is_quantized()) return at::embedding(weight, indices);
+  check_placeholders();
   return quip::embedding(indices, state_.tensors, state_.header).to(weight.scalar_type());
 }
 
@@ -59,7 +68,9 @@ at::Tensor QuIPLinearImpl::convolve(const at::Tensor& input, at::IntArrayRef ker
     const ops::Window window(kernel_size, stride, padding, dilation);
     return probe_(input, nullptr, &window);
   }
-  return quip::convolution(input, state_.tensors, state_.header, kernel_size, stride, padding, dilation);
+  check_placeholders();
+  return quip::convolution(input, state_.tensors, state_.header, kernel_size, stride, padding,
+                           dilation);
 }
 
 void QuIPLinearImpl::quantize(const at::Tensor& inputs, const Options& quantize_options) {
@@ -83,73 +94,96 @@ void QuIPLinearImpl::set_state(LayerState state) {
   set_quantized(std::move(state), weight.options().device(device));
 }
 
-void QuIPLinearImpl::forget_tensors() {
-  // Module has no other way to take back a registration.
-  const bool training = is_training();
-  static_cast<Module&>(*this) = Module("quip::QuIPLinear");
-  train(training);
-  state_ = {};
+torch::nn::Module QuIPLinearImpl::others() const {
+  if (!is_quantized()) return registrations_except(*this, {"weight", "bias"});
+  std::vector<std::string> own(LayerState::kNames.begin(), LayerState::kNames.end());
+  own.emplace_back(format::kHeaderName);
+  return registrations_except(*this, own);
 }
 
 void QuIPLinearImpl::set_dense(const at::Tensor& new_weight, const at::Tensor& new_bias) {
-  forget_tensors();
+  static_cast<Module&>(*this) = others();
+  state_ = {};
   weight = register_parameter("weight", new_weight, new_weight.requires_grad());
   bias = register_parameter("bias", new_bias, new_bias.defined() && new_bias.requires_grad());
 }
 
 void QuIPLinearImpl::set_quantized(LayerState state, const at::TensorOptions& dense_type) {
-  forget_tensors();
-  state_ = std::move(state);
-  register_buffer(format::kHeaderName, format::header_tensor(state_));
+  // Aside, because a subclass may have taken one of these names.
+  Module registrations = others();
+  registrations.register_buffer(format::kHeaderName,
+                                outside_inference(format::header_tensor(state)));
   for (size_t entry = 0; entry < LayerState::kEntryCount; ++entry) {
-    register_buffer(LayerState::kNames.at(entry), state_.tensors[entry]);
+    state.tensors[entry] = registrations.register_buffer(LayerState::kNames.at(entry),
+                                                         outside_inference(state.tensors[entry]));
   }
+  static_cast<Module&>(*this) = std::move(registrations);
+  state_ = std::move(state);
   weight = placeholder({options.out_features(), options.in_features()}, dense_type);
   bias = options.bias() ? placeholder({options.out_features()}, dense_type) : at::Tensor();
 }
 
-std::shared_ptr<torch::nn::Module> QuIPLinearImpl::clone(const Optional<at::Device>& device) const {
-  auto copy = std::make_shared<QuIPLinearImpl>(*this);
-  if (is_quantized()) {
-    LayerState state = state_;
-    for (at::Tensor& tensor : state.tensors) tensor = copy_of(tensor, device);
-    copy->set_state(std::move(state));
-  } else {
-    copy->set_dense(copy_of(weight, device), copy_of(bias, device));
+void QuIPLinearImpl::copy_from(const QuIPLinearImpl& source, const Optional<at::Device>& device) {
+  options = source.options;
+  train(source.is_training());
+  if (!source.is_quantized()) {
+    return set_dense(copy_of(source.weight, device), copy_of(source.bias, device));
   }
+  LayerState state = source.state_;
+  for (at::Tensor& tensor : state.tensors) tensor = copy_of(tensor, device);
+  const at::Device place = state.tensors[LayerState::kCodes].device();
+  set_quantized(std::move(state), source.weight.options().device(place));
+}
+
+std::shared_ptr<torch::nn::Module> QuIPLinearImpl::clone(const Optional<at::Device>& device) const {
+  require_cloneable(others());
+  auto copy = std::make_shared<QuIPLinearImpl>(*this);
+  copy->copy_from(*this, device);
   return copy;
 }
 
 void QuIPLinearImpl::clone_(Module& other, const Optional<at::Device>& device) {
-  const auto copy = std::dynamic_pointer_cast<QuIPLinearImpl>(other.clone(device));
-  TORCH_CHECK(copy != nullptr, "quip: a QuIPLinear must be cloned from one, got ", other.name());
-  *this = *copy;
+  const auto* source = other.as<QuIPLinearImpl>();
+  TORCH_CHECK(source != nullptr, "quip: a QuIPLinear must be cloned from one, got ", other.name());
+  copy_from(*source, device);
+  copy_registrations(others(), source->others(), device);
 }
 
-void QuIPLinearImpl::to(at::Device device, at::ScalarType dtype, bool non_blocking) {
-  if (!is_quantized()) return Module::to(device, dtype, non_blocking);
+void QuIPLinearImpl::move_state(at::Device device, at::ScalarType dtype, bool non_blocking) {
   TORCH_CHECK_TYPE(at::isFloatingType(dtype), "quip: dtype must be a floating type, got ", dtype);
+  check_placeholders();
   LayerState state = state_;
   for (at::Tensor& tensor : state.tensors)
     tensor = tensor.to(device, tensor.scalar_type(), non_blocking);
   set_quantized(std::move(state), at::device(device).dtype(dtype));
 }
 
+void QuIPLinearImpl::to(at::Device device, at::ScalarType dtype, bool non_blocking) {
+  if (!is_quantized()) return Module::to(device, dtype, non_blocking);
+  move_state(device, dtype, non_blocking);
+  others().to(device, dtype, non_blocking);
+}
+
 void QuIPLinearImpl::to(at::ScalarType dtype, bool non_blocking) {
-  to(weight.device(), dtype, non_blocking);
+  if (!is_quantized()) return Module::to(dtype, non_blocking);
+  move_state(weight.device(), dtype, non_blocking);
+  others().to(dtype, non_blocking);
 }
 
 void QuIPLinearImpl::to(at::Device device, bool non_blocking) {
-  to(device, weight.scalar_type(), non_blocking);
+  if (!is_quantized()) return Module::to(device, non_blocking);
+  move_state(device, weight.scalar_type(), non_blocking);
+  others().to(device, non_blocking);
 }
 
 void QuIPLinearImpl::load(torch::serialize::InputArchive& archive) {
-  if (at::Tensor header; archive.try_read(format::kHeaderName, header, /*is_buffer=*/true)) {
-    set_state(format::read_state([&](const std::string& name) {
-      at::Tensor tensor;
-      archive.read(name, tensor, /*is_buffer=*/true);
-      return tensor;
-    }));
+  const auto buffer = [&](const std::string& name) {
+    at::Tensor tensor;
+    archive.try_read(name, tensor, /*is_buffer=*/true);
+    return tensor;
+  };
+  if (format::holds_state(buffer)) {
+    set_state(format::read_state(buffer));
   } else if (is_quantized()) {
     at::Tensor dense_weight;
     at::Tensor dense_bias;
@@ -157,8 +191,9 @@ void QuIPLinearImpl::load(torch::serialize::InputArchive& archive) {
     if (options.bias()) archive.read("bias", dense_bias);
     set_dense(dense_weight, dense_bias);
   } else {
-    Module::load(archive);
+    return Module::load(archive);
   }
+  others().load(archive);
 }
 
 void QuIPLinearImpl::pretty_print(std::ostream& stream) const {

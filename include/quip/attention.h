@@ -21,9 +21,12 @@ class QuIPMultiheadAttentionImpl
                                              const at::Tensor& attn_mask = {},
                                              bool average_attn_weights = true);
 
+  std::vector<std::string> layer_names() const override;
   std::vector<Matrix> matrices() const override;
 
  private:
+  std::vector<std::string> dense_names() const override;
+  void check_mirrors(const std::vector<QuIPLinear>& layers) const;
   std::vector<std::pair<std::string, at::Tensor*>> kept() override;
   void mirror(const std::vector<QuIPLinear>& layers) override;
 };

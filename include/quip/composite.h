@@ -4,6 +4,7 @@
 
 #include <quip/linear.h>
 
+#include <functional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -13,7 +14,6 @@ namespace quip::detail {
 class Composite {
  public:
   struct Matrix {
-    std::string child;
     at::Tensor weight;  // Its first dimension is the outputs.
     at::Tensor bias;
   };
@@ -26,6 +26,8 @@ class Composite {
 
   // The rest is for quip::quantize and quip::load.
 
+  /// What the child of each matrix is called.
+  virtual std::vector<std::string> layer_names() const { return {"matrix"}; }
   /// Views of the dense parameters.
   virtual std::vector<Matrix> matrices() const = 0;
   /// Why the module must stay dense, or nothing.
@@ -34,19 +36,27 @@ class Composite {
   void split();
   /// Lets go of the parameters that `split` replaced.
   void release_dense();
+  /// The reverse of `split`, with new random parameters of the same type and on the same device.
+  virtual void make_dense() = 0;
+  /// A function that puts back the module's present parameters and children.
+  virtual std::function<void()> snapshot() = 0;
 
  protected:
+  /// What torch's class registers and `split` takes away.
+  virtual std::vector<std::string> dense_names() const = 0;
   /// The parameters that no layer takes over.
   virtual std::vector<std::pair<std::string, at::Tensor*>> kept() { return {}; }
   /// Makes the module's public tensors mirror its layers' `weight` and `bias`.
   virtual void mirror(const std::vector<QuIPLinear>& layers) = 0;
 
-  void forget_registrations();
+  /// Unregisters everything, and calls `register_own`. Then it puts back what a subclass had.
+  void register_anew(const std::function<void()>& register_own);
   void clone_layers(const Optional<at::Device>& device);
   bool is_split_in(torch::serialize::InputArchive& archive) const;
   void refresh();
 
  private:
+  torch::nn::Module others();
   void register_layers(const std::vector<QuIPLinear>& layers);
 };
 
@@ -59,8 +69,20 @@ class StandIn : public Stock, public Composite {
 
   /// Makes the module dense, with new random parameters.
   void reset() override {
-    forget_registrations();
-    Stock::reset();
+    register_anew([this] { Stock::reset(); });
+  }
+
+  void make_dense() final {
+    const at::Tensor like = layers().at(0)->weight;
+    register_anew([&] {
+      Stock::reset();
+      Stock::to(like.device(), like.scalar_type());
+    });
+  }
+
+  std::function<void()> snapshot() final {
+    Stock& stock = *this;
+    return [&stock, saved = stock] { stock = saved; };
   }
 
   std::shared_ptr<torch::nn::Module> clone(const Optional<at::Device>& device = {}) const override {
@@ -77,7 +99,7 @@ class StandIn : public Stock, public Composite {
   void load(torch::serialize::InputArchive& archive) override {
     const bool is_split = is_split_in(archive);
     if (is_split && !is_quantized()) split();
-    if (!is_split && is_quantized()) reset();
+    if (!is_split && is_quantized()) make_dense();
     Stock::load(archive);
     refresh();
   }

@@ -18,6 +18,7 @@ class QuIPConvImpl : public detail::StandIn<QuIPConvImpl<Stock>, Stock> {
   std::string obstacle() const override;
 
  private:
+  std::vector<std::string> dense_names() const override { return {"weight", "bias"}; }
   void mirror(const std::vector<QuIPLinear>& layers) override;
 };
 

@@ -19,18 +19,30 @@ class QuIPEmbeddingImpl : public detail::StandIn<QuIPEmbeddingImpl, torch::nn::E
   /// Empty unless the embedding is tied.
   const QuIPLinear& head() const { return head_; }
 
+  /// Ties a clone to the layer of `model` that equals its copy of the head. quip::quantize,
+  /// quip::save and quip::load do this themselves.
+  void tie_within(const Module& model);
+
   void reset() override;
-  /// A tied embedding's copy is tied to the same head. A Cloneable parent's reset() ties its own.
+  /// A Cloneable parent's reset() ties its own embedding. A container such as Sequential clones
+  /// each child alone, so there the copy gets a copy of the head, until `tie_within` is called.
   std::shared_ptr<Module> clone(const Optional<at::Device>& device = {}) const override;
+  void load(torch::serialize::InputArchive& archive) override;
+  void to(at::Device device, at::ScalarType dtype, bool non_blocking = false) override;
+  void to(at::ScalarType dtype, bool non_blocking = false) override;
+  void to(at::Device device, bool non_blocking = false) override;
   void pretty_print(std::ostream& stream) const override;
 
   std::vector<Matrix> matrices() const override;
   std::string obstacle() const override;
 
  private:
+  std::vector<std::string> dense_names() const override { return {"weight"}; }
   void mirror(const std::vector<QuIPLinear>& layers) override;
 
   QuIPLinear head_ = nullptr;
+  /// Whether the head is a copy that no model has registered.
+  bool owns_head_ = false;
 };
 
 TORCH_MODULE(QuIPEmbedding);

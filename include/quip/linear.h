@@ -20,7 +20,8 @@ class Window;
 }
 
 /// Stands in for torch::nn::Linear. It has the same parameters, checkpoints and results until it
-/// is quantized, or loads a quantized checkpoint. From then on it holds only buffers.
+/// is quantized, or loads a quantized checkpoint. From then on it holds only buffers. Whatever a
+/// subclass registers is left as it is.
 class QuIPLinearImpl : public torch::nn::Module {
  public:
   QuIPLinearImpl(int64_t in_features, int64_t out_features);
@@ -28,7 +29,7 @@ class QuIPLinearImpl : public torch::nn::Module {
 
   at::Tensor forward(const at::Tensor& input);
 
-  /// Makes the layer dense, with new random parameters.
+  /// Makes the layer dense, with a new random weight and bias.
   void reset();
   void reset_parameters();
 
@@ -54,11 +55,13 @@ class QuIPLinearImpl : public torch::nn::Module {
 
   torch::nn::LinearOptions options;
   /// Once quantized, these keep their shape, type and device, take no memory and read as NaN.
+  /// Writing to them throws, and so does the next forward if they are replaced.
   at::Tensor weight;
   at::Tensor bias;
 
  private:
   friend class ProbeGuard;
+  friend class CheckpointLoader;
   friend class detail::Composite;
   friend class QuIPEmbeddingImpl;
   template <typename Stock>
@@ -72,12 +75,17 @@ class QuIPLinearImpl : public torch::nn::Module {
   void clone_(Module& other, const Optional<at::Device>& device) override;
   void set_dense(const at::Tensor& new_weight, const at::Tensor& new_bias);
   void set_quantized(LayerState state, const at::TensorOptions& dense_type);
-  void forget_tensors();
+  void copy_from(const QuIPLinearImpl& source, const Optional<at::Device>& device);
+  void move_state(at::Device device, at::ScalarType dtype, bool non_blocking);
+  void check_placeholders() const;
+  /// What a subclass has registered.
+  Module others() const;
 
   LayerState state_;
   /// While a model is quantized, this runs in place of any use of the matrix. `kind` names the use,
   /// unless it is a convolution with that `window`.
-  std::function<at::Tensor(const at::Tensor& input, const char* kind, const ops::Window* window)> probe_;
+  std::function<at::Tensor(const at::Tensor& input, const char* kind, const ops::Window* window)>
+      probe_;
 };
 
 TORCH_MODULE(QuIPLinear);

@@ -71,7 +71,7 @@ Report quantize(torch::nn::Module& model, Batches&& batches, Forward&& forward,
 
 /// Quantizes a scripted, traced or frozen model through its `forward`. A batch is one argument, a
 /// tuple of arguments, or a dict of arguments by name. `model` is given a new module: other handles
-/// to the old one stay dense.
+/// to the old one stay dense, and a submodule is refused.
 Report quantize(torch::jit::Module& model, const std::vector<c10::IValue>& batches,
                 const Options& options = {});
 

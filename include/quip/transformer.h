@@ -73,7 +73,11 @@ class LayerStack : public torch::nn::Cloneable<Self> {
     const at::NoGradGuard no_grad;
     const auto given = layer->named_parameters();
     for (const auto& copy : layers->children()) {
-      for (const auto& item : copy->named_parameters()) item.value().set_data(given[item.key()].clone());
+      for (const auto& item : copy->named_parameters()) {
+        TORCH_CHECK_VALUE(given.contains(item.key()),
+                          "quip: a stack's layer must be dense, got one without ", item.key());
+        item.value().set_data(given[item.key()].clone());
+      }
     }
   }
 

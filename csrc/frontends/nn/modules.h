@@ -1,5 +1,6 @@
 #pragma once
 
+#include <quip/embedding.h>
 #include <torch/nn/module.h>
 
 #include <set>
@@ -22,6 +23,13 @@ inline std::vector<NamedModule> modules_of(torch::nn::Module& root, bool with_re
     }
   }
   return modules;
+}
+
+/// Ties again the embeddings that a container's clone has parted from their heads.
+inline void restore_ties(const torch::nn::Module& root) {
+  for (const auto& module : root.modules(/*include_self=*/false)) {
+    if (auto* embedding = module->as<QuIPEmbedding>()) embedding->tie_within(root);
+  }
 }
 
 }  // namespace quip::model

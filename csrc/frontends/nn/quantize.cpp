@@ -9,6 +9,7 @@
 #include <list>
 #include <set>
 
+#include "format/named_state.h"
 #include "frontends/nn/modules.h"
 #include "frontends/nn/split.h"
 #include "model/pipeline.h"
@@ -20,8 +21,10 @@ namespace quip {
 class ProbeGuard {
  public:
   ProbeGuard(QuIPLinearImpl& layer, const model::Model& model, size_t site) : layer_(layer) {
-    layer_.probe_ = [&model, site](const at::Tensor& input, const char* kind, const ops::Window* window) {
-      const model::Use use{site, window != nullptr ? model::convolution_kind(*window) : model::kind_named(kind)};
+    layer_.probe_ = [&model, site](const at::Tensor& input, const char* kind,
+                                   const ops::Window* window) {
+      const model::Use use{
+          site, window != nullptr ? model::convolution_kind(*window) : model::kind_named(kind)};
       // A thread that the model starts has no probe, and runs dense.
       model::Probe* probe = model::Probe::current();
       return probe != nullptr ? probe->call(use, input) : model::Probe(model).call(use, input);
@@ -102,11 +105,11 @@ void add_composite(const std::string& path, torch::nn::Module& module, detail::C
   const std::vector<detail::Composite::Matrix> matrices = composite.matrices();
   const std::string obstacle = composite.obstacle();
   const bool splits = obstacle.empty() && !matrices.empty();
-  if (splits) found.splits.emplace_back(module, composite);
+  if (splits) found.splits.emplace_back(composite);
   for (size_t index = 0; index < matrices.size(); ++index) {
-    const auto& [child, weight, bias] = matrices[index];
+    const auto& [weight, bias] = matrices[index];
     model::Site site{path.empty() ? "weight" : path, {weight, bias}, obstacle};
-    if (matrices.size() > 1) site.name = path.empty() ? child : path + "." + child;
+    if (matrices.size() > 1) site.name = format::joined(path, composite.layer_names().at(index));
     site.is_looked_up = module.as<QuIPEmbedding>() != nullptr;
     if (site.is_looked_up) site.role = model::Role::kTable;
     if (weight.dim() > 2) site.role = model::Role::kConvolution;
@@ -120,7 +123,8 @@ void note_ties(const std::vector<NamedModule>& modules, Found& found) {
     const auto* plain = own == nullptr ? module->as<torch::nn::Embedding>() : nullptr;
     for (size_t index = 0; index < found.sites.size(); ++index) {
       model::Site& site = found.sites[index];
-      if (own != nullptr && own->head() && own->head().get() == found.layers[index]) site.is_looked_up = true;
+      if (own != nullptr && own->head() && own->head().get() == found.layers[index])
+        site.is_looked_up = true;
       if (plain != nullptr && model::overlap(plain->weight, site.held.weight)) {
         site.dense_reason = "it is tied to '" + path + "', which is not a quip::QuIPEmbedding";
       }
@@ -141,13 +145,17 @@ void find_sites(torch::nn::Module& root, Found& found) {
     if (inside_composites.contains(module)) continue;
     const std::string name = path.empty() ? "weight" : path;
     if (auto* composite = dynamic_cast<detail::Composite*>(module)) {
-      for (const auto& child : module->children()) inside_composites.insert(child.get());
+      for (const auto& child : module->named_children()) {
+        if (std::ranges::count(composite->layer_names(), child.key()) != 0)
+          inside_composites.insert(child->get());
+      }
       add_composite(path, *module, *composite, found);
     } else if (auto* layer = module->as<QuIPLinear>()) {
       found.add({name, {layer->weight, layer->bias}}, layer);
     } else if (const auto* plain = module->as<torch::nn::Linear>()) {
-      found.add({name, {plain->weight, plain->bias}, "it is a torch::nn::Linear, not a quip::QuIPLinear"},
-                nullptr);
+      found.add(
+          {name, {plain->weight, plain->bias}, "it is a torch::nn::Linear, not a quip::QuIPLinear"},
+          nullptr);
     }
   }
   note_ties(modules, found);
@@ -183,9 +191,11 @@ Report detail::quantize(torch::nn::Module& root, size_t batch_count,
                         const std::function<at::Tensor(size_t)>& run_batch,
                         const Options& options) {
   const model::NamedTensors parameters = root.named_parameters().pairs();
+  model::restore_ties(root);
   Found found;
   find_sites(root, found);
-  model::Model model{.sites = found.sites, .batch_count = batch_count, .run = run_batch, .hides_reads = true};
+  model::Model model{
+      .sites = found.sites, .batch_count = batch_count, .run = run_batch, .hides_reads = true};
   model::Outcome outcome = calibrate(root, model, found.layers, options);
 
   model::complete_report(outcome.report, model.sites, parameters);

@@ -4,22 +4,22 @@
 #include <quip/composite.h>
 
 #include <algorithm>
-#include <utility>
+#include <functional>
 
 namespace quip::model {
 
 /// Its end restores the dense module, unless `keep_if_quantized` has found a quantized child.
 class Split {
  public:
-  Split(torch::nn::Module& module, detail::Composite& composite)
-      : module_(module), composite_(composite), registrations_(module) {
+  explicit Split(detail::Composite& composite)
+      : composite_(composite), restore_(composite.snapshot()) {
     composite.split();
   }
   Split(const Split&) = delete;
   Split& operator=(const Split&) = delete;
 
   ~Split() {
-    if (!is_kept_) module_ = std::move(registrations_);
+    if (!is_kept_) restore_();
   }
 
   void keep_if_quantized() {
@@ -29,9 +29,8 @@ class Split {
   }
 
  private:
-  torch::nn::Module& module_;
   detail::Composite& composite_;
-  torch::nn::Module registrations_;
+  std::function<void()> restore_;
   bool is_kept_ = false;
 };
 

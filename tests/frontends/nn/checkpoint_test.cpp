@@ -3,6 +3,7 @@
 #include <filesystem>
 #include <fstream>
 
+#include "format/safetensors.h"
 #include "tests/model/net.h"
 
 namespace quip::testing {
@@ -36,9 +37,28 @@ TEST_F(Checkpoint, LeavesAModelThatItDoesNotFitAsItWas) {
   EXPECT_ERROR(quip::load(deeper, path), path + "': it has no tensor 'fc2.bias'");
   EXPECT_ERROR(quip::load(shallower, path), "the model has no tensor 'fc1.centre'");
   EXPECT_ERROR(quip::load(wider, path),
+               "layer 'fc1' has shape [32, 32], and the model's has [48, 48]");
+  quip::save(Net(2), path);
+  EXPECT_ERROR(quip::load(wider, path),
                "tensor 'fc0.bias' has shape [32], and the model's has [48]");
   EXPECT_TRUE(deeper.is_dense());
   EXPECT_TRUE(deeper.layers[0]->weight.equal(before));
+}
+
+TEST_F(Checkpoint, AnAbsentOptionalEntryCountsAsEmpty) {
+  QuIPLinear layer(torch::nn::LinearOptions(kWidth, 8).bias(false));
+  layer->quantize(activations(50, kWidth), Options().rotate(false).centre(false));
+  format::Tensors tensors;
+  for (const auto& item : layer->named_buffers()) {
+    if (item->numel() != 0) tensors[item.key()] = *item;
+  }
+  format::write_tensors(path, tensors);
+  QuIPLinear fresh(layer->options);
+  quip::load(*fresh, path);
+  EXPECT_TRUE(same_state(fresh->state(), layer->state()));
+  tensors.erase("row_scale");
+  format::write_tensors(path, tensors);
+  EXPECT_ERROR(quip::load(*fresh, path), "a layer's state must have row_scale, got none");
 }
 
 TEST_F(Checkpoint, RefusesEveryCutAndEveryAlteredByteOrLoadsTheSameValues) {

@@ -96,7 +96,7 @@ TEST_F(Quantize, ListsWhatStaysDenseWithTheReason) {
 
 TEST_F(Quantize, GivesTheHeadAndNamedLayersTheirOwnWidth) {
   Net net(2);
-  QuIPLinear classifier = net.register_module("classifier", QuIPLinear(kWidth, 5));
+  QuIPLinear classifier = net.register_module("classifier", QuIPLinear(kWidth, 24));
   const Report report = quantize(
       net, some_batches(), [&](const at::Tensor& x) { classifier(net.forward(x)); },
       quiet().layer_bits({{"fc[1-9]", 3}}));
