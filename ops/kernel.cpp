@@ -1,6 +1,7 @@
 #include "ops/kernel.h"
 
 #include <ATen/Parallel.h>
+#include <pthread.h>
 #include <quip/ops.h>
 #include <quip/version.h>
 #include <torch/library.h>
@@ -8,6 +9,8 @@
 
 #include <cstdlib>
 #include <string>
+
+#include "base/openmp.h"
 
 namespace quip {
 namespace ops {
@@ -43,6 +46,10 @@ kernels::cpu::Threads aten_threads() {
             });
           }};
 }
+
+// A forked child would wait for ever for its parent's team of threads. Small dense layers hide that
+// by running serially, where a quantized one does not.
+[[maybe_unused]] const int kAtFork = pthread_atfork(release_thread_team, nullptr, nullptr);
 
 TORCH_LIBRARY_FRAGMENT(quip, m) { m.def("kernel() -> str", &quip::kernel); }
 

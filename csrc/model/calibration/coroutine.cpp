@@ -7,13 +7,12 @@
 #include <utility>
 
 #include "base/heap.h"
+#include "base/openmp.h"
 
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-
+#ifdef __linux__
 // mkl_thread_free_buffers, under the name that torch exports. Null in a torch without MKL.
 extern "C" [[gnu::weak]] void mkl_serv_thread_free_buffers();
+#endif
 
 namespace quip::model {
 namespace {
@@ -21,26 +20,27 @@ namespace {
 /// GNU OpenMP keeps a team of threads, and MKL keeps megabytes of buffers, for each thread that has
 /// used them. That is too much for hundreds of paused batches.
 void release_thread_resources() {
+#ifdef __linux__
   if (mkl_serv_thread_free_buffers != nullptr) mkl_serv_thread_free_buffers();
-#if defined(_OPENMP) && !defined(__clang__)
-  omp_pause_resource_all(omp_pause_soft);
 #endif
+  release_thread_team();
 }
 
 }  // namespace
 
-Coroutine::Coroutine(std::function<void()> body)
-    : body_([body = std::move(body), modes = at::ThreadLocalState()] {
+Coroutine::Coroutine(size_t stack_bytes, std::function<void()> body)
+    : stack_bytes_(stack_bytes), body_([body = std::move(body), modes = at::ThreadLocalState()] {
         at::init_num_threads();
         const at::ThreadLocalStateGuard guard(modes);
+        if (has_memory_limit()) start_team();
         body();
       }) {}
 
 Coroutine::~Coroutine() {
-  if (!thread_.joinable()) return;
+  if (!thread_) return;
   cancelled_ = true;
   if (!finished_) hand_over(/*to_body=*/true);
-  if (thread_.joinable()) thread_.join();
+  thread_.reset();
 }
 
 void Coroutine::hand_over(bool to_body) {
@@ -52,8 +52,9 @@ void Coroutine::hand_over(bool to_body) {
 
 void Coroutine::resume() {
   if (finished_) return;
-  if (!thread_.joinable()) {
-    thread_ = std::thread([this] {
+  if (!thread_) {
+    require_room_for_team();
+    thread_.emplace(stack_bytes_, [this] {
       std::unique_lock lock(mutex_);
       turn_changed_.wait(lock, [&] { return bodys_turn_; });
       lock.unlock();
@@ -81,6 +82,7 @@ void Coroutine::pause() {
     hand_over(/*to_body=*/false);
   }
   if (cancelled_) throw std::runtime_error("quip: this batch's run is no longer needed");
+  if (has_memory_limit()) start_team();
 }
 
 }  // namespace quip::model

@@ -4,7 +4,9 @@
 #include <exception>
 #include <functional>
 #include <mutex>
-#include <thread>
+#include <optional>
+
+#include "model/calibration/thread.h"
 
 namespace quip::model {
 
@@ -13,7 +15,7 @@ namespace quip::model {
 class Coroutine {
  public:
   /// `body` starts at the first resume, under the creating thread's autocast and other modes.
-  explicit Coroutine(std::function<void()> body);
+  Coroutine(size_t stack_bytes, std::function<void()> body);
   Coroutine(const Coroutine&) = delete;
   Coroutine& operator=(const Coroutine&) = delete;
   /// Unwinds a paused body, by throwing from its pause.
@@ -28,6 +30,7 @@ class Coroutine {
  private:
   void hand_over(bool to_body);
 
+  size_t stack_bytes_;
   std::function<void()> body_;
   std::mutex mutex_;
   std::condition_variable turn_changed_;
@@ -35,7 +38,7 @@ class Coroutine {
   bool finished_ = false;
   bool cancelled_ = false;
   std::exception_ptr error_;
-  std::thread thread_;
+  std::optional<Thread> thread_;
 };
 
 }  // namespace quip::model

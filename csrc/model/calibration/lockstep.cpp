@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <exception>
+#include <system_error>
 
 #include "base/exact_math.h"
 #include "base/interrupt.h"
@@ -42,15 +43,17 @@ class Lockstep::Run : Probe {
   Run(const Lockstep& owner, size_t batch, const States* states)
       : Probe(owner.model_, states),
         owner_(owner),
-        coroutine_([this, batch, stream = current_stream(owner.model_)] {
-          const c10::StreamGuard guard(stream);
-          std::optional<Activations::Watch> watch;
-          if (owner_.job_.options.activation_bytes()) watch.emplace(activations);
-          std::optional<OperatorWatch> sums;
-          if (owner_.has_residuals_) sums.emplace([this](const auto& op) { observe(op); });
-          run(batch);
-          settle();
-        }) {}
+        coroutine_(stack_bytes_for(2 * owner.model_.batch_count),
+                   [this, batch, stream = current_stream(owner.model_)] {
+                     const c10::StreamGuard guard(stream);
+                     std::optional<Activations::Watch> watch;
+                     if (owner_.job_.options.activation_bytes()) watch.emplace(activations);
+                     std::optional<OperatorWatch> sums;
+                     if (owner_.has_residuals_)
+                       sums.emplace([this](const auto& op) { observe(op); });
+                     run(batch);
+                     settle();
+                   }) {}
 
   Activations activations;
   size_t bytes_in_memory = 0;
@@ -127,9 +130,15 @@ Lockstep::Lockstep(const Model& model, const Survey& survey, const Job& job, con
       weights_(std::move(weights)) {
   has_residuals_ = std::ranges::any_of(pending_, [&](size_t site) { return is_residual(site); });
   together([&] {
-    if (model.batch_count <= kMaxBatches) return;
-    throw LockstepFailure(c10::str("there are ", model.batch_count, " batches, and at most ",
-                                   kMaxBatches, " can run beside each other"));
+    if (model.batch_count > kMaxBatches) {
+      throw LockstepFailure(c10::str("there are ", model.batch_count, " batches, and at most ",
+                                     kMaxBatches, " can run beside each other"));
+    }
+    try {
+      start_team();
+    } catch (const std::system_error& error) {
+      throw LockstepFailure(error.what());
+    }
   });
   for (size_t batch = 0; batch < model.batch_count; ++batch) {
     runs_.push_back(std::make_unique<Run>(*this, batch, &states));
