@@ -40,6 +40,8 @@ add_subdirectory(csrc/kernels)
 
 add_library(quip SHARED)
 add_library(quip::quip ALIAS quip)
+# One name on every system, for the programs that open it.
+set_target_properties(quip PROPERTIES SUFFIX .so)
 quip_uses_torch(quip)
 # Each line is one unit of compilation.
 quip_add_folders(quip csrc/options csrc/format)
@@ -53,6 +55,7 @@ target_include_directories(quip PUBLIC
 target_compile_definitions(quip PRIVATE QUIP_VERSION="${PROJECT_VERSION}")
 target_link_libraries(quip PUBLIC quip::torch
   PRIVATE quip_kernels nlohmann_json::nlohmann_json Threads::Threads ZLIB::ZLIB)
+# Apple's linker keeps every library that it is given.
 if(NOT APPLE)
   # A program that only calls torch::jit::load names no symbol of ours, so --as-needed would drop
   # the library, and the operators with it. Torch's are kept too, so that the program's run path
@@ -66,7 +69,15 @@ include(cmake/Cuda.cmake)
 add_executable(quip_cli)
 quip_uses_torch(quip_cli)
 quip_add_folders(quip_cli csrc/cli)
-target_link_libraries(quip_cli PRIVATE quip CLI11::CLI11)
+target_link_libraries(quip_cli PRIVATE quip CLI11::CLI11 nlohmann_json::nlohmann_json)
+if(QUIP_WITH_CUDA)
+  list(JOIN quip_architectures " " cuda_summary)
+  set(cuda_summary "${CUDAToolkit_VERSION}, for ${cuda_summary}")
+else()
+  set(cuda_summary "no kernels, because ${QUIP_CUDA_OBSTACLE}")
+endif()
+target_compile_definitions(quip_cli PRIVATE QUIP_CUDA_SUMMARY="${cuda_summary}"
+  QUIP_COMPILER="${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}")
 set_target_properties(quip_cli PROPERTIES OUTPUT_NAME quip)
 
 include(cmake/Install.cmake)

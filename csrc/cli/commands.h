@@ -11,6 +11,7 @@ namespace quip::cli {
 struct QuantizeArguments {
   std::string model;
   std::string calibration;
+  std::string method = "forward";
   std::string output;
   std::string report;
   bool quiet = false;
@@ -32,5 +33,6 @@ struct BenchArguments {
 void run_quantize(QuantizeArguments arguments);
 void run_inspect(const InspectArguments& arguments);
 void run_bench(const BenchArguments& arguments);
+void run_doctor();
 
 }  // namespace quip::cli

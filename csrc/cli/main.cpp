@@ -60,6 +60,8 @@ CLI::App* add_quantize(CLI::App& app, QuantizeArguments& arguments) {
           "-c,--calibration", arguments.calibration,
           "Sample inputs: torch.save of a list of tensors, tuples or dicts, or of one tensor")
       ->required();
+  command.add_option("--method", arguments.method, "The model's method that takes the batches")
+      ->capture_default_str();
   command.add_option("-o,--output", arguments.output, "The TorchScript file to write")->required();
   command.add_option("--report", arguments.report, "Also write the report to this file, as JSON");
   command.add_flag("-q,--quiet", arguments.quiet, "Print neither progress nor the report");
@@ -75,7 +77,10 @@ CLI::App* add_quantize(CLI::App& app, QuantizeArguments& arguments) {
 
 CLI::App* add_inspect(CLI::App& app, InspectArguments& arguments) {
   CLI::App* command = app.add_subcommand("inspect", "List a model's quantized and dense weights");
-  command->add_option("MODEL", arguments.model, "A TorchScript file")->required();
+  command
+      ->add_option("MODEL", arguments.model,
+                   "A TorchScript file, a checkpoint, a folder or a report")
+      ->required();
   command->add_flag("--json", arguments.json, "Print JSON instead of a table");
   return command;
 }
@@ -104,7 +109,9 @@ int run(int argc, char** argv) {
   CLI::App* quantize = add_quantize(app, quantize_arguments);
   CLI::App* inspect = add_inspect(app, inspect_arguments);
   CLI::App* bench = add_bench(app, bench_arguments);
-  for (CLI::App* command : {quantize, bench}) {
+  CLI::App* doctor =
+      app.add_subcommand("doctor", "Describe the build and the machine, and test the kernels");
+  for (CLI::App* command : {quantize, bench, doctor}) {
     command->add_option_function<int>("--threads", at::set_num_threads, "Default: torch's choice")
         ->check(CLI::Range(1, 1024));
   }
@@ -116,6 +123,8 @@ int run(int argc, char** argv) {
     run_inspect(inspect_arguments);
   } else if (bench->parsed()) {
     run_bench(bench_arguments);
+  } else if (doctor->parsed()) {
+    run_doctor();
   } else {
     std::cerr << app.help();
     return 2;
@@ -130,8 +139,8 @@ int main(int argc, char** argv) {
   try {
     return quip::cli::run(argc, argv);
   } catch (const std::exception& error) {
-    const std::string message = quip::message_of(error);
-    std::cerr << (message.starts_with("quip: ") ? "" : "quip: ") << message << '\n';
+    std::cerr << "quip: " << (quip::is_lack_of_memory(error) ? "there is not enough memory: " : "")
+              << quip::without_prefix(quip::message_of(error)) << '\n';
     return 1;
   }
 }

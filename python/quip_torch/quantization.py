@@ -30,7 +30,7 @@ def quantize(
         model: An eager or TorchScript module.
         batches: Sample inputs. Each is a dict of the model's arguments by name, a tuple of them,
             or the one argument. Padding that an argument such as attention_mask marks is left out.
-        forward: For an eager model, `forward(model, batch)` runs a batch in another way.
+        forward: `forward(model, batch)` runs a batch in another way.
         loss: `loss(output, dense_output)` replaces the divergence of the logits, where the options
             tune or judge the model.
         group: Processes that share the work. Each makes the same call, and gets the same model.
@@ -44,6 +44,4 @@ def quantize(
     if not isinstance(model, torch.jit.ScriptModule):
         with offloading.loaded(model), huggingface.converting(model):
             return eager.quantize(model, collect(batches), forward or call, encoded, host)
-    if forward is not None:
-        raise ValueError(f"quip: forward must be None for a TorchScript model, got {forward!r}")
-    return scripted.quantize(model, collect(batches), encoded, host)
+    return scripted.quantize(model, collect(batches), forward, encoded, host)

@@ -5,8 +5,13 @@ import json
 import os
 import re
 import resource
+import shutil
 import signal
+import subprocess
+import sys
+import time
 
+import numpy
 import pytest
 import torch
 
@@ -83,6 +88,7 @@ def test_the_papers_methods_and_diagnostics(quip, library, tmp_path):
         (["-o", "./dense.pt"], "the command also uses that file"),
         (["-o", "out.pt", "--report", "out.pt"], "the command also uses that file"),
         (["-o", "out.pt", "--report", "missing/r.json"], "--report must be a file that can be"),
+        (["-o", "out.pt", "--method", "encode"], "a method called encode, got forward"),
         ([], "--output is required"),
     ],
 )
@@ -105,6 +111,10 @@ def test_a_bad_argument_is_refused_before_the_work(quip, tmp_path, words, error)
         ("batches.pt", lambda path: torch.save((1, 2), path), "it holds a tuple"),
         ("batches.pt", lambda path: torch.save("text", path), "it holds a String"),
         ("batches.pt", lambda path: torch.save(range(3), path), "a list of tensors, tuples or"),
+        ("batches.pt", lambda path: torch.save([numpy.ones(3)], path), "with torch.from_numpy"),
+        ("batches.pt", lambda path: numpy.savez(path.open("wb"), x=[1]), "it is NumPy's; convert"),
+        ("batches.pt", lambda path: numpy.save(path.open("wb"), [1]), "it is NumPy's; convert"),
+        ("batches.pt", lambda path: torch.save([(1, 2, 3)], path), "takes 1 arguments, got 3"),
         ("batches.pt", lambda path: torch.save([{"y": 1}], path), "no argument called 'y'"),
         ("batches.pt", lambda path: torch.save(torch.ones(2, 32) / 0, path), "must be finite"),
         (
@@ -116,7 +126,7 @@ def test_a_bad_argument_is_refused_before_the_work(quip, tmp_path, words, error)
 )
 def test_a_bad_file_is_named_with_the_cause(quip, tmp_path, name, damage, error):
     damage(tmp_path / name)
-    quip(*FILES, "-o", "out.pt", error=error)
+    assert "Traceback" not in quip(*FILES, "-o", "out.pt", error=error).stderr
     assert not (tmp_path / "out.pt").exists()
 
 
@@ -129,6 +139,126 @@ def test_a_full_disk_leaves_the_old_file(quip, tmp_path):
     before = contents(tmp_path)
     quip(*FILES, "-o", "out.pt", error="File too large", preexec_fn=limit_file_size)
     assert contents(tmp_path) == before
+
+
+def test_a_finished_run_outlives_a_failed_save(build, library, tmp_path):
+    """The command waits to write its progress to a full pipe, while its folder is taken away."""
+    folder = tmp_path / "removable"
+    folder.mkdir()
+    os.utime(folder, (0, 0))
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    os.write(writer, bytes(1 << 20))
+    os.set_blocking(writer, True)
+    with subprocess.Popen(
+        [build / "quip", *FILES, "-o", folder / "out.pt"],
+        cwd=tmp_path,
+        stderr=writer,
+        env={**os.environ, "TMPDIR": str(tmp_path)},
+    ) as command:
+        os.close(writer)
+        # The command tries the folder before its work, which changes the folder's time.
+        while (folder.stat().st_mtime == 0 or any(folder.iterdir())) and command.poll() is None:
+            time.sleep(0.01)
+        shutil.rmtree(folder)
+        with open(reader) as errors:
+            (spare,) = re.findall(r"the finished model is in '(.*)' instead", errors.read())
+    assert command.returncode == 1
+    assert getattr(torch.jit.load(spare), "0").weight_codes.numel() > 0
+
+
+def test_a_dangling_link_is_followed_and_the_umask_holds(quip, tmp_path):
+    (tmp_path / "link.pt").symlink_to("target.pt")
+    quip(*FILES, "-o", "link.pt", umask=0o027)
+    assert (tmp_path / "link.pt").is_symlink()
+    assert (tmp_path / "target.pt").stat().st_mode & 0o777 == 0o640
+
+
+class BatchEncoding(collections.UserDict):
+    """Pickles as a tokenizer's output does."""
+
+    def __getstate__(self):
+        return {"data": self.data, "encodings": None}
+
+
+@pytest.mark.parametrize(
+    ("form", "note"),
+    [
+        (lambda x: [[x, torch.zeros(50)]], "not given the last element"),
+        (lambda x: [{"input": x, "labels": torch.zeros(50)}], "not given 'labels'"),
+        (lambda x: [x.double()], "float64 tensors were cast"),
+        (lambda x: [BatchEncoding(input=x, token_type_ids=x)], "not given 'token_type_ids'"),
+        (lambda x: BatchEncoding(input=x), ""),
+    ],
+)
+def test_other_forms_of_batch_give_the_plain_ones_model(quip, library, tmp_path, form, note):
+    x, outputs = torch.randn(50, 32), []
+    for batches in ([x], form(x)):
+        torch.save(batches, tmp_path / "batches.pt")
+        printed = quip(*FILES, "-o", "out.pt").stdout
+        outputs.append(torch.jit.load(str(tmp_path / "out.pt"))(x))
+    assert note in printed
+    assert torch.equal(*outputs)
+
+
+@pytest.fixture
+def with_spare_memory(build):
+    """Options that cap the address space at what the library takes, and so many MB more."""
+    loaded = "import ctypes, sys; ctypes.CDLL(sys.argv[1]); print(open('/proc/self/statm').read())"
+    pages = subprocess.check_output([sys.executable, "-c", loaded, build / "libquip.so"]).split()[0]
+
+    def options(megabytes):
+        limit = int(pages) * resource.getpagesize() + (megabytes << 20)
+        return {
+            "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_AS, (limit, limit)),
+            "env": {**os.environ, "MALLOC_ARENA_MAX": "1"},
+        }
+
+    return options
+
+
+def test_views_of_one_storage_are_read_once(quip, tmp_path, with_spare_memory):
+    torch.save(list(torch.randn(1 << 18, 32)[:1280].split(20)), tmp_path / "batches.pt")
+    quip(*FILES, "-o", "out.pt", "--threads", 1, **with_spare_memory(1500))
+
+
+def test_lack_of_memory_is_called_that(quip, tmp_path, with_spare_memory):
+    torch.save(torch.zeros(1 << 21, 32), tmp_path / "batches.pt")
+    quip(*FILES, "-o", "out.pt", error="there is not enough memory", **with_spare_memory(128))
+
+
+@pytest.mark.parametrize(("megabytes", "in_lockstep"), [(1500, True), (700, False)])
+def test_many_batches_never_end_the_process(
+    quip, tmp_path, with_spare_memory, megabytes, in_lockstep
+):
+    torch.save([torch.randn(300, 32) for _ in range(400)], tmp_path / "batches.pt")
+    printed = quip(*FILES, "-o", "out.pt", "--threads", 2, **with_spare_memory(megabytes)).stdout
+    assert ("no thread could be started" not in printed) == in_lockstep
+
+
+def test_inspect_reads_all_that_quip_writes(quip, root, tmp_path):
+    def rows(path):
+        layers = json.loads(quip("inspect", path, "--json").stdout)["layers"]
+        return [(row["name"], row["bits"], row["bytes"]) for row in layers]
+
+    quip(*FILES, "-o", "out.pt", "--report", "report.json", "--work-folder", "work")
+    assert rows("report.json") == rows("out.pt")
+    assert [row[1:] for row in rows("work")] == [row[1:] for row in rows("out.pt")]
+    saved = root / "tests/format"
+    assert rows(saved / "v1-archive.pt") == rows(saved / "v1-checkpoint.safetensors")
+    for name in ("v1-archive.pt", "v2-bands.safetensors", "v1-transformers"):
+        assert any(bits for _, bits, _ in rows(saved / name))
+    (tmp_path / "empty").mkdir()
+    quip("inspect", "empty", error="must hold one safetensors file or index, got 'empty' with 0")
+    (tmp_path / "config.json").write_text("{}")
+    quip("inspect", "config.json", error="must be a report or an index of shards")
+
+
+def test_doctor_describes_the_build_and_tests_the_kernels(quip):
+    facts = dict(line.split(None, 1) for line in quip("doctor").stdout.splitlines() if line)
+    assert facts["torch"].split(".")[:2] == torch.__version__.split(".")[:2]
+    assert facts[facts["kernel"]] == facts["portable"] == "passed"
+    assert {"quip", "CUDA", "system", "processor", "memory", "threads"} <= set(facts)
 
 
 def test_bench_names_the_kernel_and_both_layers(quip):

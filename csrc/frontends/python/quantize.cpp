@@ -8,10 +8,13 @@
 #include <map>
 #include <tuple>
 
+#include "base/modes.h"
 #include "format/named_state.h"
 #include "format/output_file.h"
 #include "frontends/python/host.h"
 #include "frontends/torchscript/files.h"
+#include "frontends/torchscript/front_end.h"
+#include "frontends/torchscript/saved_batches.h"
 #include "model/pipeline.h"
 #include "options/json.h"
 #include "options/recipe.h"
@@ -23,8 +26,8 @@ using Names = std::vector<std::string>;
 using Tensors = std::vector<at::Tensor>;
 
 void append(Tensors& entries, const LayerState& state) {
-  entries.insert(entries.end(), state.tensors.begin(), state.tensors.end());
-  entries.push_back(format::header_tensor(state));
+  for (const at::Tensor& tensor : state.tensors) entries.push_back(outside_inference(tensor));
+  entries.push_back(outside_inference(format::header_tensor(state)));
 }
 
 Names texts_of(const Report& report) { return {report.to_json(), c10::str(report)}; }
@@ -45,15 +48,17 @@ Tensors quantize_layer(int64_t handle, const std::string& options, const at::Ten
 
 model::Role role_named(const std::string& name) {
   using enum model::Role;
-  static const std::map<std::string, model::Role> roles = {
-      {"linear", kLinear}, {"table", kTable}, {"convolution", kConvolution}, {"recurrent", kRecurrent}};
+  static const std::map<std::string, model::Role> roles = {{"linear", kLinear},
+                                                           {"table", kTable},
+                                                           {"convolution", kConvolution},
+                                                           {"recurrent", kRecurrent}};
   return roles.at(name);
 }
 
-/// `names` and `weights` list the sites first, and then the model's other tensors. `looked_up` lists
-/// the sites of embeddings. `masks` holds runs of one for each batch: the first run is the model's,
-/// and `mask_runs` names each site's. Returns the sites that were quantized, their states, and the
-/// report, which gains `notes`.
+/// `names` and `weights` list the sites first, and then the model's other tensors. `looked_up`
+/// lists the sites of embeddings. `masks` holds runs of one for each batch: the first run is the
+/// model's, and `mask_runs` names each site's. Returns the sites that were quantized, their states,
+/// and the report, which gains `notes`.
 std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     int64_t handle, const std::string& options, const Names& names, at::TensorList weights,
     at::TensorList biases, const Names& dense_reasons, const Names& roles,
@@ -102,11 +107,14 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
 
 /// Rewrites the TorchScript file `path`.
 Names quantize_script(int64_t handle, const std::string& options, const std::string& path,
-                      const std::string& batches) {
+                      const std::string& batches, const Names& methods) {
   const Host host(handle);
   torchscript::ModelFile file = torchscript::ModelFile::load(path, /*onto_cpu=*/false);
-  const Report report =
-      quantize(file.module, torchscript::load_batches(batches), host.options(options));
+  std::vector<torchscript::MethodCall> calls;
+  for (const c10::IValue& batch : torchscript::load_batches(batches)) {
+    calls.push_back({methods.at(calls.size()), batch});
+  }
+  const Report report = torchscript::quantize_calls(file.module, calls, host.options(options));
   format::OutputFile output("quip: the temporary file", path, {});
   output.stage({file.serialize()});
   output.commit();
@@ -126,7 +134,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       "str[] dense_reasons, str[] roles, int[] looked_up, int batch_count, Tensor[] masks, "
       "int[] mask_runs, str[] notes) -> (int[], Tensor[], str[])",
       &quantize_eager);
-  m.def("_quantize_script(int host, str options, str path, str batches) -> str[]",
+  m.def("_quantize_script(int host, str options, str path, str batches, str[] methods) -> str[]",
         &quantize_script);
 }
 

@@ -129,6 +129,7 @@ struct Projections {
 };
 
 std::optional<Projections> projections_in(const Draft& draft, const Method& method, Value* weight) {
+  if (is_autocast(weight)) weight = weight->node()->input(0);
   // The packed matrix is used whole, split into q and the other two, or cut in three.
   int64_t first = 0;
   int64_t last = 3;
@@ -175,9 +176,9 @@ void split_projections(const Draft& draft, const Method& method) {
     };
     std::vector<Value*> outputs;
     for (int64_t index = found->first; index < found->last; ++index) {
-      outputs.push_back(
-          graph.insert(c10::aten::linear, {node->input(0), attribute(whole.attribute, is_packed, index),
-                                           attribute("in_proj_bias", true, index)}));
+      outputs.push_back(graph.insert(c10::aten::linear,
+                                     {node->input(0), attribute(whole.attribute, is_packed, index),
+                                      attribute("in_proj_bias", true, index)}));
     }
     Value* list = graph.insertNode(graph.createList(c10::TensorType::get(), outputs))->output();
     node->output()->replaceAllUsesWith(
@@ -191,7 +192,8 @@ void split_projections(const Draft& draft, const Method& method) {
 Draft with_plain_attention(const torch::jit::Module& module) {
   Draft draft(module);
   for (Method& method : draft.methods()) {
-    if (close_fast_paths(*method.graph)) torch::jit::ConstantPropagationImmutableTypes(method.graph);
+    if (close_fast_paths(*method.graph))
+      torch::jit::ConstantPropagationImmutableTypes(method.graph);
     if (spell_out_fused(method.graph)) torch::jit::ConstantPropagationImmutableTypes(method.graph);
     split_projections(draft, method);
     torch::jit::EliminateDeadCode(method.graph);
@@ -205,7 +207,8 @@ std::optional<std::string> projection_label(const Known& matrix) {
     const char* label = kProjections.at(index);
     if (matrix.attribute == c10::str(label, "_weight")) return label;
     if (matrix.attribute != "in_proj_weight") continue;
-    const at::Tensor third = matrix.owner->getAttr(matrix.attribute).toTensor().detach().chunk(3).at(index);
+    const at::Tensor third =
+        matrix.owner->getAttr(matrix.attribute).toTensor().detach().chunk(3).at(index);
     if (third.is_set_to(matrix.value.toTensor())) return label;
   }
   return std::nullopt;

@@ -1,6 +1,7 @@
 #include "frontends/torchscript/batch.h"
 
 #include <algorithm>
+#include <array>
 
 #include "base/message.h"
 #include "model/sites/model.h"
@@ -45,21 +46,66 @@ c10::IValue with_type(const c10::IValue& value, const c10::TypePtr& type) {
   return value;
 }
 
-/// The arguments after `self`, with defaults filled in.
-std::vector<c10::IValue> bind(const c10::IValue& batch, const torch::jit::Module& module) {
-  const c10::FunctionSchema& schema = module.get_method("forward").function().getSchema();
+/// What data sets and tokenizers put in a dict, whether or not the model takes it.
+constexpr std::array kUsualExtras = {"label",
+                                     "labels",
+                                     "target",
+                                     "targets",
+                                     "attention_mask",
+                                     "token_type_ids",
+                                     "special_tokens_mask",
+                                     "offset_mapping"};
+
+/// Whether the last of the arguments can only be a data loader's labels.
+bool ends_in_labels(const std::vector<c10::IValue>& stack,
+                    const std::vector<c10::Argument>& formal) {
+  if (stack.size() < 3) return false;
+  if (stack.size() > formal.size()) return stack.size() == formal.size() + 1;
+  const c10::Argument& last = formal[stack.size() - 1];
+  return stack.back().isTensor() && last.default_value() &&
+         !c10::TensorType::get()->isSubtypeOf(*last.type());
+}
+
+/// The interpreter's message is a traceback of many lines, with the cause at its end.
+std::string cause_of(const std::exception& error) {
+  std::string text = message_of(error);
+  text.erase(text.find_last_not_of('\n') + 1);
+  if (text.find("Traceback of TorchScript") == std::string::npos) return text;
+  constexpr std::string_view kUsual = "\nRuntimeError: ";
+  const size_t usual = text.rfind(kUsual);
+  return text.substr(usual != std::string::npos ? usual + kUsual.size() : text.rfind('\n') + 1);
+}
+
+std::string method_names(const torch::jit::Module& module) {
+  std::string names;
+  for (const torch::jit::Method& method : module.get_methods()) {
+    names += (names.empty() ? "" : ", ") + method.name();
+  }
+  return names.empty() ? "none" : names;
+}
+
+}  // namespace
+
+/// Sets the arguments after `self`, with defaults filled in.
+void Batch::bind(const c10::IValue& batch, const c10::FunctionSchema& schema, c10::IValue self) {
   const std::vector<c10::Argument>& formal = schema.arguments();
   const auto takes = [&](c10::TypeKind kind) {
     return formal.size() > 1 && formal[1].type()->kind() == kind;
   };
 
-  std::vector<c10::IValue> stack = {module._ivalue()};
+  std::vector<c10::IValue> stack = {std::move(self)};
   torch::jit::Kwargs named;
   if (batch.isGenericDict() && !takes(c10::TypeKind::DictType)) {
     for (const auto& item : batch.toGenericDict()) {
       TORCH_CHECK_TYPE(item.key().isString(), "a dict's keys must be names, got ", item.key());
       const std::string& name = item.key().toStringRef();
       const auto index = schema.argumentIndexWithName(name);
+      if (!index && std::ranges::count(kUsualExtras, name) != 0) {
+        left_out_.insert("'" + name + "'");
+        if (name == "attention_mask" && item.value().isTensor())
+          mask_ = model::token_mask(item.value().toTensor());
+        continue;
+      }
       TORCH_CHECK_VALUE(index.has_value(), "it has no argument called '", name, "'");
       named[name] = with_type(item.value(), formal[*index].type());
     }
@@ -72,27 +118,33 @@ std::vector<c10::IValue> bind(const c10::IValue& batch, const torch::jit::Module
   } else {
     stack.push_back(batch);
   }
+  if (ends_in_labels(stack, formal)) {
+    stack.pop_back();
+    left_out_.insert("the last element");
+  }
+  TORCH_CHECK_VALUE(stack.size() <= formal.size(), "it takes ", formal.size() - 1,
+                    " arguments, got ", stack.size() - 1, "; save each batch without its labels");
   for (size_t i = 1; i < std::min(stack.size(), formal.size()); ++i) {
     stack[i] = with_type(stack[i], formal[i].type());
   }
   schema.checkAndNormalizeInputs(stack, named);
-  return {stack.begin() + 1, stack.end()};
+  arguments_.assign(stack.begin() + 1, stack.end());
 }
 
-}  // namespace
-
-Batch::Batch(const c10::IValue& value, size_t index, const torch::jit::Module& module)
-    : index_(index) {
-  TORCH_CHECK_VALUE(module.find_method("forward").has_value(),
-                    "quip: the model must have a method called forward, got none");
+Batch::Batch(const MethodCall& call, size_t index, const torch::jit::Module& module)
+    : method_(call.method), index_(index) {
+  TORCH_CHECK_VALUE(module.find_method(method_).has_value(),
+                    "quip: the model must have a method called ", method_, ", got ",
+                    method_names(module),
+                    "; name one with --method, or call it in a forward function");
+  const c10::FunctionSchema& schema = module.get_method(method_).function().getSchema();
   try {
-    arguments_ = bind(value, module);
+    bind(call.batch, schema, module._ivalue());
   } catch (const std::exception& error) {
-    TORCH_CHECK_VALUE(false, "quip: batch ", index,
-                      " must fit the model's forward: ", message_of(error));
+    TORCH_CHECK_VALUE(false, "quip: batch ", index, " must fit the model's ", method_, ": ",
+                      message_of(error));
   }
-  const auto mask =
-      module.get_method("forward").function().getSchema().argumentIndexWithName("attention_mask");
+  const auto mask = schema.argumentIndexWithName("attention_mask");
   if (mask && arguments_[*mask - 1].isTensor()) {
     mask_ = model::token_mask(arguments_[*mask - 1].toTensor());
   }
@@ -103,9 +155,9 @@ c10::IValue Batch::run(torch::jit::Module& module) const {
   copies.reserve(arguments_.size());
   for (const c10::IValue& argument : arguments_) copies.push_back(argument.deepcopy());
   try {
-    return module.forward(std::move(copies));
+    return module.get_method(method_)(std::move(copies));
   } catch (const std::exception& error) {
-    TORCH_CHECK(false, "quip: the model failed on batch ", index_, ": ", message_of(error));
+    throw BatchFailure(c10::str("quip: the model failed on batch ", index_, ": ", cause_of(error)));
   }
 }
 

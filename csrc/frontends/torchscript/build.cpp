@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "frontends/torchscript/draft.h"
+#include "frontends/torchscript/forks.h"
 
 namespace quip::torchscript {
 
@@ -18,28 +19,56 @@ class Draft::Builder {
         for_calibration_(for_calibration),
         unit_(draft.root_._ivalue()->compilation_unit()) {}
 
-  Module build() {
+  Rebuilt build() {
     for (const Method& method : draft_.methods_) {
       torch::jit::EliminateDeadCode(method.graph);
       if (method.is_entry) needed_.merge(draft_.attributes_read(method));
       if (touches_spent_tensor(method)) unfinished_.emplace(method.owner, method.schema.name());
     }
-    Module root = copy_attributes(draft_.root_);
+    Rebuilt result{copy_attributes(draft_.root_), {}};
     for (const Method& method : draft_.methods_) {
       const auto is_dropped = [&](const Attribute& read) { return dropped_.contains(read); };
       Method as_written = method;
       as_written.graph = method.written;
       // Inlined code makes a file larger, and much slower to load.
-      if (can_keep_its_calls(as_written)) {
+      if (!must_be_inlined(method) && can_keep_its_calls(as_written)) {
         add_method(as_written);
       } else if (std::ranges::none_of(draft_.attributes_read(method), is_dropped)) {
+        if (for_calibration_) complete_forks(*method.graph);
         add_method(method);
+        if (method.forks) result.notes.push_back(note_on_forks(method));
       }
     }
-    return root;
+    return result;
   }
 
  private:
+  bool must_be_inlined(const Method& method) const {
+    const auto enters = [](const Node* node) { return node->kind() == c10::prim::Enter; };
+    // A method that is called under autocast has no casts in its own graph.
+    const bool autocasts = std::ranges::any_of(nodes_of(*method.written), enters) &&
+                           std::ranges::any_of(values_of(*method.graph), is_autocast);
+    return autocasts || (for_calibration_ && method.forks);
+  }
+
+  std::string note_on_forks(const Method& method) const {
+    return c10::str(
+        "The forks of '", draft_.path(method.owner, method.schema.name()),
+        "' now run one after another, because that method had to be rewritten. A fork "
+        "is kept if it only calls a submodule's method, and its own method handles no weight.");
+  }
+
+  /// The module itself, the nodes' outputs, and the inputs of forks.
+  static std::vector<Value*> values_of(Graph& graph) {
+    std::vector<Value*> values = {graph.inputs()[0]};
+    for (Node* node : nodes_of(graph)) {
+      values.insert(values.end(), node->outputs().begin(), node->outputs().end());
+      if (node->kind() != c10::prim::fork) continue;
+      for (Value* input : node->g(c10::attr::Subgraph)->inputs()) values.push_back(input);
+    }
+    return values;
+  }
+
   /// A scripted LSTM holds its weights a second time, in a list.
   bool is_spent(const c10::IValue& value) const {
     if (!value.isList()) return value.isTensor() && is_spent_(value.toTensor());
@@ -63,6 +92,7 @@ class Draft::Builder {
       const std::optional<Known> module = draft_.resolve(method, value);
       return module && std::ranges::all_of(value->uses(), [&](const torch::jit::Use& use) {
                const c10::Symbol kind = use.user->kind();
+               if (kind == c10::prim::fork) return true;
                if (use.offset != 0) return false;
                if (kind != c10::prim::CallMethod)
                  return kind == c10::prim::GetAttr || kind == c10::prim::SetAttr;
@@ -70,10 +100,8 @@ class Draft::Builder {
                    {module->value.toObject().get(), use.user->s(c10::attr::name)});
              });
     };
-    return !touches_spent_tensor(method) && is_used_plainly(method.graph->inputs()[0]) &&
-           std::ranges::all_of(nodes_of(*method.graph), [&](Node* node) {
-             return std::ranges::all_of(node->outputs(), is_used_plainly);
-           });
+    return !touches_spent_tensor(method) &&
+           std::ranges::all_of(values_of(*method.graph), is_used_plainly);
   }
 
   static bool is_module(const Value* value) {
@@ -106,8 +134,11 @@ class Draft::Builder {
       copy.register_attribute(name, attribute_type, value, type->is_parameter(slot),
                               type->is_buffer(slot));
     }
-    for (const auto& [name, tensor] : draft_.parts_.at(object).buffers) {
-      copy.register_buffer(name, tensor);
+    for (const auto& [name, value] : draft_.parts_.at(object).added) {
+      const c10::TypePtr added_type =
+          value.isTensor() ? c10::TypePtr(c10::TensorType::get()) : value.type();
+      copy.register_attribute(name, added_type, value, /*is_param=*/false,
+                              /*is_buffer=*/value.isTensor());
     }
     for (size_t index = 0; index < type->numConstants(); ++index) {
       copy.type()->addConstant(type->getConstantName(index), type->getConstant(index));
@@ -138,10 +169,7 @@ class Draft::Builder {
   }
 
   void add_method(const Method& method) {
-    retype(method, method.graph->inputs()[0]);
-    for (Node* node : nodes_of(*method.graph)) {
-      for (Value* output : node->outputs()) retype(method, output);
-    }
+    for (Value* value : values_of(*method.graph)) retype(method, value);
     const c10::ClassTypePtr type = copies_.at(method.owner).type();
     torch::jit::Function* function = unit_->create_function(
         c10::QualifiedName(type->name().value_or(c10::QualifiedName()), method.schema.name()),
@@ -175,8 +203,8 @@ std::set<Draft::Attribute> Draft::attributes_read(const Method& method) const {
   return attributes;
 }
 
-Module Draft::build(const std::function<bool(const at::Tensor&)>& is_spent,
-                    bool for_calibration) && {
+Rebuilt Draft::build(const std::function<bool(const at::Tensor&)>& is_spent,
+                     bool for_calibration) && {
   return Builder(*this, is_spent, for_calibration).build();
 }
 

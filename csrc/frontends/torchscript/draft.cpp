@@ -1,11 +1,14 @@
 #include "frontends/torchscript/draft.h"
 
+#include <torch/csrc/jit/passes/autocast.h>
 #include <torch/csrc/jit/passes/constant_propagation.h>
 #include <torch/csrc/jit/passes/dead_code_elimination.h>
-#include <torch/csrc/jit/passes/inline_fork_wait.h>
 #include <torch/csrc/jit/passes/inliner.h>
 
 #include <algorithm>
+
+#include "base/modes.h"
+#include "frontends/torchscript/forks.h"
 
 namespace quip::torchscript {
 namespace {
@@ -18,6 +21,7 @@ void append_nodes(const torch::jit::Block& block, std::vector<Node*>& nodes) {
   for (Node* node : const_cast<torch::jit::Block&>(block).nodes()) {
     nodes.push_back(node);
     for (const torch::jit::Block* inner : node->blocks()) append_nodes(*inner, nodes);
+    if (node->kind() == prim::fork) append_nodes(*node->g(c10::attr::Subgraph)->block(), nodes);
   }
 }
 
@@ -26,17 +30,28 @@ bool has_node(const Graph& graph, c10::Symbol kind) {
                              [&](const Node* node) { return node->kind() == kind; });
 }
 
-std::shared_ptr<Graph> inlined_copy(const torch::jit::Method& method) {
+Method draft_of(const torch::jit::Method& method, const Object* owner, bool is_entry) {
+  // Inlining would write the caller's autocast into the graph.
+  const NoAutocast no_autocast;
   std::shared_ptr<Graph> graph = method.graph()->copy();
   torch::jit::Inline(*graph);
-  if (has_node(*graph, prim::fork)) {
-    torch::jit::InlineForkWait(graph);
-    torch::jit::Inline(*graph);
-  }
+  const bool forks = inline_forks(*graph);
   // Removes branches on options, such as an embedding's max_norm, that would read the weight.
   torch::jit::ConstantPropagationImmutableTypes(graph);
+  if (has_node(*graph, prim::Enter)) torch::jit::Autocast(graph);
   torch::jit::EliminateDeadCode(graph);
-  return graph;
+  return {owner, method.function().getSchema(), graph, is_entry, method.graph()->copy(), forks};
+}
+
+/// The argument behind an input of a fork's graph, or null for any other parameter.
+Value* given_to_fork(const Graph& graph, const Value* input) {
+  if (input->owningGraph() == &graph) return nullptr;
+  for (Node* node : nodes_of(graph)) {
+    if (node->kind() == prim::fork && node->g(c10::attr::Subgraph)->param_node() == input->node()) {
+      return node->input(input->offset());
+    }
+  }
+  return nullptr;
 }
 
 bool pickles_itself(const Module& module) { return module.find_method("__getstate__").has_value(); }
@@ -73,6 +88,11 @@ std::vector<Node*> nodes_of(const Graph& graph) {
   return nodes;
 }
 
+bool is_autocast(const Value* value) {
+  static const auto cast = c10::Symbol::aten("_autocast_to_reduced_precision");
+  return value->node()->kind() == cast;
+}
+
 Draft::Draft(const Module& module) : root_(module) {
   TORCH_CHECK_VALUE(!pickles_itself(module),
                     "quip: the model must not define __getstate__, which would not save the "
@@ -101,8 +121,7 @@ void Draft::add_part(const Module& module, const std::string& path) {
   const Object* object = module._ivalue().get();
   if (pickles_itself(module) || !parts_.emplace(object, Part{path, {}}).second) return;
   for (const torch::jit::Method& method : module.get_methods()) {
-    methods_.push_back({object, method.function().getSchema(), inlined_copy(method), path.empty(),
-                        method.graph()->copy()});
+    methods_.push_back(draft_of(method, object, /*is_entry=*/path.empty()));
   }
   for (const auto& child : module.named_children()) {
     add_part(child.value, this->path(object, child.name));
@@ -123,6 +142,11 @@ std::optional<Known> Draft::resolve(const Method& method, Value* value) const {
     const auto constant = torch::jit::toIValue(value);
     return constant ? std::optional(Known{*constant}) : std::nullopt;
   }
+  if (node.kind() == prim::Param) {
+    Value* argument = given_to_fork(*method.graph, value);
+    return argument != nullptr ? resolve(method, argument) : std::nullopt;
+  }
+  if (is_autocast(value)) return resolve(method, node.input(0));
   if (node.kind() == aten::narrow) return rows_of(resolve(method, node.input(0)), node);
   const bool transposes = is_transpose(node);
   if (!transposes && node.kind() != prim::GetAttr && node.kind() != prim::unchecked_cast) {
@@ -187,12 +211,12 @@ std::vector<std::pair<std::string, at::Tensor>> Draft::tensors() const {
 
 bool Draft::has_attribute(const Object* owner, const std::string& name) const {
   return owner->type()->hasAttribute(name) ||
-         std::ranges::any_of(parts_.at(owner).buffers,
-                             [&](const auto& buffer) { return buffer.first == name; });
+         std::ranges::any_of(parts_.at(owner).added,
+                             [&](const auto& added) { return added.first == name; });
 }
 
-void Draft::add_buffer(const Object* owner, const std::string& name, const at::Tensor& tensor) {
-  parts_.at(owner).buffers.emplace_back(name, tensor);
+void Draft::add_attribute(const Object* owner, const std::string& name, c10::IValue value) {
+  parts_.at(owner).added.emplace_back(name, std::move(value));
 }
 
 }  // namespace quip::torchscript

@@ -33,6 +33,8 @@ struct Method {
   bool is_entry;
   /// The method as it was written, with its calls.
   std::shared_ptr<Graph> written;
+  /// Whether it forks, or calls code that does. `graph` does that work in turn.
+  bool forks = false;
 };
 
 /// A value that is known without running the graph.
@@ -44,8 +46,18 @@ struct Known {
   std::string attribute;
 };
 
-/// The nodes of a graph in order, those of nested blocks included.
+/// The nodes of a graph in order, those of nested blocks and of forks included.
 std::vector<Node*> nodes_of(const Graph& graph);
+
+/// Whether the value is a tensor as autocast hands it to a product. In a draft those casts are
+/// nodes, because torch adds them only before its own operators.
+bool is_autocast(const Value* value);
+
+struct Rebuilt {
+  torch::jit::Module module;
+  /// What the user should know about it.
+  std::vector<std::string> notes;
+};
 
 class Draft {
  public:
@@ -54,7 +66,8 @@ class Draft {
   std::vector<Method>& methods() { return methods_; }
   const std::vector<Method>& methods() const { return methods_; }
 
-  /// The value, if attributes, constants, transposes and ranges of rows determine it.
+  /// The value, if attributes, constants, transposes and ranges of rows determine it. It is as
+  /// before any autocast.
   std::optional<Known> resolve(const Method& method, Value* value) const;
   /// The elements of a list that is known, or that is built from known values. Otherwise none.
   std::vector<Known> resolve_list(const Method& method, Value* list) const;
@@ -64,19 +77,19 @@ class Draft {
   std::vector<std::pair<std::string, at::Tensor>> tensors() const;
 
   bool has_attribute(const Object* owner, const std::string& name) const;
-  void add_buffer(const Object* owner, const std::string& name, const at::Tensor& tensor);
+  /// A tensor becomes a buffer.
+  void add_attribute(const Object* owner, const std::string& name, c10::IValue value);
 
   /// Uses up the draft. It leaves out each attribute that `is_spent` accepts and no entry method
   /// reads, along with the methods that do read it. A module `for_calibration` is in evaluation
   /// mode, and shares only its weight matrices with the original.
-  torch::jit::Module build(const std::function<bool(const at::Tensor&)>& is_spent,
-                           bool for_calibration) &&;
+  Rebuilt build(const std::function<bool(const at::Tensor&)>& is_spent, bool for_calibration) &&;
 
  private:
   using Attribute = std::pair<const Object*, std::string>;
   struct Part {
     std::string path;
-    std::vector<std::pair<std::string, at::Tensor>> buffers;
+    std::vector<std::pair<std::string, c10::IValue>> added;
   };
   class Builder;
 

@@ -3,7 +3,6 @@
 #include <caffe2/serialize/inline_container.h>
 #include <quip/compat.h>
 #include <torch/csrc/jit/serialization/import.h>
-#include <torch/csrc/jit/serialization/pickle.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -14,7 +13,6 @@
 #include <string_view>
 
 #include "base/message.h"
-#include "frontends/torchscript/old_unpickler.h"
 
 namespace quip::torchscript {
 namespace {
@@ -37,39 +35,40 @@ std::vector<std::string> archive_records(const std::string& path) {
   }
 }
 
-c10::IValue unpickle(const std::string& path) {
-  try {
-    if (kHasOldUnpickler) return torch::jit::pickle_load(for_old_unpickler(path));
-    std::vector<char> bytes(std::filesystem::file_size(path));
-    std::ifstream(path, std::ios::binary)
-        .read(bytes.data(), static_cast<std::streamsize>(bytes.size()));
-    return torch::jit::pickle_load(bytes);
-  } catch (const std::exception&) {
-    // torch's own message asks for a bug report.
-    TORCH_CHECK(false, "it is damaged, or holds objects of another kind, such as an OrderedDict");
-  }
-}
-
-bool is_torchscript(const std::vector<std::string>& records) {
-  return std::ranges::find(records, kTorchScriptRecord) != records.end();
-}
-
 }  // namespace
+
+FileKind kind_of_file(const std::string& path) {
+  std::string start(256, '\0');
+  std::ifstream(path, std::ios::binary).read(start.data(), std::ssize(start));
+  // A zip archive begins with the header of its first member, which has the name's length.
+  const std::string member = start.substr(30, static_cast<uint8_t>(start[26]));
+  if (start.starts_with("\x93NUMPY") || (start.starts_with("PK") && member.ends_with(".npy"))) {
+    return FileKind::kNumpy;
+  }
+  // A length of less than 2^32 in eight bytes, and then JSON.
+  const size_t text = start.find_first_not_of(" \t\r\n", 8);
+  const bool has_header = start.substr(4, 4) == std::string(4, '\0') &&
+                          (text == std::string::npos || start[text] == '{');
+  return has_header ? FileKind::kSafetensors : FileKind::kOther;
+}
+
+bool is_torchscript(const std::string& path) {
+  return std::ranges::count(archive_records(path), std::string_view(kTorchScriptRecord)) != 0;
+}
 
 ModelFile ModelFile::load(const std::string& path, bool onto_cpu) {
   try {
-    const std::vector<std::string> records = archive_records(path);
-    TORCH_CHECK(is_torchscript(records),
-                "it holds no TorchScript code; write it with torch.jit.save");
+    TORCH_CHECK(is_torchscript(path), "it holds no TorchScript code; write it with torch.jit.save");
     ModelFile file;
     constexpr std::string_view kExtra = "extra/";
-    for (const std::string& record : records) {
+    for (const std::string& record : archive_records(path)) {
       if (record.starts_with(kExtra)) file.extra_files[record.substr(kExtra.size())];
     }
     const auto device = onto_cpu ? Optional<at::Device>(at::kCPU) : Optional<at::Device>();
     file.module = torch::jit::load(path, device, file.extra_files);
     return file;
   } catch (const std::exception& error) {
+    if (is_lack_of_memory(error)) throw;
     TORCH_CHECK_VALUE(false, "quip: the model must be a TorchScript file, got '", path,
                       "': ", message_of(error));
   }
@@ -80,25 +79,6 @@ std::string ModelFile::serialize() const {
   module.save(bytes, extra_files);
   TORCH_CHECK(bytes.good(), "quip: there is not enough memory to write the model");
   return std::move(bytes).str();
-}
-
-std::vector<c10::IValue> load_batches(const std::string& path) {
-  try {
-    TORCH_CHECK(!is_torchscript(archive_records(path)), "it is a TorchScript model");
-    const c10::IValue saved = unpickle(path);
-    if (saved.isList()) return saved.toListRef().vec();
-    TORCH_CHECK(
-        !saved.isTuple(),
-        "it holds a tuple; save [batch] for one batch of several arguments, or list(batches)");
-    TORCH_CHECK(saved.isTensor() || saved.isGenericDict(), "it holds a ", saved.tagKind());
-    return {saved};
-  } catch (const std::exception& error) {
-    TORCH_CHECK_VALUE(
-        false,
-        "quip: the batches must be a torch.save of a list of tensors, tuples or plain "
-        "dicts, or of one tensor, got '",
-        path, "': ", first_line(message_of(error)));
-  }
 }
 
 }  // namespace quip::torchscript

@@ -1,10 +1,9 @@
-// TorchScript models and saved batches as files, with errors that name the file and the cause.
+// TorchScript models as files, with errors that name the file and the cause.
 #pragma once
 
 #include <torch/csrc/jit/api/module.h>
 
 #include <string>
-#include <vector>
 
 namespace quip::torchscript {
 
@@ -18,7 +17,12 @@ struct ModelFile {
   std::string serialize() const;
 };
 
-/// Reads what torch.save wrote for a list of batches, or for one batch that is a tensor or a dict.
-std::vector<c10::IValue> load_batches(const std::string& path);
+enum class FileKind { kSafetensors, kNumpy, kOther };
+
+/// By the file's first bytes. One that cannot be read is of kind kOther.
+FileKind kind_of_file(const std::string& path);
+
+/// Tells torch.jit.save's archives from torch.save's. For any other file it throws the cause.
+bool is_torchscript(const std::string& path);
 
 }  // namespace quip::torchscript

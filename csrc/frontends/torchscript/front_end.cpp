@@ -1,9 +1,13 @@
 // quip::quantize for TorchScript.
+#include "frontends/torchscript/front_end.h"
+
 #include <quip/quantize.h>
 #include <torch/csrc/jit/runtime/graph_executor.h>
 
+#include <algorithm>
+
+#include "base/modes.h"
 #include "frontends/torchscript/attention.h"
-#include "frontends/torchscript/batch.h"
 #include "frontends/torchscript/inspect.h"
 #include "frontends/torchscript/rewrite.h"
 #include "frontends/torchscript/sites.h"
@@ -16,6 +20,22 @@ namespace {
 
 using torch::jit::Module;
 
+/// Whether something else holds the module too. The handle that asks is the second holder.
+bool is_shared(const Module& module) { return module._ivalue().use_count() > 2; }
+
+/// Whether a module that was loaded with this one has a child of its type.
+bool has_parent_type(const Module& module) {
+  const c10::TypePtr own = module.type();
+  return std::ranges::any_of(
+      module._ivalue()->compilation_unit()->get_functions(),
+      [&](const torch::jit::Function* function) {
+        const std::vector<c10::Argument>& arguments = function->getSchema().arguments();
+        const auto owner =
+            arguments.empty() ? nullptr : arguments.front().type()->cast<c10::ClassType>();
+        return owner && std::ranges::count(owner->containedTypes(), own) != 0;
+      });
+}
+
 Report quantize(Module& module, size_t batch_count,
                 const std::function<at::Tensor(Module&, size_t)>& run_batch,
                 std::vector<at::Tensor> masks, const Options& options) {
@@ -23,6 +43,13 @@ Report quantize(Module& module, size_t batch_count,
       module.type()->getForwardHooks().empty() && module.type()->getForwardPreHooks().empty(),
       "quip: the model's own module must have no forward hooks, got some; wrap it in "
       "another module");
+  const bool has_other_handles = is_shared(module);
+  TORCH_CHECK_VALUE(
+      !has_other_handles || !has_parent_type(module),
+      "quip: the model must not be part of another TorchScript module, which would go "
+      "on running it dense, got one that is; quantize the whole with skip, or a clone");
+  // A TorchScript model runs without the caller's autocast, unless its own code enters one.
+  const NoAutocast no_autocast;
   const Draft draft = with_plain_attention(module);
   const std::vector<LayerReport> earlier = quantized_rows(draft);
   TORCH_CHECK_VALUE(earlier.empty(), "quip: the model must be dense, got one whose layer '",
@@ -38,11 +65,38 @@ Report quantize(Module& module, size_t batch_count,
   };
   model::Outcome outcome = model::quantize(model, options);
   model::complete_report(outcome.report, model.sites, draft.tensors());
-  module = with_states(module, model.sites, outcome.states);
+  const Rebuilt rebuilt = with_states(module, model.sites, outcome.states);
+  std::vector<std::string>& notes = outcome.report.notes;
+  notes.insert(notes.end(), rebuilt.notes.begin(), rebuilt.notes.end());
+  if (has_other_handles)
+    notes.emplace_back("Other handles to the module, or its parents, stay dense.");
+  module = rebuilt.module;
   return std::move(outcome.report);
 }
 
 }  // namespace
+
+Report quantize_calls(Module& module, const std::vector<MethodCall>& calls,
+                      const Options& options) {
+  std::vector<Batch> bound;
+  std::vector<at::Tensor> masks;
+  masks.reserve(calls.size());
+  std::set<std::string> left_out;
+  for (const MethodCall& call : calls) {
+    masks.push_back(bound.emplace_back(call, bound.size(), module).mask());
+    left_out.insert(bound.back().left_out().begin(), bound.back().left_out().end());
+  }
+  Report report = quantize(
+      module, bound.size(),
+      [&](Module& probed, size_t i) { return detail::result_tensor(bound[i].run(probed)); },
+      std::move(masks), options);
+  for (const std::string& part : left_out) {
+    report.notes.push_back("The model was not given " + part +
+                           " of the batches, which it does not take.");
+  }
+  return report;
+}
+
 }  // namespace torchscript
 
 Report detail::quantize(torch::jit::Module& model, size_t batch_count,
@@ -53,18 +107,10 @@ Report detail::quantize(torch::jit::Module& model, size_t batch_count,
 
 Report quantize(torch::jit::Module& model, const std::vector<c10::IValue>& batches,
                 const Options& options) {
-  std::vector<torchscript::Batch> bound;
-  std::vector<at::Tensor> masks;
-  masks.reserve(batches.size());
-  for (const c10::IValue& batch : batches) {
-    masks.push_back(bound.emplace_back(batch, bound.size(), model).mask());
-  }
-  return torchscript::quantize(
-      model, bound.size(),
-      [&](torch::jit::Module& module, size_t i) {
-        return detail::result_tensor(bound[i].run(module));
-      },
-      std::move(masks), options);
+  std::vector<torchscript::MethodCall> calls;
+  calls.reserve(batches.size());
+  for (const c10::IValue& batch : batches) calls.push_back({"forward", batch});
+  return torchscript::quantize_calls(model, calls, options);
 }
 
 }  // namespace quip

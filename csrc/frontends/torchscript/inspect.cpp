@@ -34,23 +34,29 @@ std::vector<std::pair<LayerState, Known>> states_at(const Draft& draft, const Me
   return states;
 }
 
+/// A layer's name within its module, from that of the attribute that holds its codes.
+std::string label_of(const std::string& attribute) {
+  // An eager layer that was scripted is a module of its own, and so is an embedding that borrows.
+  if (attribute == "codes" || attribute == "head_codes") return "weight";
+  return attribute.substr(0, attribute.rfind('_'));
+}
+
 }  // namespace
 
 std::vector<LayerReport> quantized_rows(const Draft& draft) {
   using enum model::Role;
   // Linear layers come first, so that a tied table has the name of its head.
-  constexpr std::pair<const char*, model::Role> kOperators[] = {
-      {"quip::linear", kLinear},
-      {"quip::embedding", kTable},
-      {"quip::convolution", kConvolution},
-      {"quip::recurrent", kRecurrent}};
+  constexpr std::pair<const char*, model::Role> kOperators[] = {{"quip::linear", kLinear},
+                                                                {"quip::embedding", kTable},
+                                                                {"quip::convolution", kConvolution},
+                                                                {"quip::recurrent", kRecurrent}};
   std::vector<LayerReport> rows;
   std::set<const void*> seen;
   const auto add_rows = [&](const Method& method, Node& node, model::Role role, size_t first_row) {
     for (const auto& found : states_at(draft, method, node, role)) {
       const LayerState& state = found.first;
       const Known& codes = found.second;
-      const std::string prefix = codes.attribute.substr(0, codes.attribute.rfind("_codes"));
+      const std::string prefix = label_of(codes.attribute);
       const std::string name = codes.owner != nullptr
                                    ? layer_name(draft, codes.owner, prefix)
                                    : unnamed_layer(rows.size() - first_row, role);
@@ -77,9 +83,22 @@ std::vector<LayerReport> quantized_rows(const Draft& draft) {
 
 Report inspect(const torch::jit::Module& model) {
   const torchscript::Draft draft(model);
+  if (draft.methods().empty()) {
+    // What torch::save writes for a C++ module.
+    format::Tensors tensors;
+    for (const auto& attribute : model.named_attributes()) {
+      if (attribute.value.isTensor()) tensors[attribute.name] = attribute.value.toTensor();
+    }
+    return {.layers = model::stored_rows(tensors), .notes = {}};
+  }
   Report report{.layers = torchscript::quantized_rows(draft), .notes = {}};
   for (const auto& [name, tensor] : draft.tensors()) {
-    if (model::is_weight(tensor)) report.layers.push_back(model::dense_row(name, tensor, ""));
+    // Some entries of a state hold two vectors.
+    const bool is_entry =
+        name.ends_with("row_scale") || name.ends_with("in_scale") || name.ends_with("centre");
+    if (model::is_weight(tensor) && !(is_entry && tensor.size(0) == 2)) {
+      report.layers.push_back(model::dense_row(name, tensor, ""));
+    }
   }
   return report;
 }

@@ -1,9 +1,10 @@
 #include "frontends/torchscript/old_unpickler.h"
 
-#include <caffe2/serialize/inline_container.h>
+#include <c10/util/Exception.h>
 
 #include <set>
 #include <string_view>
+#include <vector>
 
 namespace quip::torchscript {
 namespace {
@@ -30,7 +31,9 @@ size_t next_opcode(const std::string& pickle, size_t offset) {
   return offset + (opcode == 'G' ? 9 : 1);
 }
 
-/// Turns each APPEND and SETITEM into its plural, which needs a MARK before the operands.
+}  // namespace
+
+// The plural of each needs a MARK before the operands.
 std::string with_plural_opcodes(std::string pickle) {
   std::vector<size_t> starts;  // Where the code for each object on the stack begins.
   std::vector<size_t> marks;   // Places on that stack.
@@ -65,27 +68,6 @@ std::string with_plural_opcodes(std::string pickle) {
     result.append(new_marks.count(offset), '(').push_back(pickle[offset]);
   }
   return result;
-}
-
-}  // namespace
-
-std::vector<char> for_old_unpickler(const std::string& path) {
-  std::vector<char> archive;
-  caffe2::serialize::PyTorchStreamReader reader(path);
-  caffe2::serialize::PyTorchStreamWriter writer([&](const void* data, size_t size) {
-    archive.insert(archive.end(), static_cast<const char*>(data),
-                   static_cast<const char*>(data) + size);
-    return size;
-  });
-  for (const std::string& name : reader.getAllRecords()) {
-    if (!name.starts_with("data")) continue;
-    const auto [data, size] = reader.getRecord(name);
-    std::string content(static_cast<const char*>(data.get()), size);
-    if (name == "data.pkl") content = with_plural_opcodes(std::move(content));
-    writer.writeRecord(name, content.data(), content.size());
-  }
-  writer.writeEndOfFile();
-  return archive;
 }
 
 }  // namespace quip::torchscript

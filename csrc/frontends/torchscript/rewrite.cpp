@@ -1,10 +1,13 @@
 #include "frontends/torchscript/rewrite.h"
 
 #include <ATen/ATen.h>
+#include <torch/csrc/jit/serialization/import.h>
 
 #include <algorithm>
 #include <span>
+#include <sstream>
 
+#include "base/modes.h"
 #include "frontends/torchscript/attention.h"
 #include "frontends/torchscript/sites.h"
 
@@ -21,10 +24,10 @@ Value* call(Graph& graph, const char* name, at::ArrayRef<torch::jit::NamedValue>
 
 /// Calls `replace` at each use of a chosen site, with the site of each of its matrices. The result
 /// takes the place of the node's outputs, or of the weight if the node asks only for metadata.
-Module rewrite(Draft& draft, const std::vector<model::Site>& sites,
-               const std::function<bool(size_t)>& is_chosen,
-               const std::function<Value*(const Method&, const NodeUse&, const Indices&)>& replace,
-               bool for_calibration) {
+Rebuilt rewrite(Draft& draft, const std::vector<model::Site>& sites,
+                const std::function<bool(size_t)>& is_chosen,
+                const std::function<Value*(const Method&, const NodeUse&, const Indices&)>& replace,
+                bool for_calibration) {
   for (Method& method : draft.methods()) {
     Graph& graph = *method.graph;
     std::vector<NodeUse> uses = uses_in(draft, method);
@@ -103,21 +106,21 @@ class StateWriter {
   StateWriter(Draft& draft, const std::vector<model::Site>& sites, const model::States& states)
       : draft_(draft), sites_(sites), states_(states) {}
 
+  /// Whether some weight was a constant of the graph, as in a frozen model.
+  bool replaced_constants() const { return replaced_constants_; }
+
   Value* replace(const Method& method, const NodeUse& use, const Indices& sites) {
     Graph& graph = *method.graph;
     const Matrix& first = use.matrices.front();
     // As a buffer, the sample follows the model to another type or device.
     const auto sample = [&] {
-      return buffer(method, first, sites.front(), "sample", sample_of(first.weight));
+      return attribute(method, first, sites.front(), "sample",
+                       outside_inference(sample_of(first.weight)));
     };
     if (use.operation == Operation::kMetadata) return shaped_like(graph, sample(), first);
 
-    std::vector<Value*> entries;
-    Indices header;
-    for (size_t index = 0; index < sites.size(); ++index) {
-      append(method, use.matrices[index], sites[index], entries, header);
-    }
-    const Arguments state = {list_of(graph, entries), graph.insertConstant(header)};
+    replaced_constants_ |= first.source.owner == nullptr;
+    const Arguments state = state_of(method, use, sites);
     if (use.operation == Operation::kRecurrent)
       return call_recurrent(graph, "quip::recurrent", use, state);
     if (use.operation == Operation::kConvolution)
@@ -128,11 +131,35 @@ class StateWriter {
   }
 
  private:
+  /// torch's optimizer takes time that grows with the square of a graph's nodes, and ten buffers
+  /// take eleven. Past this many layers, a frozen model has a list for each, which takes one.
+  static constexpr size_t kMostFrozenWithBuffers = 32;
+
+  /// The arguments `state` and `header`.
+  Arguments state_of(const Method& method, const NodeUse& use, const Indices& sites) {
+    Graph& graph = *method.graph;
+    const Matrix& first = use.matrices.front();
+    const std::optional<LayerState>& only = states_[sites.front()];
+    if (first.source.owner == nullptr && sites_.size() > kMostFrozenWithBuffers &&
+        use.operation != Operation::kRecurrent && only) {
+      c10::List<at::Tensor> list;
+      for (const at::Tensor& tensor : only->tensors) list.push_back(outside_inference(tensor));
+      return {attribute(method, first, sites.front(), "state", list),
+              graph.insertConstant(only->header)};
+    }
+    std::vector<Value*> entries;
+    Indices header;
+    for (size_t index = 0; index < sites.size(); ++index) {
+      append(method, use.matrices[index], sites[index], entries, header);
+    }
+    return {list_of(graph, entries), graph.insertConstant(header)};
+  }
+
   /// Only quip::recurrent is given a dense matrix, beside others that are quantized.
   void append(const Method& method, const Matrix& matrix, size_t site, std::vector<Value*>& entries,
               Indices& header) {
     const auto add = [&](const char* entry, const at::Tensor& tensor) {
-      entries.push_back(buffer(method, matrix, site, entry, tensor));
+      entries.push_back(attribute(method, matrix, site, entry, outside_inference(tensor)));
     };
     if (const std::optional<LayerState>& state = states_[site]) {
       for (size_t entry = 0; entry < LayerState::kEntryCount; ++entry) {
@@ -146,24 +173,25 @@ class StateWriter {
     }
   }
 
-  Value* buffer(const Method& method, const Matrix& matrix, size_t site, const std::string& entry,
-                const at::Tensor& tensor) {
+  Value* attribute(const Method& method, const Matrix& matrix, size_t site,
+                   const std::string& entry, const c10::IValue& value) {
     Graph& graph = *method.graph;
     const bool is_constant = matrix.source.owner == nullptr;
     const Object* owner = is_constant ? method.owner : matrix.source.owner;
     const std::string name =
         prefix_of(owner, site, is_constant ? unnamed(site) : matrix.label) + "_" + entry;
-    if (!draft_.has_attribute(owner, name)) draft_.add_buffer(owner, name, tensor);
+    if (!draft_.has_attribute(owner, name)) draft_.add_attribute(owner, name, value);
     Node* read = graph.create(c10::prim::GetAttr,
                               {is_constant ? graph.inputs()[0] : matrix.source.owner_value});
     return graph.insertNode(read->s_(c10::attr::name, name))
         ->output()
-        ->setType(c10::TensorType::get());
+        ->setType(value.isTensor() ? c10::TypePtr(c10::TensorType::get()) : value.type());
   }
 
   std::string unnamed(size_t site) const {
     const model::Role role = sites_[site].role;
-    return unnamed_layer(std::ranges::count(std::span(sites_).first(site), role, &model::Site::role), role);
+    return unnamed_layer(
+        std::ranges::count(std::span(sites_).first(site), role, &model::Site::role), role);
   }
 
   /// One weight may serve two sites, as a matrix and as its transpose.
@@ -173,7 +201,9 @@ class StateWriter {
     const auto is_taken = [&](const char* entry) {
       return draft_.has_attribute(owner, wanted + "_" + entry);
     };
-    while (is_taken("sample") || std::ranges::any_of(LayerState::kNames, is_taken)) wanted += '_';
+    while (is_taken("sample") || is_taken("state") ||
+           std::ranges::any_of(LayerState::kNames, is_taken))
+      wanted += '_';
     return found->second = wanted;
   }
 
@@ -181,7 +211,32 @@ class StateWriter {
   const std::vector<model::Site>& sites_;
   const model::States& states_;
   std::map<std::pair<const Object*, size_t>, std::string> prefixes_;
+  bool replaced_constants_ = false;
 };
+
+/// A rebuilt module shares the original's compilation unit, whose graphs hold a frozen model's
+/// dense weights. Saving and loading is the one way to another unit.
+Module in_its_own_unit(const Module& module) {
+  const c10::InferenceMode off(false);
+  try {
+    std::stringstream file;
+    module.save(file);
+    return torch::jit::load(file);
+  } catch (const std::exception&) {
+    // Such as a module with MKLDNN constants, which still runs.
+    return module;
+  }
+}
+
+/// Under autocast the probe is given the weight's type, and its result the input's.
+Value* with_weights_type(Graph& graph, NodeUse use,
+                         const std::function<Value*(const NodeUse&)>& probe) {
+  Value* input = use.input;
+  if (input == nullptr || !is_autocast(input)) return probe(use);
+  use.input = call(graph, "aten::type_as",
+                   {input, graph.insertConstant(sample_of(use.matrices.front().weight))});
+  return call(graph, "aten::type_as", {probe(use), input});
+}
 
 }  // namespace
 
@@ -199,19 +254,26 @@ Module with_probes(const Module& module, const std::vector<model::Site>& sites) 
     const std::string kind = use.operation == Operation::kLinear ? "linear" : "embedding";
     return call(graph, "quip::_probe", {use.input, site, graph.insertConstant(kind)});
   };
+  const auto replace = [&](const Method& method, const NodeUse& use, const Indices& own) {
+    return with_weights_type(*method.graph, use,
+                             [&](const NodeUse& cast) { return probe(method, cast, own); });
+  };
   Draft draft = with_plain_attention(module);
   return rewrite(
-      draft, sites, [&](size_t site) { return !sites[site].stays_dense(); }, probe,
-      /*for_calibration=*/true);
+             draft, sites, [&](size_t site) { return !sites[site].stays_dense(); }, replace,
+             /*for_calibration=*/true)
+      .module;
 }
 
-Module with_states(const Module& module, const std::vector<model::Site>& sites,
-                   const model::States& states) {
+Rebuilt with_states(const Module& module, const std::vector<model::Site>& sites,
+                    const model::States& states) {
   Draft draft = with_plain_attention(module);
   StateWriter writer(draft, sites, states);
-  return rewrite(
+  Rebuilt result = rewrite(
       draft, sites, [&](size_t site) { return states[site].has_value(); },
       std::bind_front(&StateWriter::replace, &writer), /*for_calibration=*/false);
+  if (writer.replaced_constants()) result.module = in_its_own_unit(result.module);
+  return result;
 }
 
 }  // namespace quip::torchscript

@@ -5,6 +5,7 @@
 
 #include <vector>
 
+#include "frontends/torchscript/draft.h"
 #include "model/sites/model.h"
 
 namespace quip::torchscript {
@@ -15,7 +16,7 @@ torch::jit::Module with_probes(const torch::jit::Module& module,
 
 /// Each site that has a state calls quip's operators. The state lies in buffers beside where the
 /// weight was: `weight` becomes `weight_codes`, `weight_row_scale` and so on.
-torch::jit::Module with_states(const torch::jit::Module& module,
-                               const std::vector<model::Site>& sites, const model::States& states);
+Rebuilt with_states(const torch::jit::Module& module, const std::vector<model::Site>& sites,
+                    const model::States& states);
 
 }  // namespace quip::torchscript

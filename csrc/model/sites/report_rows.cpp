@@ -3,6 +3,9 @@
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
+#include <set>
+
+#include "format/named_state.h"
 
 namespace quip::model {
 
@@ -32,6 +35,32 @@ bool is_weight(const at::Tensor& tensor) {
   return tensor.defined() && tensor.dim() >= 2 && tensor.is_floating_point() && tensor.numel() > 0;
 }
 
+std::vector<LayerReport> stored_rows(const format::Tensors& tensors) {
+  std::vector<LayerReport> rows;
+  std::set<std::string> taken;
+  std::set<const void*> seen;
+  for (const auto& [name, tensor] : tensors) {
+    const size_t dot = name.rfind('.');
+    const std::string path = dot == std::string::npos ? "" : name.substr(0, dot);
+    const format::Entries entries = format::entries_at(tensors, path);
+    if (taken.contains(format::joined(path, format::kHeaderName)) || !format::holds_state(entries))
+      continue;
+    taken.merge(format::names_of_state(path));
+    naming_layer(path, [&] {
+      const LayerState state = format::read_state(entries);
+      if (seen.insert(state.tensors[LayerState::kCodes].data_ptr()).second) {
+        rows.push_back(quantized_row(path.empty() ? "weight" : path, state));
+      }
+    });
+  }
+  for (const auto& [name, tensor] : tensors) {
+    if (!taken.contains(name) && is_weight(tensor) && seen.insert(tensor.data_ptr()).second) {
+      rows.push_back(dense_row(name, tensor, ""));
+    }
+  }
+  return rows;
+}
+
 void complete_report(Report& report, const std::vector<Site>& sites, const NamedTensors& tensors) {
   for (const auto& named : tensors) {
     const auto owns = [&](const Site& site) { return overlap(site.held.weight, named.second); };
@@ -42,7 +71,8 @@ void complete_report(Report& report, const std::vector<Site>& sites, const Named
   const int64_t dense = report.dense().bytes;
   const int64_t total = dense + report.quantized().bytes;
   int64_t unasked = 0;
-  for (const LayerReport& row : report.layers) unasked += row.dense_reason == kUnasked ? row.bytes : 0;
+  for (const LayerReport& row : report.layers)
+    unasked += row.dense_reason == kUnasked ? row.bytes : 0;
   if (2 * dense <= total) return;
   std::string note = c10::str("Most bytes stay dense: ", 100 * dense / total, "%.");
   if (unasked > 0) {

@@ -3,6 +3,7 @@
 
 #include <quip/report.h>
 
+#include "format/safetensors.h"
 #include "model/sites/model.h"
 
 namespace quip::model {
@@ -18,6 +19,10 @@ LayerReport dense_row(std::string name, const at::Tensor& weight, std::string re
 
 /// Whether the report lists `tensor` if it stays dense. Vectors and integers are not weights.
 bool is_weight(const at::Tensor& tensor);
+
+/// The quantized layers among a checkpoint's tensors, and then its dense weights. A tie counts
+/// once.
+std::vector<LayerReport> stored_rows(const format::Tensors& tensors);
 
 /// Adds a row for each of the model's `tensors` that is a weight and belongs to no site, and then a
 /// note if most bytes stay dense.

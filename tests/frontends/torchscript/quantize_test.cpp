@@ -61,11 +61,54 @@ TEST_F(TorchScript, GetsTheCodesOfTheEagerModelAndKeepsNoProbe) {
 TEST_F(TorchScript, TakesArgumentVectorsAndLeavesOtherHandlesDense) {
   const Module other = script;
   const at::Tensor dense = run(script, batches[0]);
-  quantize(script, std::vector<std::vector<c10::IValue>>{{batches[0]}, {batches[1]}}, quiet());
+  const Report report =
+      quantize(script, std::vector<std::vector<c10::IValue>>{{batches[0]}, {batches[1]}}, quiet());
+  EXPECT_THAT(report.notes, ::testing::ElementsAre(HasSubstr("Other handles")));
   EXPECT_TRUE(run(other, batches[0]).equal(dense));
   const at::Tensor quantized = run(script, batches[0]);
   EXPECT_FALSE(quantized.equal(dense));
   EXPECT_TRUE(run(script.clone(), batches[0]).equal(quantized));
+}
+
+TEST_F(TorchScript, RefusesASubmoduleWhoseParentWouldStayDense) {
+  std::stringstream file;
+  script.save(file);
+  const Module parent = torch::jit::load(file);
+  Module child = parent.attr("fc0").toModule();
+  EXPECT_ERROR(quantize(child, batches, quiet()), "must not be part of another TorchScript module");
+  Module alone = child.clone();
+  EXPECT_THAT(quantize(alone, batches, quiet()).notes, ::testing::IsEmpty());
+}
+
+TEST_F(TorchScript, AFrozenModelLetsGoOfItsDenseWeights) {
+  std::stringstream file;
+  script.register_attribute("training", c10::BoolType::get(), false);
+  torch::jit::freeze(script).save(file);
+  Module frozen = torch::jit::load(file);
+  std::vector<c10::weak_intrusive_ptr<c10::StorageImpl>> weights;
+  for (const torch::jit::Node* node : frozen.get_method("forward").graph()->nodes()) {
+    if (node->kind() == c10::prim::Constant && node->output()->type()->cast<c10::TensorType>()) {
+      weights.push_back(node->t(c10::attr::value).storage().getWeakStorageImpl());
+    }
+  }
+  ASSERT_EQ(weights.size(), 4);
+  quantize(frozen, batches, quiet());
+  for (const auto& weight : weights) EXPECT_TRUE(weight.expired());
+  EXPECT_LT(relative_error(run(frozen, batches[0]), net.forward(batches[0])), 0.2);
+}
+
+TEST_F(TorchScript, TheCallersModesNeitherChangeTheCodesNorStay) {
+  Module plain = script.clone();
+  quantize(plain, batches, quiet());
+  {
+    const c10::InferenceMode inference;
+    c10::impl::LocalDispatchKeySet keys = c10::impl::tls_local_dispatch_key_set();
+    keys.excluded_ = keys.excluded_.remove(c10::DispatchKey::AutocastCPU);
+    const c10::impl::ForceDispatchKeyGuard autocast(keys);
+    quantize(script, batches, quiet());
+  }
+  EXPECT_TRUE(run(script, batches[0]).equal(run(plain, batches[0])));
+  for (const at::Tensor& buffer : script.buffers()) EXPECT_FALSE(buffer.is_inference());
 }
 
 TEST_F(TorchScript, CalibratesThroughAnyMethod) {
