@@ -21,12 +21,15 @@ export BITS TEXT
 DEMO := PYTHONPATH=python QUIP_LIBRARY=$(BUILD)/libquip.so "$(BIN)/python" examples/gpt2/demo.py \
 	--build $(BUILD)
 
-.PHONY: all demo test test-gpu bench fuzz lint format clean
+.PHONY: all wheel demo test test-gpu bench fuzz lint format clean
 .NOTPARALLEL:
 
 all: .venv/ready
 	$(CONFIGURE)
 	$(COMPILE) --target quip_cli
+
+wheel:
+	tools/wheel.sh "$(PYTHON)" $(BUILD)/wheel
 
 demo: .venv/ready-demo
 	$(CONFIGURE) -DQUIP_BUILD_EXAMPLES=ON

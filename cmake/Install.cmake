@@ -1,9 +1,15 @@
 # The command, the library, its headers, and the package that find_package(quip) reads.
 include(CMakePackageConfigHelpers)
 
+if(APPLE)
+  set(origin "@loader_path")
+else()
+  set(origin "$ORIGIN")
+endif()
 if(SKBUILD)
-  # A wheel is installed into site-packages/quip_torch, and holds no path of this machine.
-  set(torch_libraries "$ORIGIN/../../torch/lib")
+  # A wheel is installed into site-packages/quip_torch, and holds no path of this machine. The
+  # archive has the same files, and may be unpacked beside libtorch.
+  set(torch_libraries "${origin}/../../torch/lib" "${origin}/../../libtorch/lib")
   set(default_torch_root "")
 else()
   set_target_properties(quip quip_cli PROPERTIES INSTALL_RPATH_USE_LINK_PATH ON)
@@ -12,7 +18,7 @@ else()
   set(default_torch_root "${QUIP_TORCH_ROOT}")
 endif()
 set_property(TARGET quip quip_cli APPEND PROPERTY INSTALL_RPATH "${torch_libraries}")
-set_property(TARGET quip_cli APPEND PROPERTY INSTALL_RPATH "$ORIGIN/../${CMAKE_INSTALL_LIBDIR}")
+set_property(TARGET quip_cli APPEND PROPERTY INSTALL_RPATH "${origin}/../${CMAKE_INSTALL_LIBDIR}")
 
 install(TARGETS quip EXPORT quipTargets)
 install(TARGETS quip_cli)

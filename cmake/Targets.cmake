@@ -6,10 +6,9 @@ function(quip_set_torch_flags target)
   # Time at run time goes into ATen and the kernels, so this code is optimized only lightly.
   target_compile_options(${target} PRIVATE
     -fPIC -fvisibility-inlines-hidden $<$<CONFIG:Release>:-O1>)
-  # Without OpenMP, at::parallel_for compiles to a serial loop. The flag links the runtime by name,
-  # so that the copy in torch's folder is the one loaded.
-  target_compile_options(${target} PRIVATE ${OpenMP_CXX_FLAGS})
-  target_link_options(${target} PRIVATE ${OpenMP_CXX_FLAGS})
+  # Without OpenMP, at::parallel_for compiles to a serial loop.
+  target_compile_options(${target} PRIVATE ${QUIP_OPENMP_COMPILE})
+  target_link_options(${target} PRIVATE ${QUIP_OPENMP_LINK})
 endfunction()
 
 file(CONFIGURE OUTPUT empty.cpp CONTENT "")

@@ -85,8 +85,9 @@ def launch() -> None:
         files, torch = find_files(), _folders_of("torch")[0]
         version = re.findall(r"^__version__ = .(.*).$", (torch / "version.py").read_text(), re.M)[0]
         check_library(files.library, version)
-        folders = filter(None, [str(torch / "lib"), os.environ.get("LD_LIBRARY_PATH")])
-        environment = {**os.environ, "LD_LIBRARY_PATH": os.pathsep.join(folders)}
+        search = "DYLD_LIBRARY_PATH" if sys.platform == "darwin" else "LD_LIBRARY_PATH"
+        folders = filter(None, [str(torch / "lib"), os.environ.get(search)])
+        environment = {**os.environ, search: os.pathsep.join(folders)}
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and exec keeps that.
         os.execve(files.command, ["quip", *sys.argv[1:]], environment)
     except (ImportError, OSError) as error:
