@@ -114,6 +114,7 @@ def test_a_bad_argument_is_refused_before_the_work(quip, tmp_path, words, error)
         ("batches.pt", lambda path: torch.save([numpy.ones(3)], path), "with torch.from_numpy"),
         ("batches.pt", lambda path: numpy.savez(path.open("wb"), x=[1]), "it is NumPy's; convert"),
         ("batches.pt", lambda path: numpy.save(path.open("wb"), [1]), "it is NumPy's; convert"),
+        ("batches.pt", lambda path: torch.save([BatchEncoding()] * 2, path), "output twice"),
         ("batches.pt", lambda path: torch.save([(1, 2, 3)], path), "takes 1 arguments, got 3"),
         ("batches.pt", lambda path: torch.save([{"y": 1}], path), "no argument called 'y'"),
         ("batches.pt", lambda path: torch.save(torch.ones(2, 32) / 0, path), "must be finite"),

@@ -33,15 +33,16 @@ class BatchUnpickler {
       return parse();
     } catch (const std::exception& error) {
       if (is_lack_of_memory(error)) throw;
-      TORCH_CHECK(!unknown_class_.starts_with("numpy"),
-                  "it holds NumPy arrays; convert each with torch.from_numpy");
-      TORCH_CHECK(unknown_class_.empty(), "it holds a ", unknown_class_);
-      // torch's own message asks for a bug report.
-      TORCH_CHECK(false, "it is damaged, or holds objects of another kind, such as an OrderedDict");
+      TORCH_CHECK(false, cause_);
     }
   }
 
  private:
+  [[noreturn]] void refuse(std::string cause) {
+    cause_ = std::move(cause);
+    throw std::runtime_error(cause_);
+  }
+
   c10::IValue parse() {
     const auto [data, size] = archive_.getRecord("data.pkl");
     std::string pickle(static_cast<const char*>(data.get()), size);
@@ -56,14 +57,21 @@ class BatchUnpickler {
                                     object_from, std::bind_front(&BatchUnpickler::storage, this),
                                     Optional<at::Device>());
     unpickler.set_version(archive_.version());
-    return without_objects(unpickler.parse_ivalue());
+    const c10::IValue saved = unpickler.parse_ivalue();
+    // For a second mention of an object, the unpickler gives the number of its class.
+    if (saved.isList() && std::ranges::any_of(saved.toListRef(), &c10::IValue::isObject) &&
+        std::ranges::any_of(saved.toListRef(), &c10::IValue::isInt)) {
+      refuse("it lists one tokenizer output twice; save dict(batch) for each");
+    }
+    return without_objects(saved);
   }
 
   c10::StrongTypePtr type_named(const c10::QualifiedName& name) {
     if (std::ranges::count(kDictClasses, name.name()) == 0 &&
         std::ranges::count(kIgnoredClasses, name.qualifiedName()) == 0) {
-      unknown_class_ = name.qualifiedName();
-      TORCH_CHECK(false, "unknown class");
+      refuse(name.prefix().starts_with("numpy")
+                 ? "it holds NumPy arrays; convert each with torch.from_numpy"
+                 : "it holds a " + name.qualifiedName());
     }
     return {unit_, c10::ClassType::create(name, unit_)};
   }
@@ -101,7 +109,8 @@ class BatchUnpickler {
   std::shared_ptr<torch::jit::CompilationUnit> unit_ =
       std::make_shared<torch::jit::CompilationUnit>();
   std::map<std::string, std::shared_ptr<at::DataPtr>> storages_;
-  std::string unknown_class_;
+  /// For any failure, because torch's own messages ask for a bug report.
+  std::string cause_ = "it is damaged, or holds objects of another kind, such as an OrderedDict";
 };
 
 c10::IValue safetensors_batch(const std::string& path) {
