@@ -138,7 +138,8 @@ std::optional<Result> round_bands(Problem& problem, const at::Tensor& output_hes
     if (recipe.grid_if_better && grid_loses_less(target, factorization, *encoder, recipe))
       return {};
     OutputHessian outputs{.damping = problem.output_damping};
-    if (output_hessian.defined()) outputs.matrix = rotate_output_hessian(output_hessian, transforms);
+    if (output_hessian.defined())
+      outputs.matrix = rotate_output_hessian(output_hessian, transforms);
     const Fit fit = fit_codes(target, factorization, *encoder, recipe, outputs);
     result.matrix.bands.push_back({recipe.coding(), target.size(1), fit.codes});
     scales.push_back(fit.row_scale);

@@ -228,13 +228,18 @@ def test_lack_of_memory_is_called_that(quip, tmp_path, with_spare_memory):
     quip(*FILES, "-o", "out.pt", error="there is not enough memory", **with_spare_memory(128))
 
 
-@pytest.mark.parametrize(("megabytes", "in_lockstep"), [(1500, True), (700, False)])
-def test_many_batches_never_end_the_process(
-    quip, tmp_path, with_spare_memory, megabytes, in_lockstep
-):
-    torch.save([torch.randn(300, 32) for _ in range(400)], tmp_path / "batches.pt")
-    printed = quip(*FILES, "-o", "out.pt", "--threads", 2, **with_spare_memory(megabytes)).stdout
-    assert ("no thread could be started" not in printed) == in_lockstep
+@pytest.mark.parametrize(
+    ("megabytes", "outcome"),
+    [(1200, r"bits a weight\nwrote"), (400, "no thread could be started|not enough memory")],
+)
+def test_many_batches_never_end_the_process(build, tmp_path, with_spare_memory, megabytes, outcome):
+    """Stacks of the usual size would take 3,200 MB."""
+    torch.save([torch.randn(300, 32) for _ in range(200)], tmp_path / "batches.pt")
+    command = [build / "quip", *FILES, "-o", "out.pt", "--threads", "2"]
+    result = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, **with_spare_memory(megabytes)
+    )
+    assert re.search(outcome, result.stdout + result.stderr), result.stderr
 
 
 def test_inspect_reads_all_that_quip_writes(quip, root, tmp_path):

@@ -6,7 +6,7 @@ import pytest
 import quip_torch
 import torch
 import transformers
-from nets import is_unchanged, snapshot
+from nets import is_unchanged, needs_torchscript, snapshot
 from torch import nn
 
 VOCABULARY, WIDTH, COMMON = 4200, 48, 256
@@ -241,6 +241,7 @@ def test_a_guided_run_resumes_from_its_work_folder(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@needs_torchscript
 def test_a_banded_head_scripts_and_exports(tmp_path):
     dense, batches = Speaker(), texts()
     model, _ = quantized(dense, batches)
