@@ -40,7 +40,7 @@ class _Recorder:
             )
 
         def record(*arguments: Any, **keywords: Any) -> Any:
-            rest = member.schema.arguments[1 + len(arguments) :]  # type: ignore[attr-defined]
+            rest = member.schema.arguments[1 + len(arguments) :]
             given = (*arguments, *(keywords.get(one.name, one.default_value) for one in rest))
             self.__calls.append((name, copy_of(given)))
             return member(*arguments, **keywords)
