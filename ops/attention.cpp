@@ -38,7 +38,8 @@ at::Tensor merge_masks(const Optional<at::Tensor>& padding, const Optional<at::T
                     padding->sym_size(1) == key.sym_size(1);
   TORCH_CHECK_VALUE(fits, "quip: key_padding_mask must have shape (batch, keys), got ",
                     padding->sym_sizes());
-  const at::Tensor of_keys = additive(*padding, query, "key_padding_mask").unsqueeze(1).unsqueeze(1);
+  const at::Tensor of_keys =
+      additive(*padding, query, "key_padding_mask").unsqueeze(1).unsqueeze(1);
   return merged.defined() ? merged + of_keys : of_keys;
 }
 
@@ -63,11 +64,13 @@ std::tuple<Tensor, Tensor> attend(const Tensor& query, const Tensor& key, const 
 
 }  // namespace
 
-std::tuple<at::Tensor, at::Tensor> attention(
-    const at::Tensor& query, const at::Tensor& key, const at::Tensor& value, int64_t num_heads,
-    const Optional<at::Tensor>& key_padding_mask, const Optional<at::Tensor>& attn_mask,
-    const Optional<at::Tensor>& bias_k, const Optional<at::Tensor>& bias_v, bool add_zero_attn,
-    double dropout, bool need_weights) {
+std::tuple<at::Tensor, at::Tensor> attention(const at::Tensor& query, const at::Tensor& key,
+                                             const at::Tensor& value, int64_t num_heads,
+                                             const Optional<at::Tensor>& key_padding_mask,
+                                             const Optional<at::Tensor>& attn_mask,
+                                             const Optional<at::Tensor>& bias_k,
+                                             const Optional<at::Tensor>& bias_v, bool add_zero_attn,
+                                             double dropout, bool need_weights) {
   const bool fits = query.dim() == 3 && key.dim() == 3 && key.sym_sizes() == value.sym_sizes() &&
                     query.sym_size(0) == key.sym_size(0);
   TORCH_CHECK_VALUE(fits, "quip: query, key and value must be (batch, tokens, features), with one ",
@@ -94,8 +97,9 @@ std::tuple<at::Tensor, at::Tensor> attention(
   if (mask.defined() && added_keys > 0) mask = at::constant_pad_nd(mask, {0, added_keys});
 
   const double scale = std::sqrt(static_cast<double>(num_heads) / static_cast<double>(features));
-  const auto [output, weights] = attend(by_head(query), extended(key, bias_k),
-                                        extended(value, bias_v), mask, dropout, scale, need_weights);
+  const auto [output, weights] =
+      attend(by_head(query), extended(key, bias_k), extended(value, bias_v), mask, dropout, scale,
+             need_weights);
   return {output.transpose(1, 2).flatten(2), weights};
 }
 

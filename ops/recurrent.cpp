@@ -111,8 +111,8 @@ Tensors recurrent_anywhere(const at::Tensor& input, const Optional<at::Tensor>& 
   for (LayerState& matrix : split_matrices(states, headers)) {
     matrices.push_back({std::bind_front(multiply_matrix, std::move(matrix))});
   }
-  return run_recurrent(input, batch_sizes, hidden, matrices, num_layers,
-                       dropout, train, bidirectional, batch_first);
+  return run_recurrent(input, batch_sizes, hidden, matrices, num_layers, dropout, train,
+                       bidirectional, batch_first);
 }
 
 Tensors recurrent_meta(const at::Tensor& input, const Optional<at::Tensor>& batch_sizes,
@@ -154,7 +154,8 @@ std::vector<LayerState> split_matrices(at::TensorList states, at::IntArrayRef he
     TORCH_CHECK_VALUE(states.size() >= tensors && headers.size() >= fields,
                       "quip: states and headers must describe whole matrices, got ", states.size(),
                       " tensors and ", headers.size(), " integers for the last");
-    matrices.push_back({states.slice(0, tensors).vec(), headers.slice(0, is_dense ? 0 : fields).vec()});
+    matrices.push_back(
+        {states.slice(0, tensors).vec(), headers.slice(0, is_dense ? 0 : fields).vec()});
     states = states.slice(tensors);
     headers = headers.slice(fields);
   }
@@ -190,8 +191,9 @@ Tensors run_recurrent(const at::Tensor& input, const Optional<at::Tensor>& batch
       const at::Tensor gates = own[0].all_steps(values);
       Tensors state;
       for (const at::Tensor& part : hidden) state.push_back(part[pass].to(input.scalar_type()));
-      const Tensors steps = scan(batch_sizes ? gates.split_with_sizes(active) : gates.unbind(time_dim),
-                                 /*backwards=*/pass % directions == 1, state, own.subspan(1));
+      const Tensors steps =
+          scan(batch_sizes ? gates.split_with_sizes(active) : gates.unbind(time_dim),
+               /*backwards=*/pass % directions == 1, state, own.subspan(1));
       outputs.push_back(batch_sizes ? at::cat(steps) : at::stack(steps, time_dim));
       for (size_t part = 0; part < state.size(); ++part) final_states[part].push_back(state[part]);
     }

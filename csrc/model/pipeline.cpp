@@ -101,10 +101,9 @@ Outcome run_stages(Model& model, const Job& job) {
   }
   for (const size_t batch : held_out) objective.check(batch);
 
-  Survey found =
-      survey(model, job.recipe.residual, options.progress(), [&](const Calls& calls) {
-        options.progress()({"estimate", 0, 0, estimate_memory(model, calls, job)});
-      });
+  Survey found = survey(model, job.recipe.residual, options.progress(), [&](const Calls& calls) {
+    options.progress()({"estimate", 0, 0, estimate_memory(model, calls, job)});
+  });
   if (folder) folder->check_batches(found);
   select_tables(model.sites, found, options);
   Plan plan = make_plan(model.sites, found, job);

@@ -24,7 +24,8 @@ struct Parts {
   void attention(const char* name, QuIPMultiheadAttention& child) const {
     const auto& options = layer.options;
     add(name, child,
-        nn::MultiheadAttentionOptions(options.d_model(), options.nhead()).dropout(options.dropout()));
+        nn::MultiheadAttentionOptions(options.d_model(), options.nhead())
+            .dropout(options.dropout()));
   }
   void norm(const char* name, nn::LayerNorm& child) const {
     add(name, child, nn::LayerNormOptions({layer.options.d_model()}));

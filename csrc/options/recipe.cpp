@@ -25,13 +25,14 @@ const Recipe kPaper = {.damping = 0.01,
                        .factors = Factors::kRandom};
 
 // docs/results.md has the measurements behind these.
-const Recipe kDefault = {.codebook = Codebook::kTrellis,
-                         .drift = 1,
-                         .rescale = true,
-                         .for_grid = {.variance_power = 0.5},
-                         .for_trellis = {.variance_power = 0.15, .gain_restored = 0.4, .damping_per_input = 5},
-                         .balance = true,
-                         .centre = true};
+const Recipe kDefault = {
+    .codebook = Codebook::kTrellis,
+    .drift = 1,
+    .rescale = true,
+    .for_grid = {.variance_power = 0.5},
+    .for_trellis = {.variance_power = 0.15, .gain_restored = 0.4, .damping_per_input = 5},
+    .balance = true,
+    .centre = true};
 
 // Outputs stay unrotated, or a lookup would have to undo a rotation over the whole vocabulary.
 // Least-squares scales would lower the logits of rare tokens, whose bands are narrow, against the
@@ -239,7 +240,8 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
   refuse(options.tune_steps().has_value(), "tune_steps", untuned);
   refuse(options.tune_seconds().has_value(), "tune_seconds", untuned);
   refuse(options.tune_batches() > 0, "tune_batches", untuned);
-  const bool judges = has_budget || options.guided() == true || options.two_sided() == true || options.held_out() > 0;
+  const bool judges = has_budget || options.guided() == true || options.two_sided() == true ||
+                      options.held_out() > 0;
   refuse(options.loss() && !judges, "loss", untuned + ", a budget or held_out");
   return std::nullopt;
 }
@@ -248,13 +250,13 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
 void print_recipe(std::ostream& text, const Recipe& recipe) {
   const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
   const auto& [bits, bands, codebook, grid_if_better, rounding, damping, damp_first, range, min_max,
-               clamp_first, drift, residual, shrinks_fits, rescale, for_grid, for_trellis, rotate, rotate_outputs,
-               balance, centre, permute, factors, factor_count, tied, diagnostics, two_sided,
-               ranks] = recipe;
+               clamp_first, drift, residual, shrinks_fits, rescale, for_grid, for_trellis, rotate,
+               rotate_outputs, balance, centre, permute, factors, factor_count, tied, diagnostics,
+               two_sided, ranks] = recipe;
   const auto& [feedback, stochastic, greedy_passes, clamp_slack] = rounding;
   print(codebook, grid_if_better, feedback, stochastic, greedy_passes, clamp_slack,
-        damping.value_or(-1), damp_first, range, min_max, clamp_first, drift, residual, shrinks_fits, rescale,
-        rotate, rotate_outputs, balance, centre, permute, factors,
+        damping.value_or(-1), damp_first, range, min_max, clamp_first, drift, residual,
+        shrinks_fits, rescale, rotate, rotate_outputs, balance, centre, permute, factors,
         factor_count, tied, two_sided);
   for (const auto& [variance_power, gain_restored, damping_per_input] : {for_grid, for_trellis}) {
     print(variance_power, gain_restored, damping_per_input);

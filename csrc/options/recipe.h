@@ -133,7 +133,9 @@ struct Job {
   Recipe recipe_for(int64_t bits, bool tied) const;
   /// The head's width, or the one whose bytes it is allowed.
   int64_t head_bits() const;
-  bool needs_gradients() const { return has_budget || tuning || recipe.two_sided || guided == true; }
+  bool needs_gradients() const {
+    return has_budget || tuning || recipe.two_sided || guided == true;
+  }
   /// How many of `batch_count` batches only judge the result.
   size_t held_out(size_t batch_count) const;
   /// A text that differs between any two jobs that would round a model differently.

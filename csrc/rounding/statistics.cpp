@@ -127,8 +127,9 @@ Moments Statistics::own_moments() {
   moments.covariance.diagonal().clamp_min_(0);
   if (const auto& [one, other] = halves_; one.products.defined()) {
     moments.mean_drift = (one.drift + other.drift) / total_weight_;
-    moments.drift =
-        (one.products + other.products).div_(total_weight_).addr_(moments.mean_drift, offset, 1, -1);
+    moments.drift = (one.products + other.products)
+                        .div_(total_weight_)
+                        .addr_(moments.mean_drift, offset, 1, -1);
   }
   products_.reset();
   return moments;

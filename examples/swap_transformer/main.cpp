@@ -12,10 +12,12 @@ constexpr int64_t kWidth = 256;
 
 struct Tagger : torch::nn::Module {
   // These were torch::nn::Embedding, TransformerEncoder and Linear, with the same arguments.
-  quip::QuIPEmbedding embedding = register_module("embedding", quip::QuIPEmbedding(kVocabulary, kWidth));
+  quip::QuIPEmbedding embedding =
+      register_module("embedding", quip::QuIPEmbedding(kVocabulary, kWidth));
   quip::QuIPTransformerEncoder encoder = register_module(
-      "encoder", quip::QuIPTransformerEncoder(torch::nn::TransformerEncoderOptions(
-                     torch::nn::TransformerEncoderLayerOptions(kWidth, 4).dim_feedforward(512), 2)));
+      "encoder",
+      quip::QuIPTransformerEncoder(torch::nn::TransformerEncoderOptions(
+          torch::nn::TransformerEncoderLayerOptions(kWidth, 4).dim_feedforward(512), 2)));
   quip::QuIPLinear tags = register_module("tags", quip::QuIPLinear(kWidth, 32));
 
   /// From tokens (length, batch) to scores (length, batch, tags).

@@ -1,4 +1,4 @@
-"""Quantizes and judges the models that a results folder lacks, times them all, and prints a table."""
+"""Quantizes and judges the models that a results folder lacks, and prints a table with timings."""
 
 import argparse
 import copy
@@ -91,7 +91,9 @@ def main(words: Sequence[str] | None = None) -> int:
     for prefix, purpose in (("--calibration-", "to calibrate on"), ("--", "to judge on")):
         add(f"{prefix}text", type=path, required=True, metavar="FILE", help=purpose)
         add(f"{prefix}photos", type=path, required=True, metavar="FOLDER", help=purpose)
-    add("--only", nargs="+", choices=SUBJECTS, default=SUBJECTS, metavar="MODEL", help="%(choices)s")
+    add(
+        "--only", nargs="+", choices=SUBJECTS, default=SUBJECTS, metavar="MODEL", help="%(choices)s"
+    )
     add("--bits", nargs="+", type=int, default=[2, 4], metavar="N", help="(2 4)")
     add("--repeats", type=whole_number(0), default=15, metavar="N", help="of each timing (15)")
     arguments = parser.parse_args(words)

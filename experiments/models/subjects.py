@@ -115,7 +115,9 @@ def whisper() -> Subject:
         # The model puts the first token back, as it shifts the labels into its decoder's input.
         return {**batch, "labels": torch.tensor([processor.tokenizer.encode(text)[1:]])}
 
-    return Subject(hf.AutoModelForSpeechSeq2Seq.from_pretrained(name), _text(48), encode, _labels, 3)
+    return Subject(
+        hf.AutoModelForSpeechSeq2Seq.from_pretrained(name), _text(48), encode, _labels, 3
+    )
 
 
 def _classifier(name: str) -> Subject:

@@ -52,7 +52,8 @@ struct StandIns : Seeded {
     cloned->eval();
     save_and_load(stock, own);
     EXPECT_LT(worst(run(own), dense), 1e-5);
-    for (Own& other : std::vector{archived, loaded, cloned}) EXPECT_TRUE(run(other).equal(quantized));
+    for (Own& other : std::vector{archived, loaded, cloned})
+      EXPECT_TRUE(run(other).equal(quantized));
   }
 
   const std::string path = ::testing::TempDir() + "stand_in" + std::to_string(getpid());
@@ -72,7 +73,8 @@ TEST_F(StandIns, Attention) {
       return at::cat({output.flatten(), weights.flatten()});
     };
     check<nn::MultiheadAttention, QuIPMultiheadAttention>(settings, 4, run);
-    check<nn::MultiheadAttention, QuIPMultiheadAttention>(settings, 3, run, quiet().skip({"k_proj"}));
+    check<nn::MultiheadAttention, QuIPMultiheadAttention>(settings, 3, run,
+                                                          quiet().skip({"k_proj"}));
   }
 }
 
@@ -81,16 +83,20 @@ TEST_F(StandIns, Transformer) {
   const at::Tensor target = at::randn({9, 8, 64});
   const at::Tensor padding = at::arange(20) >= at::randint(5, 21, {8, 1});
   const at::Tensor causal = nn::TransformerImpl::generate_square_subsequent_mask(9);
-  const auto settings = nn::TransformerOptions(64, 4, 2, 1).dim_feedforward(96).activation(torch::kGELU);
+  const auto settings =
+      nn::TransformerOptions(64, 4, 2, 1).dim_feedforward(96).activation(torch::kGELU);
   check<nn::Transformer, QuIPTransformer>(settings, 22, [&](auto& module) {
     return module->forward(source, target, {}, causal, {}, padding, {}, padding);
   });
 }
 
 TEST_F(StandIns, AStackStartsFromItsLayersParameters) {
-  const nn::TransformerEncoderOptions settings(nn::TransformerEncoderLayerOptions(32, 4).dropout(0), 2);
+  const nn::TransformerEncoderOptions settings(nn::TransformerEncoderLayerOptions(32, 4).dropout(0),
+                                               2);
   const at::Tensor source = at::randn({5, 3, 32});
-  EXPECT_LT(worst(QuIPTransformerEncoder(settings)(source), nn::TransformerEncoder(settings)(source)), 1e-5);
+  EXPECT_LT(
+      worst(QuIPTransformerEncoder(settings)(source), nn::TransformerEncoder(settings)(source)),
+      1e-5);
 }
 
 TEST_F(StandIns, Convolutions) {
@@ -118,8 +124,9 @@ TEST_F(StandIns, InASequentialTheyFollowTheOptionLayersAndAreClonedAndCast) {
                        QuIPConv1d(nn::Conv1dOptions(48, 48, 3).groups(48)), QuIPLinear(60, 64));
   const at::Tensor tokens = at::randint(100, {8, 20}, at::kLong);
   const auto run = [&](const nn::Sequential& module, const Options& options) {
-    return quantize(*module.ptr(), std::vector{tokens},
-                    [&](const at::Tensor& x) { module.ptr()->forward(x); }, options);
+    return quantize(
+        *module.ptr(), std::vector{tokens}, [&](const at::Tensor& x) { module.ptr()->forward(x); },
+        options);
   };
   const auto copy_of = [](const nn::Sequential& module) {
     return nn::Sequential(std::dynamic_pointer_cast<nn::SequentialImpl>(module->clone()));

@@ -26,7 +26,8 @@ struct DriftCorrection : Seeded {
     const rounding::Moments found = moments(map, tokens, 4);
     constexpr double kRidge = 0.01;
     const at::Tensor damped = found.covariance + kRidge * at::eye(kInputs);
-    const auto factorization = rounding::Factorization::of(damped).value_or(rounding::Factorization());
+    const auto factorization =
+        rounding::Factorization::of(damped).value_or(rounding::Factorization());
     const rounding::ShrunkFit fit(damped, kRidge, factorization);
     const auto left = [&](const at::Tensor& fitted) { return (fitted.t() - map).square().sum(1); };
     return {left(factorization.solve(found.drift.t())),

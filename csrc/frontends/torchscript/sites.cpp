@@ -14,8 +14,8 @@ bool same_view(const at::Tensor& a, const at::Tensor& b) {
 /// A frozen model no longer says which of its matrices were parameters.
 bool is_learned(const NodeUse& use, const Known& source) {
   const Object* owner = source.owner;
-  const bool is_layer = use.node->kind() == c10::aten::linear ||
-                        use.operation == Operation::kRecurrent;
+  const bool is_layer =
+      use.node->kind() == c10::aten::linear || use.operation == Operation::kRecurrent;
   if (owner == nullptr || is_layer) return true;
   return owner->type()->is_parameter(owner->type()->getAttributeSlot(source.attribute));
 }
@@ -33,13 +33,13 @@ void add_sites(const Draft& draft, const NodeUse& use, std::vector<model::Site>&
       const auto has_role = [&](const model::Site& site) {
         return site.role == role_of(use.operation);
       };
-      sites.push_back(
-          {.name = owner != nullptr ? layer_name(draft, owner, matrix.label)
-                                    : unnamed_layer(std::ranges::count_if(sites, has_role),
-                                                    role_of(use.operation)),
-           .held = {matrix.weight, matrix.bias},
-           .role = role_of(use.operation),
-           .is_learned = is_learned(use, matrix.source)});
+      sites.push_back({.name = owner != nullptr
+                                   ? layer_name(draft, owner, matrix.label)
+                                   : unnamed_layer(std::ranges::count_if(sites, has_role),
+                                                   role_of(use.operation)),
+                       .held = {matrix.weight, matrix.bias},
+                       .role = role_of(use.operation),
+                       .is_learned = is_learned(use, matrix.source)});
     }
     const std::optional<size_t> site = site_of(use.operation, matrix, sites);
     if (site && !use.obstacle.empty()) sites[*site].dense_reason = use.obstacle;

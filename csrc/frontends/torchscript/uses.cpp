@@ -16,9 +16,10 @@ bool is_one(Value* value) {
 }
 
 bool asks_for_metadata(const Node& node) {
-  constexpr std::array<std::string_view, 11> kQuestions = {"prim::requires_grad",
-      "aten::size",   "aten::dim",    "aten::numel",   "aten::is_floating_point", "prim::dtype",
-      "prim::device", "prim::layout", "prim::is_cuda", "aten::__is__",            "aten::__isnot__"};
+  constexpr std::array<std::string_view, 11> kQuestions = {
+      "prim::requires_grad",     "aten::size",   "aten::dim",      "aten::numel",
+      "aten::is_floating_point", "prim::dtype",  "prim::device",   "prim::layout",
+      "prim::is_cuda",           "aten::__is__", "aten::__isnot__"};
   return std::ranges::find(kQuestions, node.kind().toQualString()) != kQuestions.end();
 }
 
@@ -63,7 +64,8 @@ class Matcher {
     }
     if (kind == "aten::lstm" || kind == "aten::gru") return recurrent(node);
     if (kind == "aten::type_as") return with_matrix(Operation::kMetadata, node, 1, 2, 4);
-    return asks_for_metadata(node) ? with_matrix(Operation::kMetadata, node, 0, 2, 4) : std::nullopt;
+    return asks_for_metadata(node) ? with_matrix(Operation::kMetadata, node, 0, 2, 4)
+                                   : std::nullopt;
   }
 
  private:

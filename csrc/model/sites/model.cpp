@@ -72,8 +72,9 @@ void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
   const bool is_weighed = weights.defined() && weights.size(0) % samples == 0;
   const std::vector<at::Tensor> inputs = chunks_of(input, count);
   const std::vector<at::Tensor> drifts = chunks_of(drift, count);
-  const std::vector<at::Tensor> shares =
-      chunks_of(is_weighed ? weights.unflatten(0, {samples, weights.size(0) / samples}) : at::Tensor(), count);
+  const std::vector<at::Tensor> shares = chunks_of(
+      is_weighed ? weights.unflatten(0, {samples, weights.size(0) / samples}) : at::Tensor(),
+      count);
   for (size_t chunk = 0; chunk < inputs.size(); ++chunk) {
     const at::Tensor rows = tokens(batch, use, use.kind->input_rows(inputs[chunk]));
     at::Tensor gaps = drifts[chunk];

@@ -51,7 +51,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       &probe_convolution);
   m.def(
       "_probe_recurrent(Tensor input, Tensor? batch_sizes, Tensor[] hidden, int[] sites, "
-      "int num_layers, float dropout, bool train, bool bidirectional, bool batch_first) -> Tensor[]",
+      "int num_layers, float dropout, bool train, bool bidirectional, bool batch_first) -> "
+      "Tensor[]",
       &probe_recurrent);
 }
 

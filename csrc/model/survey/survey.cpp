@@ -82,7 +82,16 @@ void note_first_sibling(SiteFacts& facts, size_t site, size_t first) {
 
 /// Adds what the other ranks' batches showed. Lower ranks hold the earlier batches.
 void merge_ranks(Model& model, Survey& survey) {
-  enum Column { kPlace, kFirstSibling, kRepeated, kResidual, kBare, kLookedUp, kDense, kColumnCount };
+  enum Column {
+    kPlace,
+    kFirstSibling,
+    kRepeated,
+    kResidual,
+    kBare,
+    kLookedUp,
+    kDense,
+    kColumnCount
+  };
   const auto site_count = static_cast<int64_t>(model.sites.size());
   const at::Tensor table =
       at::zeros({model.ranks.size(), site_count, kColumnCount}, at::dtype(at::kLong));

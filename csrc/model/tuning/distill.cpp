@@ -55,8 +55,8 @@ class Student : Probe {
       if (!state) continue;
       // bfloat16 holds every level exactly, but is too coarse for the gradients that move codes.
       const at::Tensor dense = model.sites[site].outline();
-      const bool is_narrow = dense.scalar_type() == at::kBFloat16 && rounding::is_fast_type(dense) &&
-                             !plan[site].tunes_codes;
+      const bool is_narrow = dense.scalar_type() == at::kBFloat16 &&
+                             rounding::is_fast_type(dense) && !plan[site].tunes_codes;
       const StudentLayer& layer =
           layers_.try_emplace(site, *state, is_narrow ? at::kBFloat16 : at::kFloat).first->second;
       for (const at::Tensor& adjustment : layer.adjustments()) adjustments_.push_back(adjustment);

@@ -63,7 +63,8 @@ Forecasts forecast_sites(const Model& model, const Survey& survey, const Plan& p
     std::erase(left, index);
   };
   for (const auto& [site, inputs] : survey.early_inputs) {
-    if (model.sites[site].role == Role::kTable && !model.sites[site].stays_dense()) add(site, inputs);
+    if (model.sites[site].role == Role::kTable && !model.sites[site].stays_dense())
+      add(site, inputs);
   }
   if (left.empty()) return forecasts;
   // The first batches may not reach every site.

@@ -42,7 +42,11 @@ def run(arguments: argparse.Namespace) -> None:
                 )
             else:
                 batches = as_batches(tokens, model)
-            aim = f"{limit / 1e6:g} MB" if (limit := options.get("size")) else f"{arguments.bits:g} bits"
+            aim = (
+                f"{limit / 1e6:g} MB"
+                if (limit := options.get("size"))
+                else f"{arguments.bits:g} bits"
+            )
             tell(f"Quantizing to {aim} on {len(batches)} x {length} tokens")
             with closing(Bars(log=True)) as bars:
                 report = quantize(model, batches, progress=bars, **options)
