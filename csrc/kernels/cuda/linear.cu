@@ -80,8 +80,7 @@ __device__ void rotate_input(const Call& call) {
     const int feature = feature_at(layer.input, position);
     if (feature < 0) return 0.0F;
     const float scale = load_bfloat16(layer.in_scale + feature);
-    float centre = layer.centre ? load_bfloat16(layer.centre + feature) : 0.0F;
-    if (layer.fine_centre) centre += load_bfloat16(layer.fine_centre + feature);
+    const float centre = layer.centre ? load_bfloat16(layer.centre + feature) : 0.0F;
     return scale * (load_input(call.tokens, token * layer.input.features + feature) - centre);
   };
   const auto store = [&](int token, int position, float value) {

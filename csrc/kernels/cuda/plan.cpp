@@ -179,7 +179,7 @@ std::optional<Plan> plan_within(int shared_bytes, const Layer& layer, int tokens
 }  // namespace
 
 std::optional<Plan> plan_linear(const Layer& layer, int64_t tokens, const DeviceLimits& device) {
-  if (tokens < 1 || tokens > kMaxPlanTokens) return std::nullopt;
+  if (tokens < 1 || tokens > kMaxPlanTokens || layer.fine_centre != nullptr) return std::nullopt;
   // Shared memory comes out of L1, which holds the loads in flight, so opting in is a last resort.
   const int modest = std::min(kDefaultSharedBytes, device.shared_bytes_per_block);
   if (auto plan = plan_within(modest, layer, static_cast<int>(tokens), device)) return plan;

@@ -90,8 +90,9 @@ struct Summary {
 /// Each group of tokens reads the codes again. By this many, unpacking them for cuBLAS costs less.
 inline constexpr int kMaxPlanTokens = 64;
 
-/// Reads only the layer's sizes. Empty unless there are 1 to kMaxPlanTokens tokens, and each
-/// rotation has a split whose head and tail fit in shared memory.
+/// Reads none of the layer's arrays. Empty unless there are 1 to kMaxPlanTokens tokens, and each
+/// rotation has a split whose head and tail fit in shared memory. A layer with a fine centre is
+/// too rare to spend the kernel's registers on, and gets none either.
 std::optional<Plan> plan_linear(const Layer& layer, int64_t tokens, const DeviceLimits& device);
 
 }  // namespace quip::kernels::cuda

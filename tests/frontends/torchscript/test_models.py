@@ -15,7 +15,7 @@ def freeze(module, example):
 
 
 def trace(module, example):
-    """The check would trace again without gradients, where torch's transformers take another path."""
+    """The check would trace again without gradients, where transformers take another path."""
     return torch.jit.trace(module, example, check_trace=False)
 
 

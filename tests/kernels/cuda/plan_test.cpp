@@ -37,6 +37,16 @@ TEST_P(PlanOn, ArbitraryFactorsGiveAValidPlanOrNone) {
   EXPECT_GT(planned, kTrials * 99 / 100);
 }
 
+TEST_P(PlanOn, ALayerWithAFineCentreHasNone) {
+  const Rotation hidden = rotation_of(4096, {16, 16, 16});
+  const std::vector<BFloat16Bits> centre(4096);
+  Layer layer = layer_of(hidden, hidden);
+  layer.centre = centre.data();
+  EXPECT_TRUE(cuda::plan_linear(layer, 1, GetParam().limits()));
+  layer.fine_centre = centre.data();
+  EXPECT_FALSE(cuda::plan_linear(layer, 1, GetParam().limits()));
+}
+
 TEST_P(PlanOn, LlamaLayersAreOneWaveOnMostMultiprocessors) {
   const Rotation hidden = rotation_of(4096, {16, 16, 16});
   const Rotation wide = rotation_of(11008, {43, 16, 16});
