@@ -121,7 +121,7 @@ def whisper() -> Subject:
 
 
 def _classifier(name: str) -> Subject:
-    processor = hf.AutoImageProcessor.from_pretrained(name)  # type: ignore[no-untyped-call]
+    processor = hf.AutoImageProcessor.from_pretrained(name)
     dense = hf.AutoModelForImageClassification.from_pretrained(name)
     return Subject(
         dense, _photos, lambda photos: dict(processor(photos, return_tensors="pt")), _labels, 10
