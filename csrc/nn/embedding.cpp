@@ -68,6 +68,7 @@ void QuIPEmbeddingImpl::load(torch::serialize::InputArchive& archive) {
   TORCH_CHECK(!owns_head_,
               "quip: the clone of a tied embedding must be tied again before torch::load, got one "
               "that is not; call tie_within, or use quip::load");
+  // NOLINTNEXTLINE(bugprone-parent-virtual-call): a tied embedding has no weight to split.
   head_ ? Module::load(archive) : StandIn::load(archive);
 }
 

@@ -14,6 +14,7 @@ class QuIPMultiheadAttentionImpl
  public:
   using StandIn::StandIn;
 
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): torch's is not virtual.
   std::tuple<at::Tensor, at::Tensor> forward(const at::Tensor& query, const at::Tensor& key,
                                              const at::Tensor& value,
                                              const at::Tensor& key_padding_mask = {},

@@ -63,6 +63,7 @@ class Composite {
 /// `Stock` is torch's class. Its way of cloning a child assigns only that part of the object, so
 /// `Self` must keep all that it learns there.
 template <typename Self, typename Stock>
+// NOLINTNEXTLINE(bugprone-crtp-constructor-accessibility): it passes on torch's constructors.
 class StandIn : public Stock, public Composite {
  public:
   using Stock::Stock;

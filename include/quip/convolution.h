@@ -12,6 +12,7 @@ class QuIPConvImpl : public detail::StandIn<QuIPConvImpl<Stock>, Stock> {
  public:
   using detail::StandIn<QuIPConvImpl, Stock>::StandIn;
 
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): torch's is not virtual.
   at::Tensor forward(const at::Tensor& input);
 
   std::vector<detail::Composite::Matrix> matrices() const override;

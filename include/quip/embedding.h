@@ -14,6 +14,7 @@ class QuIPEmbeddingImpl : public detail::StandIn<QuIPEmbeddingImpl, torch::nn::E
   /// quantized, and stores nothing. The head is registered with the model as usual.
   explicit QuIPEmbeddingImpl(QuIPLinear head);
 
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): torch's is not virtual.
   at::Tensor forward(const at::Tensor& indices);
 
   /// Empty unless the embedding is tied.
