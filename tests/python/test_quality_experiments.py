@@ -40,6 +40,15 @@ def test_tables_give_ratios_and_the_spread_over_seeds(load, tmp_path):
     assert (tmp_path / "quality.png").stat().st_size > 0
 
 
+def test_the_plot_sets_each_model_at_its_size_and_share(load):
+    small = {"bytes": 40e6, "perplexity_ratio": [1.5, 0.1], "right": 20}
+    large = {"bytes": 90e6, "perplexity_ratio": [1.25, 0.1], "right": 60}
+    results = {"dense": {"right": 80}, "small": small, "Q4_0.gguf": large}
+    perplexity, answers = load("quality.plot").draw(results, "").axes
+    assert [line.get_xydata().tolist() for line in perplexity.lines] == [[[40, 50]], [[90, 25]]]
+    assert [line.get_xydata().tolist() for line in answers.lines] == [[[40, 25]], [[90, 75]]]
+
+
 @pytest.mark.parametrize(
     ("words", "answer", "right"),
     [
