@@ -44,7 +44,7 @@ def _draw_curves(axes: Axes, results: Results, share: Callable[[dict[str, Any]],
         for size, percent, name in points:
             axes.annotate(name, (size, percent), xytext=(6, -3), textcoords="offset points")
     axes.set(xlabel="tensors, MB")
-    axes.margins(x=0.17, y=0.1)
+    axes.margins(x=0.26, y=0.1)
     axes.grid(alpha=0.3)
 
 
