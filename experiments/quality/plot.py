@@ -36,7 +36,7 @@ def draw(results: Results, title: str) -> Figure:
 def _draw_curves(axes: Axes, results: Results, share: Callable[[dict[str, Any]], float]) -> None:
     for label, is_gguf, marker in (("quip", False, "o"), ("llama.cpp", True, "s")):
         points = sorted(
-            (result["bytes"] / 1e6, 100 * share(result), name.removesuffix(".gguf"))
+            (result["bytes"] / 1e6, 100 * share(result), Path(name).name.removesuffix(".gguf"))
             for name, result in results.items()
             if name != "dense" and name.endswith(".gguf") == is_gguf
         )

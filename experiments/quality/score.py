@@ -139,10 +139,10 @@ def run(arguments: argparse.Namespace) -> None:
     rows = [["dense", "", "1", "0", f"{dense_right} of {len(judge.prompts)}", "100%", "0"]]
     for file in arguments.models:
         model, size = _load(file)
-        result = results[file.name] = judge.score(model) | {"bytes": size}
+        result = results[str(file)] = judge.score(model) | {"bytes": size}
         rows.append(
             [
-                file.name,
+                str(file),
                 f"{result['bytes'] / 1e6:.1f}",
                 f"{result['perplexity_ratio']:.3f}",
                 f"{result['divergence']:.3f}",
