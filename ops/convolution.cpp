@@ -48,8 +48,7 @@ at::Tensor convolution_anywhere(const at::Tensor& input, at::TensorList state,
     const Window window(kernel_size, stride, padding, dilation);
     const format::KernelView view(state, header);
     window.check(input, view.bands()[0].input.features);
-    at::Tensor output = window.apply_fused(*chosen_kernel(), view.bands(), input);
-    if (output.defined()) return output;
+    return window.apply_fused(*chosen_kernel(), view.bands(), input);
   }
   return convolve<&Window::apply_in_chunks>(input, state, header, kernel_size, stride, padding,
                                             dilation);
@@ -78,7 +77,7 @@ Window::Window(at::IntArrayRef kernel_size, at::IntArrayRef stride, at::IntArray
   dilation_ = for_each_dimension(dilation, count, "dilation", 1);
   for (size_t dim = count; dim-- > 0;) {
     const int64_t total = padding.empty()
-                              ? dilation_[dim] * (kernel_size_[dim] - 1)
+                              ? span(static_cast<int64_t>(dim)) - 1
                               : 2 * for_each_dimension(padding, count, "padding", 0)[dim];
     padding_.insert(padding_.end(), {total / 2, total - total / 2});
   }
@@ -92,6 +91,12 @@ void Window::check(const at::Tensor& input, int64_t features) const {
   TORCH_CHECK_VALUE((dim == 0 || dim == 1) && input.sym_size(dim) == features / taps,
                     "quip: input must have an optional batch, ", features / taps, " channels and ",
                     dims(), " more dimensions, got shape ", input.sym_sizes());
+  for (int64_t axis = 0; axis < dims(); ++axis) {
+    const int64_t least = least_size(axis);
+    TORCH_CHECK_VALUE(least <= 0 || input.sym_size(dim + 1 + axis) >= least,
+                      "quip: input must have a size of at least ", least, " in dimension ",
+                      dim + 1 + axis, " for the kernel to fit, got shape ", input.sym_sizes());
+  }
 }
 
 at::Tensor Window::patches(const at::Tensor& input) const {
@@ -105,8 +110,8 @@ at::Tensor Window::patches(const at::Tensor& input) const {
   // Patches overlap, so it pays to bring the channels together before they are copied many times.
   if (kernel_size_ > stride_) values = values.contiguous();
   for (int64_t dim = 0; dim < dims(); ++dim) {
-    const int64_t span = dilation_[dim] * (kernel_size_[dim] - 1) + 1;
-    values = values.unfold(first + dim, span, stride_[dim]).slice(-1, 0, span, dilation_[dim]);
+    values =
+        values.unfold(first + dim, span(dim), stride_[dim]).slice(-1, 0, span(dim), dilation_[dim]);
   }
   return values.movedim(first + dims(), -1).flatten(first + dims());
 }
@@ -145,13 +150,11 @@ at::Tensor Window::apply_fused(const kernels::cpu::Kernel& kernel,
   for (const kernels::Layer& band : bands) sizes[channels] += band.output.features;
   kernels::cpu::Convolution convolution;
   for (int64_t dim = 0; dim < dims(); ++dim) {
-    const auto edges = std::span(padding_).subspan(2 * (dims() - 1 - dim), 2);
     int64_t& size = sizes[channels + 1 + dim];
-    const int64_t room = size + edges[0] + edges[1] - dilation_[dim] * (kernel_size_[dim] - 1) - 1;
-    if (room < 0) return {};
-    size = room / stride_[dim] + 1;
-    (dim + 1 == dims() ? convolution.across : convolution.down) = {kernel_size_[dim], stride_[dim],
-                                                                   dilation_[dim], edges[0]};
+    size = (size - least_size(dim)) / stride_[dim] + 1;
+    // GCC 12 miscompiles an assignment of a temporary's member straight to `a ? b : c`.
+    auto& axis = dim + 1 == dims() ? convolution.across : convolution.down;
+    axis = {kernel_size_[dim], stride_[dim], dilation_[dim], edges(dim)[0]};
   }
   at::Tensor output = at::empty(sizes, input.options().memory_format(output_format(input)));
   const auto as_images = [&](at::Tensor values) {

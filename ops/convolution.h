@@ -41,17 +41,24 @@ class Window {
   at::Tensor apply(const Multiply& multiply, const at::Tensor& input) const;
   /// The same in less memory, for an input whose sizes are not symbolic.
   at::Tensor apply_in_chunks(const Multiply& multiply, const at::Tensor& input) const;
-  /// The same in one kernel, for float32 on the CPU. Undefined if the window overhangs the input.
+  /// The same in one kernel, for float32 on the CPU.
   at::Tensor apply_fused(const kernels::cpu::Kernel& kernel, std::span<const kernels::Layer> bands,
                          const at::Tensor& input) const;
   at::Tensor apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
                          const at::Tensor& input) const;
 
-  /// Throws unless the input's patches have `features` entries.
+  /// Throws unless the window fits the input, and its patches have `features` entries.
   void check(const at::Tensor& input, int64_t features) const;
 
  private:
   int64_t dims() const { return static_cast<int64_t>(kernel_size_.size()); }
+  int64_t span(int64_t dim) const { return dilation_[dim] * (kernel_size_[dim] - 1) + 1; }
+  /// The padding before and after.
+  std::span<const int64_t> edges(int64_t dim) const {
+    return std::span(padding_).subspan(2 * (dims() - 1 - dim), 2);
+  }
+  /// The size of an input that gives one output.
+  int64_t least_size(int64_t dim) const { return span(dim) - edges(dim)[0] - edges(dim)[1]; }
   at::MemoryFormat output_format(const at::Tensor& input) const;
 
   std::vector<int64_t> kernel_size_;

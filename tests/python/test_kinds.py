@@ -237,6 +237,15 @@ def test_a_convolution_matches_its_dequantized_weight_in_float64(settings):
         model(x[:, :5])
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_convolution_names_the_least_size_that_its_kernel_fits(dtype):
+    dense = nn.Conv2d(24, 40, (3, 4), padding=(0, 1), dilation=(1, 2))
+    model = quantized_copy(dense, torch.randn(6, 24, 11, 13)).to(dtype)
+    assert model(torch.ones(24, 3, 5, dtype=dtype)).shape == (40, 1, 1)
+    with pytest.raises(ValueError, match=r"at least 5 in dimension 3 .* shape \[2, 24, 3, 4\]"):
+        model(torch.ones(2, 24, 3, 4, dtype=dtype))
+
+
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
