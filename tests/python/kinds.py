@@ -18,6 +18,20 @@ class Functional(nn.Module):
         return functional.linear(x, self.out.weight, self.out.bias) + x @ self.out.weight.t()
 
 
+class EditedBias(nn.Module):
+    """Gives a child's weight to a function with a changed copy of its bias, as Swin V2 does."""
+
+    def __init__(self):
+        super().__init__()
+        self.qkv = nn.Linear(64, 192)
+        nn.init.normal_(self.qkv.bias)
+
+    def forward(self, x):
+        bias = self.qkv.bias.clone()
+        bias[64:128].zero_()
+        return functional.linear(x, self.qkv.weight, bias)
+
+
 class Loose(nn.Module):
     """Plain parameters: one each way round, and one that is only added."""
 
@@ -112,6 +126,7 @@ CASES = {
         ],
     ),
     "functional": (Functional, floats(SEQUENCES), ["qkv", "out"]),
+    "edited bias": (EditedBias, floats(SEQUENCES), ["qkv"]),
     "loose": (Loose, floats(SEQUENCES), ["up", "down"]),
     "linear subclass": (lambda: nn.Sequential(Cast(64, 80)), floats(SEQUENCES), ["0"]),
     "embedding": (lambda: nn.Sequential(nn.Embedding(100, 64)), ids, ["0"]),

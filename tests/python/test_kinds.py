@@ -128,6 +128,28 @@ def test_gradients_reach_the_input_and_best_tunes_through_it(name):
     assert quip_torch.quantize(dense, [arguments() for _ in range(3)], **options).tuning.steps == 2
 
 
+def test_a_bias_that_the_forward_writes_keeps_its_layer_dense():
+    def forward(model, x):
+        model.out.bias.data[:8].zero_()
+        return model(x)
+
+    build, arguments, _ = CASES["functional"]
+    report = quip_torch.quantize(build(), list(arguments()), forward=forward)
+    assert reasons(report)["out"] == "its parameters are also read by aten::zero_"
+
+
+def test_best_leaves_a_bias_that_other_code_reads_and_judges_the_model_that_it_returns():
+    build, arguments, _ = CASES["edited bias"]
+    dense, batches = build(), [(x + 1,) for _ in range(4) for x in arguments()]
+    model, loss = copy.deepcopy(dense), nn.functional.mse_loss
+    options = {"recipe": "best", "tune_steps": 40, "held_out": 1, "loss": loss}
+    report = quip_torch.quantize(model, batches, **options)
+    assert report.held_out.loss < report.tuning.loss_before
+    assert model.qkv.bias.equal(dense.qkv.bias)
+    actual = loss(model(*batches[-1]), dense(*batches[-1])).item()
+    assert report.held_out.loss == pytest.approx(actual, rel=1e-3)
+
+
 @every_case
 def test_a_failed_call_or_load_leaves_the_model_as_it_was(name, tmp_path):
     build, arguments, _ = CASES[name]

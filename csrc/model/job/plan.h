@@ -33,7 +33,7 @@ struct SitePlan {
   Turn turn = Turn::kInLockstep;
   /// Whether it takes the job's tied recipe, under which single rows decode cheaply and well.
   bool keeps_rows_readable = false;
-  /// False if it must give the plain product, with no bias that makes up for a centre.
+  /// False if it must give the plain product. It then has no centre, and its bias stays as it was.
   bool may_centre = true;
   /// Whether the lockstep fits its bias again, to cancel the mean drift that its codes never saw.
   bool refits_bias = false;

@@ -43,8 +43,10 @@ at::Tensor Site::outline(std::optional<at::Device> place) const {
 }
 
 bool Site::holds(const at::Tensor& tensor) const {
-  return overlap(held.weight, tensor) || overlap(held.bias, tensor);
+  return holds_in_weight(tensor) || overlap(held.bias, tensor);
 }
+
+bool Site::holds_in_weight(const at::Tensor& tensor) const { return overlap(held.weight, tensor); }
 
 at::Tensor TokenWeights::of(size_t site, size_t batch) const {
   return has(site) ? by_site_.at(site).at(batch) : at::Tensor();

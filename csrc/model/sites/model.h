@@ -60,6 +60,7 @@ struct Site {
   at::Tensor outline(std::optional<at::Device> place = {}) const;
   /// Whether `tensor` shares memory with the weight or the bias.
   bool holds(const at::Tensor& tensor) const;
+  bool holds_in_weight(const at::Tensor& tensor) const;
   bool is_vocabulary_wide() const { return out_features() >= kLeastVocabulary; }
   bool stays_dense() const { return !dense_reason.empty(); }
 };

@@ -157,6 +157,13 @@ class Surveyor : Probe {
   }
 
   Survey finish() && {
+    for (const auto& [index, reader] : bias_readers_) {
+      // A site that is used bare keeps its bias exactly, so other code may go on reading it.
+      Site& site = model_.sites[index];
+      if (!survey_.facts[index].is_bare && !site.stays_dense()) {
+        site.dense_reason = read_elsewhere(reader);
+      }
+    }
     for (size_t site = 0; residuals_ && site < model_.sites.size(); ++site) {
       survey_.facts[site].is_residual = residuals_->only_adds(site);
     }
@@ -233,10 +240,18 @@ class Surveyor : Probe {
     if (residuals_) residuals_->before_operator(op);
     if (!model_.hides_reads) return;
     // Code that reads `layer->weight` for itself would break once the dense weight is gone.
+    const bool is_in_place = std::string_view(op.name()).ends_with('_');
     for_each_tensor(arguments(op), [&](const at::Tensor& tensor) {
-      for (Site& site : model_.sites) {
-        if (!site.stays_dense() && site.holds(tensor))
+      for (size_t index = 0; index < model_.sites.size(); ++index) {
+        Site& site = model_.sites[index];
+        if (site.stays_dense() || !site.holds(tensor)) continue;
+        const c10::IValue& first = arguments(op).front();
+        const bool is_written = is_in_place && first.isTensor() && first.toTensor().is_same(tensor);
+        if (is_written || site.holds_in_weight(tensor)) {
           site.dense_reason = read_elsewhere(op.name());
+        } else {
+          bias_readers_.try_emplace(index, op.name());
+        }
       }
     });
   }
@@ -245,6 +260,8 @@ class Surveyor : Probe {
   Survey survey_;
   std::optional<ResidualFinder> residuals_;
   std::map<size_t, rounding::Statistics> early_sums_;
+  /// By site, the first operator that read its bias outside its calls.
+  std::map<size_t, std::string> bias_readers_;
   bool padding_left_out_ = false;
   size_t batch_ = 0;
   /// The input of the latest call, and the first site that was given it.

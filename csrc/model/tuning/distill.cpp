@@ -57,8 +57,9 @@ class Student : Probe {
       const at::Tensor dense = model.sites[site].outline();
       const bool is_narrow = dense.scalar_type() == at::kBFloat16 &&
                              rounding::is_fast_type(dense) && !plan[site].tunes_codes;
+      const at::ScalarType type = is_narrow ? at::kBFloat16 : at::kFloat;
       const StudentLayer& layer =
-          layers_.try_emplace(site, *state, is_narrow ? at::kBFloat16 : at::kFloat).first->second;
+          layers_.try_emplace(site, *state, type, plan[site].may_centre).first->second;
       for (const at::Tensor& adjustment : layer.adjustments()) adjustments_.push_back(adjustment);
     }
     // Gradients are means over many tokens, and may be far below Adam's usual epsilon.

@@ -27,8 +27,10 @@ at::Tensor robust_spread(const at::Tensor& rows) {
 
 }  // namespace
 
-StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type)
-    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(level_type)) {
+StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_bias)
+    : matrix_(format::restore(state.tensors, state.header)),
+      levels_(matrix_.levels(level_type)),
+      tunes_bias_(tunes_bias) {
   const auto zeros = [&](int64_t size) {
     return at::zeros({size}, levels_.options().dtype(at::kFloat)).requires_grad_();
   };
@@ -50,7 +52,7 @@ rounding::Transforms StudentLayer::adjusted() const {
   rounding::Transforms transforms = matrix_.transforms;
   transforms.in_scale = transforms.in_scale * in_gain_.exp();
   transforms.row_scale = transforms.row_scale * row_gain_.exp();
-  if (transforms.bias.defined() && spread_.defined()) {
+  if (tunes_bias_ && transforms.bias.defined() && spread_.defined()) {
     transforms.bias = transforms.bias + shift_ * spread_;
   }
   for (size_t index = 0; index < factor_changes_.size(); ++index) {

@@ -14,7 +14,7 @@ namespace quip::model::tuning {
 class StudentLayer {
  public:
   /// The levels are held and multiplied in `level_type`, and all else in float32.
-  StudentLayer(const LayerState& state, at::ScalarType level_type);
+  StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_bias);
 
   at::Tensor linear(const at::Tensor& input);
   /// For a layer whose outputs are not rotated.
@@ -36,6 +36,7 @@ class StudentLayer {
 
   rounding::QuantizedMatrix matrix_;
   at::Tensor levels_;
+  bool tunes_bias_;
   /// Unpacked, once step_codes has been called.
   at::Tensor grid_codes_;
   /// A fading sum of the gradients at levels_, and for each row the spread that chance gives it.
