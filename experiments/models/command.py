@@ -27,7 +27,7 @@ def results_of(model: nn.Module, subject: Subject, batches: list[Batch]) -> Tens
     return torch.cat([subject.result(model(**batch), batch) for batch in batches])
 
 
-def measure(subject: Subject, bits: int, sources: Sequence[Source], file: Path) -> dict[str, Any]:
+def measure(subject: Subject, bits: float, sources: Sequence[Source], file: Path) -> dict[str, Any]:
     calibration, evaluation = map(subject.batches, sources)
     model, start = copy.deepcopy(subject.dense), time.process_time()
     quip_torch.quantize(model, calibration, bits=bits, layers="all")
@@ -73,14 +73,14 @@ def run(arguments: argparse.Namespace) -> None:
         subject.dense.eval()
         single = subject.encode(subject.examples(sources[1])[:1])
         for bits in arguments.bits:
-            file = folder.path / f"{name}-{bits}.safetensors"
+            file = folder.path / f"{name}-{bits:g}.safetensors"
             if not (result := folder.read(file.stem)):
                 folder.write(file.stem, result := measure(subject, bits, sources, file))
             model, size = quip_torch.load(copy.deepcopy(subject.dense), file), file.stat().st_size
             sizes = f"{size / 1e6:.1f}", f"{result['dense_bytes'] / size:.1f}"
             times = milliseconds((model, subject.dense), single, arguments.repeats)
             minutes = f"{result['cpu_seconds'] / 60:.1f}"
-            rows.append([name, str(bits), *sizes, result["likeness"], minutes, *times])
+            rows.append([name, f"{bits:g}", *sizes, result["likeness"], minutes, *times])
     print(markdown_table(HEADER, rows))
 
 
@@ -94,7 +94,7 @@ def main(words: Sequence[str] | None = None) -> int:
     add(
         "--only", nargs="+", choices=SUBJECTS, default=SUBJECTS, metavar="MODEL", help="%(choices)s"
     )
-    add("--bits", nargs="+", type=int, default=[2, 4], metavar="N", help="(2 4)")
+    add("--bits", nargs="+", type=float, default=[2, 4], metavar="N", help="or fractions (2 4)")
     add("--repeats", type=whole_number(0), default=15, metavar="N", help="of each timing (15)")
     arguments = parser.parse_args(words)
     return guarded(PROGRAM, lambda: run(arguments))
