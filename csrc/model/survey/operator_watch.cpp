@@ -1,6 +1,7 @@
 #include "model/survey/operator_watch.h"
 
 #include <algorithm>
+#include <string_view>
 #include <utility>
 
 namespace quip::model {
@@ -32,6 +33,12 @@ std::unique_ptr<at::ObserverContext> OperatorWatch::notify(const at::RecordFunct
 c10::ArrayRef<const c10::IValue> arguments(const at::RecordFunction& call) {
   const auto stack = call.inputs();
   return stack.slice(stack.size() - std::min(stack.size(), call.num_inputs()));
+}
+
+at::Tensor written_by(const at::RecordFunction& call) {
+  const auto given = arguments(call);
+  const bool is_in_place = std::string_view(call.name()).ends_with('_');
+  return is_in_place && !given.empty() && given[0].isTensor() ? given[0].toTensor() : at::Tensor();
 }
 
 }  // namespace quip::model

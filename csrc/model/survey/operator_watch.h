@@ -31,6 +31,9 @@ class OperatorWatch {
 /// The operator's own arguments. Under TorchScript, `call.inputs()` is the interpreter's stack.
 c10::ArrayRef<const c10::IValue> arguments(const at::RecordFunction& call);
 
+/// The tensor that an in-place operator writes. Undefined for any other operator.
+at::Tensor written_by(const at::RecordFunction& call);
+
 /// Calls `visit` on each defined tensor among an operator's inputs or outputs.
 template <typename Values, typename Visit>
 void for_each_tensor(const Values& values, const Visit& visit) {

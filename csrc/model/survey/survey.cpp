@@ -240,14 +240,12 @@ class Surveyor : Probe {
     if (residuals_) residuals_->before_operator(op);
     if (!model_.hides_reads) return;
     // Code that reads `layer->weight` for itself would break once the dense weight is gone.
-    const bool is_in_place = std::string_view(op.name()).ends_with('_');
+    const at::Tensor written = written_by(op);
     for_each_tensor(arguments(op), [&](const at::Tensor& tensor) {
       for (size_t index = 0; index < model_.sites.size(); ++index) {
         Site& site = model_.sites[index];
         if (site.stays_dense() || !site.holds(tensor)) continue;
-        const c10::IValue& first = arguments(op).front();
-        const bool is_written = is_in_place && first.isTensor() && first.toTensor().is_same(tensor);
-        if (is_written || site.holds_in_weight(tensor)) {
+        if (tensor.is_same(written) || site.holds_in_weight(tensor)) {
           site.dense_reason = read_elsewhere(op.name());
         } else {
           bias_readers_.try_emplace(index, op.name());

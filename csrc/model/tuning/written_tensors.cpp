@@ -2,8 +2,6 @@
 
 #include <ATen/ATen.h>
 
-#include <string_view>
-
 namespace quip::model::tuning {
 
 WrittenTensors::WrittenTensors() : watch_([this](const at::RecordFunction& op) { note(op); }) {}
@@ -17,9 +15,7 @@ WrittenTensors::~WrittenTensors() {
 }
 
 void WrittenTensors::note(const at::RecordFunction& op) {
-  const auto given = arguments(op);
-  if (!std::string_view(op.name()).ends_with('_') || given.empty() || !given[0].isTensor()) return;
-  const at::Tensor& target = given[0].toTensor();
+  const at::Tensor target = written_by(op);
   if (!target.defined() || target.requires_grad()) return;
   written_.emplace_back(target.is_view() ? target._base().getIntrusivePtr()
                                          : target.getIntrusivePtr());
