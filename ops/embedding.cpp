@@ -3,14 +3,10 @@
 #include <ATen/ATen.h>
 #include <quip/ops.h>
 
-#include <utility>
-
 #include "base/checks.h"
 #include "format/state.h"
-#include "kernels/layout.h"
 #include "ops/kernel.h"
 #include "ops/registration.h"
-#include "rounding/packing.h"
 
 namespace quip {
 namespace ops {
@@ -32,67 +28,13 @@ std::span<const int64_t> values_of(const at::Tensor& rows) {
   return {rows.data_ptr<int64_t>(), static_cast<size_t>(rows.numel())};
 }
 
-/// The words of some rows, gathered into tiles of their own.
-at::Tensor gather_rows(const at::Tensor& packed, const at::Tensor& rows) {
-  using kernels::kTileRows;
-  const at::Tensor words = rounding::words_by_row(packed).index(
-      {at::div(rows, kTileRows, "trunc"), rows.remainder(kTileRows)});
-  return rounding::tiles_of(words, packed.size(2));
-}
-
-/// Without an output rotation a row of Ŵ is one row of codes, and the others need not be read.
-at::Tensor dequantize_rows(at::TensorList state, kernels::Layer layer, const at::Tensor& rows) {
-  std::vector<at::Tensor> part = state.vec();
-  for (const auto entry : {LayerState::kRowScale, LayerState::kOutScale}) {
-    if (part[entry].numel() != 0) part[entry] = part[entry].index_select(-1, rows);
-  }
-  part[LayerState::kCentre] = part[LayerState::kBias] = at::empty({0});
-  layer.output.features = layer.output.width = rows.size(0);
-  return rounding::QuantizedMatrix{
-      {{layer.coding, rows.size(0), gather_rows(state[LayerState::kCodes], rows)}},
-      format::read_transforms(part, layer)}
-      .dequantize();
-}
-
-/// Each band looks up every row, so that no shape depends on the indices and a GPU never waits.
-at::Tensor dequantize_banded_rows(at::TensorList state, at::IntArrayRef header,
-                                  const at::Tensor& rows) {
-  const std::vector<LayerState> bands = format::split_bands(state, header);
-  at::Tensor values;
-  int64_t first = 0;
-  for (const LayerState& band : bands) {
-    const at::Tensor from_first = rows - std::exchange(first, first + band.out_features());
-    // An index outside the whole layer stays outside the first or the last band, which refuses it.
-    at::Tensor own = &band == &bands.front() ? from_first : from_first.clamp_min(0);
-    if (&band != &bands.back()) own = own.clamp_max(band.out_features() - 1);
-    const at::Tensor is_own = own == from_first;
-    const at::Tensor found = dequantize_rows(band.tensors, format::read_header(band.header), own);
-    values = values.defined() ? at::where(is_own.unsqueeze(1), found, values) : found;
-  }
-  return values.add_(format::read_mean_row(state).mean_row);
-}
-
-at::Tensor embedding_anywhere(const at::Tensor& indices, at::TensorList state,
-                              at::IntArrayRef header) {
-  const kernels::Layer layer = format::check_state(state, header);
-  check_indices(indices);
+at::Tensor embedding_cpu(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header) {
+  const format::KernelView view(state, header);
   check_same_device(indices, "indices", state[LayerState::kCodes], "codes");
-  const bool rotated =
-      layer.output.factor_count != 0 || state[LayerState::kOutPermutation].numel() != 0;
-  if (indices.is_cpu() && !rotated && chosen_kernel() != nullptr) {
-    return look_up_on_cpu(*chosen_kernel(), format::KernelView(state, header), indices);
+  if (view.layer().mixes_outputs() || chosen_kernel() == nullptr) {
+    return embedding_unfused(indices, state, header);
   }
-  const at::Tensor rows = indices.flatten().to(at::kLong).contiguous();
-  at::DimVector sizes(indices.sizes());
-  sizes.push_back(layer.input.features);
-  if (rows.numel() == 0) return at::empty(sizes, rows.options().dtype(at::kFloat));
-  // A GPU's indices are checked by the lookup itself, as in torch's embedding.
-  if (rows.is_cpu()) check_rows(values_of(rows), layer.output.features);
-
-  if (format::is_banded(header)) return dequantize_banded_rows(state, header, rows).view(sizes);
-  const at::Tensor values = rotated ? dequantize(state, header).index_select(0, rows)
-                                    : dequantize_rows(state, layer, rows);
-  return values.view(sizes);
+  return look_up_on_cpu(*chosen_kernel(), view, indices);
 }
 
 at::Tensor embedding_meta(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header) {
@@ -105,21 +47,35 @@ at::Tensor embedding_meta(const at::Tensor& indices, at::TensorList state, at::I
 
 }  // namespace
 
+at::Tensor empty_rows(const at::Tensor& indices, const kernels::Layer& layer) {
+  check_indices(indices);
+  at::DimVector sizes(indices.sizes());
+  sizes.push_back(layer.input.features);
+  return at::empty(sizes, indices.options().dtype(at::kFloat));
+}
+
+at::Tensor embedding_unfused(const at::Tensor& indices, at::TensorList state,
+                             at::IntArrayRef header) {
+  check_indices(indices);
+  const at::Tensor weight = dequantize(state, header);
+  const at::Tensor rows = indices.to(at::kLong).contiguous();
+  // A GPU's indices are checked by the lookup itself.
+  if (rows.is_cpu()) check_rows(values_of(rows), weight.size(0));
+  return at::embedding(weight, rows);
+}
+
 at::Tensor look_up_on_cpu(const kernels::cpu::Kernel& kernel, const format::KernelView& view,
                           const at::Tensor& indices) {
-  check_indices(indices);
+  at::Tensor weights = empty_rows(indices, view.layer());
   const at::Tensor rows = indices.to(at::kLong).contiguous();
   check_rows(values_of(rows), view.layer().output.features);
-  at::DimVector sizes(indices.sizes());
-  sizes.push_back(view.layer().input.features);
-  at::Tensor weights = at::empty(sizes, at::dtype(at::kFloat));
   kernel.look_up(view.bands(), values_of(rows), weights.data_ptr<float>(), aten_threads());
   return weights;
 }
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("embedding(Tensor indices, Tensor[] state, int[] header) -> Tensor");
-  register_on_devices(m, "embedding", TORCH_FN(embedding_anywhere));
+  register_with_cuda_kernel(m, "embedding", TORCH_FN(embedding_cpu));
   m.impl("embedding", c10::DispatchKey::Meta, TORCH_FN(embedding_meta));
   register_without_gradient(m, "embedding");
 }

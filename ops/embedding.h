@@ -7,6 +7,13 @@
 
 namespace quip::ops {
 
+/// Checks the indices' type, and gives room for their rows of `layer`.
+at::Tensor empty_rows(const at::Tensor& indices, const kernels::Layer& layer);
+
+/// quip::embedding for any layer, on any device. It decodes the whole weight.
+at::Tensor embedding_unfused(const at::Tensor& indices, at::TensorList state,
+                             at::IntArrayRef header);
+
 /// quip::embedding, for a layer that does not mix its outputs.
 at::Tensor look_up_on_cpu(const kernels::cpu::Kernel& kernel, const format::KernelView& view,
                           const at::Tensor& indices);

@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 #include <ATen/EmptyTensor.h>
+#include <c10/util/accumulate.h>
 #include <quip/ops.h>
 #include <torch/csrc/autograd/custom_function.h>
 
@@ -59,6 +60,34 @@ at::Tensor linear_meta(const at::Tensor& input, at::TensorList state, at::IntArr
   return at::empty_symint(sizes, input.options());
 }
 
+template <typename Visit>
+void for_each_sibling(at::TensorList states, at::IntArrayRef headers, at::IntArrayRef header_sizes,
+                      const Visit& visit) {
+  TORCH_CHECK_VALUE(!header_sizes.empty() && std::ranges::min(header_sizes) >= 0 &&
+                        c10::sum_integers(header_sizes) == std::ssize(headers),
+                    "quip: header_sizes must divide the ", headers.size(),
+                    " integers of headers, got ", header_sizes);
+  for (const int64_t& size : header_sizes) {
+    // The last takes all that is left, so that its own check names a wrong count of tensors.
+    const size_t count = &size == &header_sizes.back()
+                             ? states.size()
+                             : std::min<size_t>(LayerState::kEntryCount, states.size());
+    visit(states.slice(0, count), headers.slice(0, size));
+    states = states.slice(count);
+    headers = headers.slice(size);
+  }
+}
+
+at::Tensor siblings_in_turn(const at::Tensor& input, at::TensorList states, at::IntArrayRef headers,
+                            at::IntArrayRef header_sizes) {
+  std::vector<at::Tensor> outputs;
+  for_each_sibling(states, headers, header_sizes,
+                   [&](at::TensorList state, at::IntArrayRef header) {
+                     outputs.push_back(quip::linear(input, state, header));
+                   });
+  return at::cat(outputs, -1);
+}
+
 /// The gradient flows to the input alone, as through a dense layer with the dequantized weight.
 struct LinearFunction : torch::autograd::Function<LinearFunction> {
   static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& input,
@@ -90,10 +119,21 @@ at::Tensor linear_autograd(const at::Tensor& input, at::TensorList state, at::In
 }  // namespace
 
 LinearCall::LinearCall(const at::Tensor& input, at::TensorList state, at::IntArrayRef header)
-    : view_(state, header) {
-  check_input(input, layer(), state);
-  input_ = input.contiguous();
-  output_ = at::empty(output_sizes(input, layer().output.features), input.options());
+    : LinearCall(input, state, header, {std::ssize(header)}) {}
+
+LinearCall::LinearCall(const at::Tensor& input, at::TensorList states, at::IntArrayRef headers,
+                       at::IntArrayRef header_sizes) {
+  int64_t features = 0;
+  for_each_sibling(states, headers, header_sizes,
+                   [&](at::TensorList state, at::IntArrayRef header) {
+                     const format::KernelView& view = views_.emplace_back(state, header);
+                     check_input(input, view.layer(), state);
+                     layers_.insert(layers_.end(), view.bands().begin(), view.bands().end());
+                     features += view.layer().output.features;
+                   });
+  const bool is_aligned = reinterpret_cast<uintptr_t>(input.data_ptr()) % format::kWidestLoad == 0;
+  input_ = is_aligned ? input.contiguous() : input.clone(at::MemoryFormat::Contiguous);
+  output_ = at::empty(output_sizes(input, features), input.options());
 }
 
 kernels::Tokens LinearCall::tokens() const { return tokens_of(input_, output_); }
@@ -111,23 +151,6 @@ at::Tensor run_on_cpu(const kernels::cpu::Kernel& kernel, std::span<const kernel
   return output;
 }
 
-at::Tensor linear_in_bands(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
-  const std::vector<LayerState> bands = format::split_bands(state, header);
-  const kernels::Layer layer = format::read_header(header);
-  check_input(input, layer, state);
-  // A 16-bit output would otherwise be rounded twice, before and after the mean row is added.
-  const at::Tensor wide = input.to(at::promote_types(input.scalar_type(), at::kFloat)).contiguous();
-  const at::Tensor common = format::read_mean_row(state).common_output(wide);
-  at::Tensor output = at::empty(output_sizes(input, layer.output.features), input.options());
-  int64_t first = 0;
-  for (const LayerState& band : bands) {
-    at::Tensor part = output.narrow(-1, first, band.out_features());
-    at::add_out(part, quip::linear(wide, band.tensors, band.header), common);
-    first += band.out_features();
-  }
-  return output;
-}
-
 at::Tensor linear_unfused(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
   const rounding::QuantizedMatrix matrix = format::restore(state, header);
   const kernels::Layer layer = format::read_header(header);
@@ -142,6 +165,14 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   register_with_cuda_kernel(m, "linear", TORCH_FN(linear_cpu));
   m.impl("linear", c10::DispatchKey::Meta, TORCH_FN(linear_meta));
   m.impl("linear", c10::DispatchKey::Autograd, TORCH_FN(linear_autograd));
+
+  // Layers that share their input, with their outputs side by side. On CUDA they share a launch.
+  m.def(
+      "_linear_siblings(Tensor input, Tensor[] states, int[] headers, int[] header_sizes) -> "
+      "Tensor");
+  m.impl("_linear_siblings", c10::DispatchKey::CompositeExplicitAutograd,
+         TORCH_FN(siblings_in_turn));
+  register_without_gradient(m, "_linear_siblings");
 }
 
 }  // namespace ops

@@ -13,13 +13,18 @@ namespace quip::ops {
 class LinearCall {
  public:
   LinearCall(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);
+  /// The arguments of quip::_linear_siblings.
+  LinearCall(const at::Tensor& input, at::TensorList states, at::IntArrayRef headers,
+             at::IntArrayRef header_sizes);
 
-  const kernels::Layer& layer() const { return view_.layer(); }
+  /// Each band of each layer. Their outputs lie side by side.
+  std::span<const kernels::Layer> layers() const { return layers_; }
   kernels::Tokens tokens() const;
   const at::Tensor& output() const { return output_; }
 
  private:
-  format::KernelView view_;
+  std::vector<format::KernelView> views_;
+  std::vector<kernels::Layer> layers_;
   at::Tensor input_;
   at::Tensor output_;
 };
@@ -27,9 +32,6 @@ class LinearCall {
 /// Runs layers that share their input, and gives their outputs side by side.
 at::Tensor run_on_cpu(const kernels::cpu::Kernel& kernel, std::span<const kernels::Layer> layers,
                       const at::Tensor& input);
-
-/// A banded layer, on any device: each band runs as an ordinary layer.
-at::Tensor linear_in_bands(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);
 
 /// The layer in floating point, on any device. It unpacks the codes for the length of the call.
 at::Tensor linear_unfused(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);

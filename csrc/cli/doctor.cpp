@@ -66,7 +66,7 @@ void test_layers(const Kernel& tested) {
     for (const int64_t tokens : {1, 5, 70}) {
       const at::Tensor input = at::randn({tokens, state.in_features()});
       const ops::LinearCall call(input, state.tensors, state.header);
-      tested.linear(call.layer(), call.tokens(), ops::aten_threads());
+      tested.linear(call.layers(), call.tokens(), ops::aten_threads());
       check_layer(state, input, call.output());
     }
   }

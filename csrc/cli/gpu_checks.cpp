@@ -8,6 +8,7 @@
 #include "base/dispatch.h"
 #include "cli/layer_check.h"
 #include "format/random_state.h"
+#include "format/state.h"
 #include "options/codings.h"
 
 namespace quip::cli {
@@ -36,6 +37,35 @@ void check_layers(c10::Device device, int64_t inputs, int64_t outputs, at::IntAr
       check_layer(state, input, linear(input.to(device), tensors, state.header).cpu());
     }
   }
+}
+
+/// A vocabulary's head, with a band of each coding, and its rows as an embedding looks them up.
+void check_bands(c10::Device device) {
+  constexpr int64_t kInputs = 520;
+  const auto layer_of = [](int64_t rows, const kernels::Coding& coding) {
+    const LayerState state = random_layer(kInputs, rows, coding, /*rotate_outputs=*/false);
+    return format::restore(state.tensors, state.header);
+  };
+  const int64_t rows = format::kBandStep * std::ssize(kernels::kCodings);
+  rounding::QuantizedMatrix head = layer_of(rows, kernels::kCodings[0]);
+  head.transforms.mean_row = at::randn({kInputs}) / 10;
+  head.bands.clear();
+  for (const kernels::Coding& coding : kernels::kCodings) {
+    head.transforms.row_scale
+        .narrow(0, format::kBandStep * std::ssize(head.bands), format::kBandStep)
+        .div_(coding.top);
+    head.bands.push_back(layer_of(format::kBandStep, coding).bands[0]);
+  }
+  const LayerState state = format::store(head);
+  const std::vector<at::Tensor> tensors = moved_to(device, state.tensors);
+  for (const int64_t tokens : {1, 9}) {
+    const at::Tensor input = at::randn({tokens, kInputs});
+    check_layer(state, input, linear(input.to(device), tensors, state.header).cpu());
+  }
+  const at::Tensor found =
+      quip::embedding(at::arange(rows).to(device), tensors, state.header).cpu();
+  TORCH_CHECK(at::allclose(found, dequantize(state.tensors, state.header), 1e-3, 1e-3),
+              "the rows that are looked up differ from the CPU's");
 }
 
 void check_packing(c10::Device device) {
@@ -94,14 +124,21 @@ void check_trellis_search(c10::Device device) {
 // The sizes steer the planners in kernels/cuda, on devices of up to 256 multiprocessors.
 constexpr GpuCheck kGpuChecks[] = {
     {"few tokens", [](c10::Device device) { check_layers(device, 520, 200, {1, 4, 7}); }},
+    {"rotation in float32", [](c10::Device device) { check_layers(device, 521, 200, {1, 9}); }},
+    {"bands and their look-up", check_bands},
     {"mma in small blocks", [](c10::Device device) { check_layers(device, 100, 200, {9, 70}); }},
     {"mma over slabs", [](c10::Device device) { check_layers(device, 2100, 200, {9, 70}); }},
     {"mma in large blocks", [](c10::Device device) { check_layers(device, 264, 8192, {2000}); }},
     {"rotated outputs",
      [](c10::Device device) { check_layers(device, 520, 200, {1, 9}, /*rotate_outputs=*/true); }},
+    {"large shared memory",
+     [](c10::Device device) {
+       check_layers(device, 11'008, 256, {1, 9});
+       check_layers(device, 28'672, 64, {1, 9});
+     }},
     {"tokens wider than shared memory",
      [](c10::Device device) {
-       check_layers(device, 32'768, 64, {9});
+       check_layers(device, 32'767, 64, {9});
        check_layers(device, 64, 32'768, {9}, /*rotate_outputs=*/true);
      }},
     {"packing and decoding", check_packing},

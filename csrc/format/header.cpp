@@ -160,15 +160,6 @@ std::vector<rounding::PackedRows> read_bands(at::IntArrayRef header, const kerne
   return bands;
 }
 
-std::vector<int64_t> header_of_band(at::IntArrayRef header, const rounding::PackedRows& band) {
-  std::vector<int64_t> result = header.slice(0, kHeaderSize).vec();
-  result[kVersion] = kFormatVersion;
-  result[kCodebook] = static_cast<int64_t>(band.coding.codebook);
-  result[kBits] = band.coding.bits;
-  result[kOutFeatures] = band.rows;
-  return result;
-}
-
 std::vector<int64_t> write_header(const rounding::QuantizedMatrix& matrix) {
   const rounding::Transforms& transforms = matrix.transforms;
   const bool banded = transforms.mean_row.defined();

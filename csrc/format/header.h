@@ -27,8 +27,6 @@ inline bool is_banded(at::IntArrayRef header) {
 bool has_zero_points(at::IntArrayRef header);
 /// The bands' codings and rows, without their codes. `layer` is read_header's result.
 std::vector<rounding::PackedRows> read_bands(at::IntArrayRef header, const kernels::Layer& layer);
-/// The header of one band of a banded layer, as an ordinary layer of its own.
-std::vector<int64_t> header_of_band(at::IntArrayRef header, const rounding::PackedRows& band);
 
 std::vector<int64_t> write_header(const rounding::QuantizedMatrix& matrix);
 

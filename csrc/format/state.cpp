@@ -257,31 +257,8 @@ rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer&
           .mean_row = has_two_vectors(inputs) ? inputs[1] : at::Tensor()};
 }
 
-std::vector<LayerState> split_bands(at::TensorList state, at::IntArrayRef header) {
-  const kernels::Layer layer = check_state(state, header);
-  std::vector<at::Tensor> shared = state.vec();
-  shared[kInScale] = state[kInScale][0];
-  std::vector<LayerState> layers;
-  int64_t first = 0;
-  for (const rounding::PackedRows& band : bands_with_codes(state[kCodes], header, layer)) {
-    std::vector<at::Tensor> own = shared;
-    own[kCodes] = band.codes;
-    for (const auto entry : {kRowScale, kOutScale, kBias}) {
-      if (own[entry].numel() != 0) own[entry] = own[entry].narrow(0, first, band.rows);
-    }
-    layers.push_back({std::move(own), header_of_band(header, band)});
-    first += band.rows;
-  }
-  return layers;
-}
-
-rounding::Transforms read_mean_row(at::TensorList state) {
-  return {.centre = read_centre(state), .mean_row = float_or_undefined(state[kInScale][1])};
-}
-
 template <typename T>
 const T* KernelView::pointer(at::TensorList state, LayerState::Entry entry, at::ScalarType type) {
-  constexpr uintptr_t kWidestLoad = 16;
   const at::Tensor& tensor = state[entry];
   if (tensor.numel() == 0) return nullptr;
   const void* data = tensor.data_ptr();

@@ -28,10 +28,8 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header);
 /// Everything but the codes, in float32. `layer` is check_state's result.
 rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer& layer);
 
-/// A banded state's bands, as ordinary layers that share its memory and lack its mean row.
-std::vector<LayerState> split_bands(at::TensorList state, at::IntArrayRef header);
-/// That mean row in float32, with the centre that it goes with. The other transforms are left out.
-rounding::Transforms read_mean_row(at::TensorList state);
+/// In bytes. The kernels need their arrays aligned to it.
+inline constexpr uintptr_t kWidestLoad = 16;
 
 /// A checked state as pointers. Tensors that are strided, misaligned or cast to another
 /// type are copied, and the view keeps the copies alive.

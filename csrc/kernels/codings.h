@@ -43,8 +43,11 @@ inline constexpr Coding kCodings[] = {
 };
 
 /// Returns visit(decoder) for the Decoder of `coding`, which must be in the list.
+#ifdef __CUDACC__
+#pragma nv_exec_check_disable  // `visit` may be for the host alone, or for the device alone
+#endif
 template <size_t Index = 0, typename Visit>
-auto with_decoder(const Coding& coding, const Visit& visit) {
+QUIP_HOST_DEVICE auto with_decoder(const Coding& coding, const Visit& visit) {
   constexpr Coding kRow = kCodings[Index];
   if constexpr (Index + 1 < sizeof(kCodings) / sizeof(Coding)) {
     if (coding.codebook != kRow.codebook || coding.bits != kRow.bits) {

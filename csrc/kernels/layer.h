@@ -28,7 +28,7 @@ struct Rotation {
   /// [features], or null. An entry out of range reads as zero and writes nothing.
   const int32_t* permutation = nullptr;
 
-  int64_t factor_entries() const {
+  QUIP_HOST_DEVICE int64_t factor_entries() const {
     int64_t entries = 0;
     for (int k = 0; k < factor_count; ++k) entries += factor_sizes[k] * factor_sizes[k];
     return entries;
@@ -49,12 +49,16 @@ struct Layer {
   const BFloat16Bits* out_scale = nullptr;    // [output.features], or null
   const float* bias = nullptr;                // [output.features], or null
   const BFloat16Bits* fine_centre = nullptr;  // [input.features] to add to centre, or null
-  const BFloat16Bits* mean_row = nullptr;     // [input.features], or null; always null on CUDA
+  const BFloat16Bits* mean_row = nullptr;     // [input.features], or null
 
-  bool mixes_outputs() const { return output.factor_count > 0 || output.permutation != nullptr; }
+  QUIP_HOST_DEVICE bool mixes_outputs() const {
+    return output.factor_count > 0 || output.permutation != nullptr;
+  }
 
   /// The size of the codes of kTileRows rows.
-  int64_t tile_row_bytes() const { return packed_bytes(kTileRows, input.width, coding.bits); }
+  QUIP_HOST_DEVICE int64_t tile_row_bytes() const {
+    return packed_bytes(kTileRows, input.width, coding.bits);
+  }
 
   /// The layer that gives outputs first .. last - 1, if they are not mixed. Its codes stay.
   Layer output_range(int64_t first, int64_t last) const {

@@ -1,16 +1,15 @@
 // The CUDA kernels of the operators that work on pointers. The others are made of ATen operators
 // and of these, and are registered for CUDA where they are defined.
 #include <ATen/ATen.h>
-#include <c10/cuda/CUDAFunctions.h>
 #include <c10/cuda/CUDAGuard.h>
 #include <c10/cuda/CUDAStream.h>
 #include <torch/library.h>
 
-#include <vector>
+#include <map>
 
 #include "base/checks.h"
-#include "kernels/cuda/cuda.h"
-#include "ops/cuda/linear.h"
+#include "ops/cuda/layers.h"
+#include "ops/embedding.h"
 #include "ops/pack.h"
 #include "ops/round_columns.h"
 #include "ops/round_trellis.h"
@@ -26,29 +25,42 @@ class OnDeviceOf {
 
   kernels::cuda::Stream stream() const { return c10::cuda::getCurrentCUDAStream().stream(); }
 
-  const kernels::cuda::DeviceLimits& limits() const {
-    static const std::vector<kernels::cuda::DeviceLimits> all = [] {
-      std::vector<kernels::cuda::DeviceLimits> limits(c10::cuda::device_count());
-      for (int i = 0; i < std::ssize(limits); ++i) limits[i] = kernels::cuda::device_limits(i);
-      return limits;
-    }();
-    return all.at(guard_.current_device().index());
+  /// Only a device that is used is asked for its limits, since that starts its context.
+  Device device() const {
+    thread_local std::map<int, kernels::cuda::DeviceLimits> known;
+    const int index = guard_.current_device().index();  // NOLINT(bugprone-signed-char-misuse)
+    if (!known.contains(index)) known[index] = kernels::cuda::device_limits(index);
+    return {known[index], stream()};
   }
 
  private:
   c10::cuda::CUDAGuard guard_;
 };
 
-at::Tensor linear_cuda(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
-  if (format::is_banded(header)) return linear_in_bands(input, state, header);
-  const LinearCall call(input, state, header);
-  // The shared checks let an empty entry be anywhere, and one on a GPU is enough to get here.
-  for (size_t entry = 0; !input.is_cuda() && entry < state.size(); ++entry) {
-    check_same_device(state[entry], LayerState::kNames.at(entry), input, "input");
+/// The shared checks let an empty entry be anywhere, and one on a GPU is enough to get here.
+void check_on_gpu(const at::Tensor& tensor, const char* name, at::TensorList states) {
+  for (size_t i = 0; !tensor.is_cuda() && i < states.size(); ++i) {
+    check_same_device(states[i], LayerState::kNames.at(i % LayerState::kEntryCount), tensor, name);
   }
-  const OnDeviceOf device(input);
-  run_linear(call, {.limits = device.limits(), .stream = device.stream()});
-  return call.output();
+}
+
+at::Tensor siblings_cuda(const at::Tensor& input, at::TensorList states, at::IntArrayRef headers,
+                         at::IntArrayRef header_sizes) {
+  const LinearCall call(input, states, headers, header_sizes);
+  check_on_gpu(input, "input", states);
+  return run_linear(call, OnDeviceOf(input).device());
+}
+
+at::Tensor linear_cuda(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
+  return siblings_cuda(input, state, header, {std::ssize(header)});
+}
+
+at::Tensor embedding_cuda(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header) {
+  const format::KernelView view(state, header);
+  check_same_device(indices, "indices", state[LayerState::kCodes], "codes");
+  check_on_gpu(indices, "indices", state);
+  if (view.layer().mixes_outputs()) return embedding_unfused(indices, state, header);
+  return run_look_up(view, indices, OnDeviceOf(indices).device());
 }
 
 at::Tensor pack_cuda(const at::Tensor& codes, int64_t bits) {
@@ -104,6 +116,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) { m.def("_gpus() -> str[]", &kernels::cuda::desc
 
 TORCH_LIBRARY_IMPL(quip, CUDA, m) {
   m.impl("linear", TORCH_FN(linear_cuda));
+  m.impl("_linear_siblings", TORCH_FN(siblings_cuda));
+  m.impl("embedding", TORCH_FN(embedding_cuda));
   m.impl("pack", TORCH_FN(pack_cuda));
   m.impl("_decode", TORCH_FN(decode_cuda));
   m.impl("_round_columns", TORCH_FN(round_columns_cuda));

@@ -180,7 +180,8 @@ void run_on_copies(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
 
 void run_any(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   // Those of quip's operators that have a CUDA kernel of their own.
-  static const std::set<std::string> kernels = {"quip::linear", "quip::pack", "quip::_decode",
+  static const std::set<std::string> kernels = {"quip::linear",         "quip::embedding",
+                                                "quip::pack",           "quip::_decode",
                                                 "quip::_round_columns", "quip::_round_trellis"};
   const std::string& name = op.schema().name();
   (name.starts_with("quip::") && !kernels.contains(name) ? run_in_place : run_on_copies)(op, stack);

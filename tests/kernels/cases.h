@@ -11,10 +11,12 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <functional>
 #include <limits>
 #include <numeric>
 #include <ostream>
 #include <random>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -304,29 +306,62 @@ struct Batch {
 
 // The reference.
 
+/// Applies factor k alone, with entry_of(value) in place of each of its entries.
+template <typename EntryOf>
+std::vector<double> apply_factor(const Rotation& rotation, int k, const std::vector<double>& x,
+                                 bool transposed, const EntryOf& entry_of) {
+  const BFloat16Bits* factor = rotation.factors;
+  const int64_t size = rotation.factor_sizes[k];
+  int64_t inner = rotation.width / size;
+  for (const int before : std::span(rotation.factor_sizes, k)) {
+    factor += before * before;
+    inner /= before;
+  }
+  std::vector<double> y(x.size());
+  for (int64_t i = 0; i < size; ++i) {
+    for (int64_t j = 0; j < size; ++j) {
+      const double entry =
+          entry_of(kBFloat.decode(factor[transposed ? j * size + i : i * size + j]));
+      for (int64_t base = 0; base < rotation.width; base += size * inner) {
+        for (int64_t c = base; c < base + inner; ++c) y[c + i * inner] += entry * x[c + j * inner];
+      }
+    }
+  }
+  return y;
+}
+
 /// (F1 ⊗ ... ⊗ Fk) x or its transpose. With `squared` entries it carries variances through.
 inline std::vector<double> kronecker(const Rotation& rotation, std::vector<double> x,
                                      bool transposed, bool squared = false) {
-  const BFloat16Bits* factor = rotation.factors;
-  int64_t inner = rotation.width;
   for (int k = 0; k < rotation.factor_count; ++k) {
-    const int64_t size = rotation.factor_sizes[k];
-    inner /= size;
-    std::vector<double> y(x.size());
-    for (int64_t i = 0; i < size; ++i) {
-      for (int64_t j = 0; j < size; ++j) {
-        double entry = kBFloat.decode(factor[transposed ? j * size + i : i * size + j]);
-        if (squared) entry *= entry;
-        for (int64_t base = 0; base < rotation.width; base += size * inner) {
-          for (int64_t c = base; c < base + inner; ++c)
-            y[c + i * inner] += entry * x[c + j * inner];
-        }
-      }
-    }
-    x = std::move(y);
-    factor += size * size;
+    x = apply_factor(rotation, k, x, transposed,
+                     [&](double entry) { return squared ? entry * entry : entry; });
   }
   return x;
+}
+
+/// The same in place, from the last factor to the first, with x rounded to bfloat16 before and
+/// after each. A float32 sum near a tie may round either way, so it returns by how much each value
+/// may differ. Most cannot.
+inline std::vector<double> rotate_in_bfloat16(const Rotation& rotation, std::vector<double>& x) {
+  constexpr double kSumError = 0x1p-21;  // over the sum of the terms' magnitudes
+  std::vector<double> doubts(x.size());
+  const auto add_sum_error = [&] {
+    for (size_t i = 0; i < x.size(); ++i) doubts[i] += kSumError * std::abs(x[i]);
+  };
+  add_sum_error();
+  for (int k = rotation.factor_count - 1;; --k) {
+    for (size_t i = 0; i < x.size(); ++i) {
+      const double low = kBFloat.decode(kBFloat.encode(x[i] - doubts[i]));
+      const double high = kBFloat.decode(kBFloat.encode(x[i] + doubts[i]));
+      x[i] = (high + low) / 2;
+      doubts[i] = (high - low) / 2;
+    }
+    if (k < 0) return doubts;
+    add_sum_error();
+    doubts = apply_factor(rotation, k, doubts, false, [](double entry) { return std::abs(entry); });
+    x = apply_factor(rotation, k, x, false, std::identity());
+  }
 }
 
 /// The feature at `position` of the permuted vector, or -1 if the entry is out of range.
@@ -342,6 +377,8 @@ enum class Activations {
   /// Rounds them to the nearest multiple of max|v| / 127. For a kernel that does just that, the
   /// tolerance is some 30 times tighter, and one wrong code in thousands of columns shows.
   kInt8,
+  /// The same, after a rotation by rotate_in_bfloat16().
+  kBFloat16,
 };
 
 struct Expected {
@@ -366,25 +403,43 @@ inline Expected reference(const Layer& layer, const Batch& batch,
   Expected expected;
   for (int64_t token = 0; token < batch.count; ++token) {
     std::vector<double> v(columns);
+    double common = 0;
+    double common_slack = 0;
     for (int64_t i = 0; i < layer.input.features; ++i) {
       const int64_t feature = feature_at(layer.input, i);
       if (feature < 0) continue;
       const double centre = layer.centre ? kBFloat.decode(layer.centre[feature]) : 0;
-      v[i] = kBFloat.decode(layer.in_scale[feature]) *
-             (inputs[token * layer.input.features + feature] - centre);
+      const double centred = inputs[token * layer.input.features + feature] - centre;
+      v[i] = kBFloat.decode(layer.in_scale[feature]) * centred;
+      const double term = layer.mean_row ? kBFloat.decode(layer.mean_row[feature]) * centred : 0;
+      common += term;
+      common_slack += kFloatNoise * std::abs(term);
     }
-    v = kronecker(layer.input, std::move(v), false);
+    std::vector<double> doubts(columns);
+    if (activations == Activations::kBFloat16) {
+      doubts = rotate_in_bfloat16(layer.input, v);
+    } else {
+      v = kronecker(layer.input, std::move(v), false);
+    }
 
     // From here on the unit is the int8 step, so that squares of huge inputs stay finite.
-    double step = 0;
-    for (const double value : v) step = std::max(step, std::abs(value) / 127);
+    double peak = 0;
+    for (const double value : v) peak = std::max(peak, std::abs(value));
+    const double step = peak / 127;
+    bool is_step_sure = activations != Activations::kExact;
+    for (int64_t c = 0; c < columns; ++c) {
+      is_step_sure &= doubts[c] == 0 || std::abs(v[c]) + doubts[c] < peak;
+    }
     std::vector<double> noise(columns, 1.0 / 12);
     for (int64_t c = 0; c < columns; ++c) {
       if (step > 0) v[c] /= step;
-      if (activations == Activations::kExact) continue;
-      const bool near_tie = std::abs(v[c] - std::floor(v[c]) - 0.5) < kNearTie;
-      v[c] = near_tie ? std::floor(v[c]) + 0.5 : std::nearbyint(v[c]);
-      noise[c] = (near_tie ? 0.25 : 0) + std::pow(127 * kFloatNoise, 2);
+      const double doubt = step > 0 ? doubts[c] / step : 0;
+      noise[c] += doubt * doubt;
+      if (!is_step_sure) continue;
+      const double low = std::nearbyint(v[c] - doubt - kNearTie);
+      const double high = std::nearbyint(v[c] + doubt + kNearTie);
+      v[c] = (high + low) / 2;
+      noise[c] = std::pow((high - low) / 2, 2) + std::pow(127 * kFloatNoise, 2);
     }
 
     std::vector<double> z(rows);
@@ -416,9 +471,9 @@ inline Expected reference(const Layer& layer, const Batch& batch,
     for (int64_t f = 0; f < layer.output.features; ++f) {
       const double scale = layer.out_scale ? kBFloat.decode(layer.out_scale[f]) : 1;
       const double bias = layer.bias ? layer.bias[f] : 0;
-      const double value = scale * y[f] + bias;
-      const double slack =
-          kDeviations * std::abs(scale) * deviation[f] + kFloatNoise * std::abs(bias);
+      const double value = scale * y[f] + bias + common;
+      const double slack = kDeviations * std::abs(scale) * deviation[f] +
+                           kFloatNoise * std::abs(bias) + common_slack;
       expected.values.push_back(value);
       expected.tolerances.push_back(slack + storage_error(batch.scalar, std::abs(value) + slack));
     }

@@ -1,11 +1,7 @@
 // Small device functions that several kernels use. Grids and blocks are one-dimensional.
 #pragma once
 
-#include <cstdint>
-
 #include "kernels/cuda/device.cuh"
-#include "kernels/layer.h"
-#include "kernels/layout.h"
 
 namespace quip::kernels::cuda {
 
@@ -13,10 +9,16 @@ __device__ inline int thread_index() { return static_cast<int>(threadIdx.x); }
 __device__ inline int thread_count() { return static_cast<int>(blockDim.x); }
 __device__ inline int block_index() { return static_cast<int>(blockIdx.x); }
 __device__ inline int block_count() { return static_cast<int>(gridDim.x); }
+__device__ inline int lane_index() { return static_cast<int>(threadIdx.x % kWarpSize); }
+__device__ inline int warp_index() { return static_cast<int>(threadIdx.x / kWarpSize); }
+__device__ inline int warp_count() { return static_cast<int>(blockDim.x / kWarpSize); }
+
 __device__ inline int64_t grid_thread_index() {
   return int64_t{block_index()} * thread_count() + thread_index();
 }
-__device__ inline int64_t grid_thread_count() { return int64_t{block_count()} * thread_count(); }
+
+/// A zero that the compiler does not know, and so cannot fold into other values.
+__device__ inline uint32_t unknown_zero() { return threadIdx.y; }
 
 /// Shares out body(0) .. body(count - 1) over the block. A thread seldom gets more than a few, and
 /// the code runs once a launch from a cold instruction cache, so it is not unrolled.
@@ -30,7 +32,7 @@ __device__ __forceinline__ void for_each_in_block(int count, const Body& body) {
 template <typename Body>
 __device__ __forceinline__ void for_each_in_grid(int64_t count, const Body& body) {
 #pragma unroll 1
-  for (int64_t i = grid_thread_index(); i < count; i += grid_thread_count()) body(i);
+  for (int64_t i = grid_thread_index(); i < count; i += block_count() * thread_count()) body(i);
 }
 
 /// Does store(i, load(i)) for a share of 0 .. count - 1, as number `worker` of `workers`. It makes
@@ -58,11 +60,25 @@ struct Cell {
 
 /// Where `index`, which is below 2^20, lies in a row-major array. Integer division would take four
 /// times the instructions. (index + 0.5) / columns is further from any integer than the 2 units in
-/// the last place by which __fdividef may miss it, so this is exact.
+/// the last place by which the division may miss it, so this is exact.
 __device__ __forceinline__ Cell locate(int index, int columns) {
-  const auto row =
-      static_cast<int>(__fdividef(static_cast<float>(index) + 0.5F, static_cast<float>(columns)));
+  const auto row = static_cast<int>(
+      divide_roughly(static_cast<float>(index) + 0.5F, static_cast<float>(columns)));
   return {row, index - row * columns};
+}
+
+struct Range {
+  int first;
+  int last;  // one past the end
+
+  __device__ int size() const { return last - first; }
+};
+
+/// Share number `worker` of 0 .. count - 1, where the first shares may be one longer.
+__device__ inline Range share_of(int count, int worker, int workers) {
+  const auto [size, longer] = locate(count, workers);
+  const int first = worker * size + min(worker, longer);
+  return {first, first + size + (worker < longer ? 1 : 0)};
 }
 
 template <typename T>
@@ -70,9 +86,10 @@ __device__ T* shared_at(int byte_offset) {
   return reinterpret_cast<T*>(shared_memory() + byte_offset);
 }
 
-__device__ inline float load_bfloat16(const BFloat16Bits* value) {
-  return __uint_as_float(static_cast<uint32_t>(__ldg(value)) << 16);
-}
+/// The two bfloat16 values of a word.
+__device__ inline float low_half(uint32_t pair) { return __uint_as_float(pair << 16); }
+__device__ inline float high_half(uint32_t pair) { return __uint_as_float(pair & 0xffff0000U); }
+__device__ inline float load_bfloat16(const BFloat16Bits* value) { return low_half(__ldg(value)); }
 
 /// An element of an array that the layer may lack.
 __device__ inline float load_bfloat16(const BFloat16Bits* array, int index, float otherwise) {

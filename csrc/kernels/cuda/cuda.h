@@ -1,6 +1,6 @@
 // The CUDA kernels' entry points. Each queues work on `stream`, on the current device, without
 // allocating or waiting, and throws std::runtime_error if the runtime refuses a launch.
-// A layer's codes, and a workspace, must be aligned to 16 bytes.
+// A layer's tensors, its input and a workspace must be aligned to 16 bytes.
 #pragma once
 
 #include <cstdint>
@@ -8,7 +8,6 @@
 #include <vector>
 
 #include "kernels/codebooks/trellis_search.h"
-#include "kernels/cuda/gemm_plan.h"
 #include "kernels/cuda/plan.h"
 #include "kernels/layer.h"
 
@@ -21,19 +20,20 @@ using Stream = CUstream_st*;
 
 inline constexpr int kMaxBlockColumns = 256;
 
+/// `device` must be the current one.
 DeviceLimits device_limits(int device);
 /// A line about each device, for a bug report.
 std::vector<std::string> describe_devices();
 
-/// The whole layer, in one launch, or in three where a cooperative launch is refused.
-/// `workspace` has plan.workspace_floats elements, of any value.
-void linear(const Layer& layer, const Tokens& tokens, const Plan& plan, float* workspace,
-            Stream stream);
+/// Runs the first plan.layers of `layers`, and writes their outputs side by side, with
+/// `output_stride` elements from one token's to the next. `workspace` has plan.workspace_bytes.
+void linear(std::span<const Layer> layers, const Tokens& tokens, int64_t output_stride,
+            const Plan& plan, uint8_t* workspace, Stream stream);
 
-/// The whole layer on the tensor cores, in two or three launches.
-/// `workspace` has plan.workspace_bytes elements, of any value.
-void linear(const Layer& layer, const Tokens& tokens, const GemmPlan& plan, uint8_t* workspace,
-            Stream stream);
+/// Writes rows `indices` of the weight that the bands make up, which do not mix their outputs. As
+/// in torch's embedding, an index out of range fails an assertion on the device.
+void look_up(std::span<const Layer> bands, std::span<const int64_t> indices, float* weights,
+             const Plan& plan, uint8_t* workspace, Stream stream);
 
 /// As in kernels/pack.h.
 void pack(const uint8_t* codes, int64_t rows, int64_t columns, int bits, uint8_t* packed,

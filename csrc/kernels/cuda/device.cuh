@@ -8,6 +8,7 @@
 
 #include <cuda_bf16.h>
 #include <cuda_fp16.h>
+#include <cuda_pipeline_primitives.h>
 
 #include "kernels/cuda/runtime.h"
 
@@ -53,9 +54,73 @@ __device__ __forceinline__ void mma_m8n8k16(uint32_t a, uint32_t b, int32_t& c0,
                : "r"(a), "r"(b));
 }
 
+/// C += A · B for 16 x 16 and 16 x 8 bfloat16 values, from Ampere on. The layout is that of mma(),
+/// with two values in place of four bytes.
+__device__ __forceinline__ void mma_bfloat16(const uint32_t (&a)[4], uint32_t b0, uint32_t b1,
+                                             float (&c)[4]) {
+#if __CUDA_ARCH__ >= 800
+  asm volatile(
+      "mma.sync.aligned.m16n8k16.row.col.f32.bf16.bf16.f32 "
+      "{%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};"
+      : "+f"(c[0]), "+f"(c[1]), "+f"(c[2]), "+f"(c[3])
+      : "r"(a[0]), "r"(a[1]), "r"(a[2]), "r"(a[3]), "r"(b0), "r"(b1));
+#endif
+}
+
+/// Reads four 8 x 8 matrices of 16-bit values as operands B of mma. Lane i names row i % 8 of
+/// matrix i / 8, by its offset in shared memory.
+__device__ __forceinline__ void load_transposed(int offset, uint32_t (&b)[4]) {
+  asm volatile("ldmatrix.sync.aligned.m8n8.x4.trans.shared.b16 {%0, %1, %2, %3}, [%4];"
+               : "=r"(b[0]), "=r"(b[1]), "=r"(b[2]), "=r"(b[3])
+               : "r"(static_cast<uint32_t>(__cvta_generic_to_shared(shared_memory() + offset)))
+               : "memory");
+}
+
+/// Two values in bfloat16, the first in the low half.
+__device__ __forceinline__ uint32_t round_pair(float low, float high) {
+  const __nv_bfloat162 pair = __floats2bfloat162_rn(low, high);
+  return reinterpret_cast<const uint32_t&>(pair);
+}
+
+/// Within 2 units in the last place, for a divisor from 2^-126 to 2^126.
+__device__ __forceinline__ float divide_roughly(float dividend, float divisor) {
+  asm("div.approx.ftz.f32 %0, %0, %1;" : "+f"(dividend) : "f"(divisor));
+  return dividend;
+}
+
+/// `sum` plus the products of four unsigned bytes with four signed ones.
+__device__ __forceinline__ int dot_bytes(uint32_t unsigned_bytes, uint32_t signed_bytes, int sum) {
+  asm("dp4a.u32.s32 %0, %1, %2, %0;" : "+r"(sum) : "r"(unsigned_bytes), "r"(signed_bytes));
+  return sum;
+}
+
+/// Waits until the launch before has ended and its writes can be seen. Then lets the next one
+/// start.
+__device__ __forceinline__ void follow_previous_launch() {
+#if __CUDA_ARCH__ >= 900
+  asm volatile("griddepcontrol.wait; griddepcontrol.launch_dependents;" ::: "memory");
+#endif
+}
+
 /// A hint, with no effect on results.
 __device__ inline void prefetch_to_l2(const void* address) {
   asm volatile("prefetch.global.L2 [%0];" ::"l"(__cvta_generic_to_global(address)));
+}
+
+/// The same for `bytes` from an address that is aligned to 16, if there are any.
+__device__ __forceinline__ void prefetch_by_warp(const void* address, int bytes) {
+  const int lane = threadIdx.x % kWarpSize;
+#if __CUDA_ARCH__ >= 900
+  if (lane != 0 || bytes < kVectorBytes) return;
+  asm volatile(
+      "cp.async.bulk.prefetch.L2.global [%0], %1;" ::"l"(__cvta_generic_to_global(address)),
+      "r"(bytes & -kVectorBytes));
+#else
+#pragma unroll 1
+  for (int at = 64 * lane; at < bytes; at += 64 * kWarpSize) {
+    prefetch_to_l2(static_cast<const char*>(address) + at);
+  }
+#endif
 }
 
 }  // namespace quip::kernels::cuda

@@ -38,29 +38,23 @@ __device__ inline int feature_at(const Rotation& rotation, int position) {
   return feature >= 0 && feature < features ? feature : -1;
 }
 
-/// in_scale * (x - centre) at a position of that vector, where x is read(feature). A missing
-/// feature reads the first and drops it, so that no branch keeps several calls' loads apart.
-template <typename Read>
-__device__ __forceinline__ float scaled_input(const Layer& layer, int position, const Read& read) {
+__device__ inline float centre_at(const Layer& layer, int feature) {
+  return load_bfloat16(layer.centre, feature, 0) + load_bfloat16(layer.fine_centre, feature, 0);
+}
+
+/// in_scale * (x - centre) at a position of that vector. A missing feature
+/// reads the first and drops it, so that no branch keeps several calls' loads apart.
+template <typename T>
+__device__ __forceinline__ float scaled_input(const Layer& layer, int position, const T* input) {
   const int found = feature_at(layer.input, position);
   const int feature = max(found, 0);
-  const float centre =
-      load_bfloat16(layer.centre, feature, 0) + load_bfloat16(layer.fine_centre, feature, 0);
-  const float value = load_bfloat16(layer.in_scale + feature) * (read(feature) - centre);
+  const float centred = static_cast<float>(input[feature]) - centre_at(layer, feature);
+  const float value = load_bfloat16(layer.in_scale + feature) * centred;
   return found < 0 ? 0 : value;
 }
 
 __device__ inline float bias_at(const Layer& layer, int feature) {
   return layer.bias ? __ldg(layer.bias + feature) : 0.0F;
-}
-
-/// A damaged permutation may skip outputs. They get the bias, not what the allocation last held.
-__device__ inline void preset_output(const Layer& layer, const Tokens& tokens, int64_t token_start,
-                                     int feature) {
-  const float bias = bias_at(layer, feature);
-  with_arrays(tokens, [&](const auto* /*input*/, auto* output) {
-    store_rounded(output + token_start + feature, bias);
-  });
 }
 
 /// Where a position of Uᵀ's result goes, and what becomes of its value.

@@ -1,57 +1,54 @@
 // From a token's rotated values to int8, and from a row's integer sum back to a float.
 #pragma once
 
-#include "kernels/cuda/quads.cuh"
+#include "kernels/cuda/common.cuh"
 
 namespace quip::kernels::cuda {
 
 inline constexpr float kInt8Top = 127;
+/// The least peak, 2^-120, whose reciprocal is still finite at 127 times.
+inline constexpr uint32_t kLeastPeak = 7 << 23;
 
-/// Every lane of the warp must call it, and gets the result.
-template <typename T, typename Combine>
-__device__ T reduce_warp(T value, const Combine& combine) {
-#pragma unroll
-  for (int distance = kWarpSize / 2; distance > 0; distance /= 2) {
-    value = combine(value, __shfl_xor_sync(0xffffffffU, value, distance));
-  }
-  return value;
-}
-
-/// The block raises the peak to the largest magnitude among the values. Magnitudes order as their
-/// bits do, with NaN on top, so a NaN reaches the scale and from there the outputs.
-__device__ inline void raise_peak(const float* values, int count, Summary& summary) {
-  uint32_t peak = 0;
-  for_each_in_block(count,
-                    [&](int c) { peak = max(peak, __float_as_uint(values[c]) & 0x7fffffffU); });
-  peak = reduce_warp(peak, [](uint32_t a, uint32_t b) { return max(a, b); });
-  if (thread_index() % kWarpSize == 0) atomicMax(&summary.peak, peak);
-}
-
-/// Where a token's activations go: `lead` zeros, the values, and zeros up to `size` in all.
-struct Int8Row {
-  int8_t* activations;
-  int lead;
-  int size;
-  bool looks_up;  // as the decoder does, which sets their order
+/// Eight neighbouring elements of a vector.
+struct alignas(kVectorBytes) Eight {
+  float values[8];
 };
 
-/// The block rounds the values to int8, and adds them to the total.
-__device__ inline void convert_to_int8(const float* values, int count, Summary& summary,
-                                       const Int8Row& row) {
-  const float peak = __uint_as_float(summary.peak);
-  int total = 0;
-  for_each_in_block(row.size, [&](int i) {
-    const int c = i - row.lead;
-    int level = 0;
-    if (c >= 0 && c < count && peak > 0) {
-      // Dividing first keeps a tiny peak from overflowing its reciprocal.
-      level = __float2int_rn(values[c] / peak * kInt8Top);
+/// The block raises the peak to the largest magnitude among values(0), values(1) and so on.
+/// Magnitudes order as their bits do, with NaN on top, so a NaN reaches the scale and the outputs.
+template <typename Values>
+__device__ __forceinline__ void raise_peak(const Values& values, int count, Summary& summary) {
+  uint32_t peak = 0;
+  for_each_in_block((count + 7) / 8, [&](int i) {
+    for (const float value : values(i).values) {
+      peak = max(peak, __float_as_uint(value) & 0x7fffffffU);
     }
-    row.activations[activation_place(i, row.looks_up)] = static_cast<int8_t>(level);
-    total += level;
   });
-  total = reduce_warp(total, [](int a, int b) { return a + b; });
-  if (thread_index() % kWarpSize == 0) atomicAdd(&summary.total, total);
+  atomicMax(&summary.peak, peak);  // The compiler reduces a warp's values first.
+}
+
+/// The block rounds `count` values to int8, with zeros up to `size`, and adds them to the total.
+/// They are stored in the order in which their levels are decoded.
+template <typename Values>
+__device__ __forceinline__ void convert_to_int8(const Values& values, int count, int size,
+                                                bool looks_up, Summary& summary, int8_t* target) {
+  const float gain = divide_roughly(kInt8Top / 4, __uint_as_float(summary.peak) / 4);
+  int total = 0;
+  for_each_in_block(size / 8, [&](int i) {
+    const Eight eight = 8 * i < count ? values(i) : Eight{};
+    // Added to 1.5 * 2^23, a value is rounded to the integer in the low byte.
+    const auto pair = [&](int k) {
+      const auto level = [&](float value) { return __float_as_uint(value * gain + 0x1.8p23F); };
+      return looks_up
+                 ? permute_bytes(level(eight.values[k]), level(eight.values[k + 4]), 0x40)
+                 : permute_bytes(level(eight.values[2 * k]), level(eight.values[2 * k + 1]), 0x40);
+    };
+    const uint2 words = {permute_bytes(pair(0), pair(1), 0x5410),
+                         permute_bytes(pair(2), pair(3), 0x5410)};
+    reinterpret_cast<uint2*>(target)[i] = words;
+    total = dot_bytes(kEachByte, words.x, dot_bytes(kEachByte, words.y, total));
+  });
+  atomicAdd(&summary.total, total);
 }
 
 /// What turns a row's levels · activations into row_scale * (levels - centre) · values.

@@ -1,159 +1,111 @@
-// One block's patch of the matrix, and its dp4a product.
+// The product of a block's rows with one token, by dp4a.
 #pragma once
 
 #include "kernels/cuda/quads.cuh"
 
 namespace quip::kernels::cuda {
 
-/// So that a thread has 96 or 128 bytes of codes in flight, and a multiprocessor 48 or 64 KB.
-template <typename Decoder>
-inline constexpr int kTilesInFlight = Decoder::kBits == 2 ? kMaxTilesInFlight : 8 / Decoder::kBits;
+/// A lane takes one quad over a run of tiles, so four lanes read whole planes, and a warp eight
+/// runs.
+inline constexpr int kWarpRuns = kWarpSize / kTileQuads;
+/// With its history, a run is at most 32 registers.
+__device__ constexpr int run_tiles(int bits) { return bits == 2 ? 2 : 1; }
 
-/// dp4a reads a level's sign, so levels above 127 are multiplied less this.
-template <typename Decoder>
-inline constexpr int kLevelOffset = Decoder::kTop > 127 ? 128 : 0;
+/// A warp's part of its block's codes. It is contiguous, and the warp asks L2 for it ahead of use.
+struct Stretch {
+  const uint8_t* codes;  // the block's
+  int block_tiles;
+  int tiles_across;
+  int runs_across;
+  Range runs;  // of which this lane has every eighth
 
-/// A run of rows or columns, and the tiles that it touches.
-struct Slab {
-  int first;
-  int size;
-  int first_tile;
-  int tiles;
-  int lead;  // elements of the first tile that belong to the slab before
-
-  __device__ Slab(int index, int slab_width, int64_t width, int tile_size)
-      : first(index * slab_width),
-        size(min(slab_width, static_cast<int>(width) - first)),
-        first_tile(first / tile_size),
-        tiles((first + size + tile_size - 1) / tile_size - first_tile),
-        lead(first % tile_size) {}
-};
-
-template <typename Decoder>
-struct Patch {
-  int column_slab;
-  Slab columns;
-  Slab rows;
-  int first_token;
-  int tokens;
-  int tile_row_vectors;  // 16-byte vectors from a tile to the one below it
-  const uint4* codes;    // the patch's first tile
-
-  static constexpr int kTileVectors = Decoder::kBits * kTileQuads;
-
-  __device__ Patch(const Layer& layer, const Plan& plan, int token_count, int index)
-      : column_slab(index % plan.input.slabs),
-        columns(column_slab, plan.input.slab_width, layer.input.width, kTileColumns),
-        rows(index / plan.input.slabs % plan.output.slabs, plan.output.slab_width,
-             layer.output.width, kTileRows),
-        first_token(index / plan.input.slabs / plan.output.slabs * plan.group_tokens),
-        tokens(min(plan.group_tokens, token_count - first_token)),
-        tile_row_vectors(static_cast<int>(column_tiles(layer.input.width)) * kTileVectors),
-        codes(reinterpret_cast<const uint4*>(layer.codes) +
-              int64_t{rows.first_tile} * tile_row_vectors + columns.first_tile * kTileVectors) {}
-
-  __device__ int quads() const { return rows.tiles * kTileQuads; }
-  /// Runs of kTilesInFlight column tiles.
-  __device__ int runs() const {
-    return (columns.tiles + kTilesInFlight<Decoder> - 1) / kTilesInFlight<Decoder>;
+  __device__ Stretch(const Layer& layer, const Range& rows_of_tiles) {
+    const int bits = layer.coding.bits;
+    tiles_across = (static_cast<int>(layer.input.width) + kTileColumns - 1) / kTileColumns;
+    runs_across = (tiles_across + run_tiles(bits) - 1) >> (run_tiles(bits) - 1);
+    block_tiles = rows_of_tiles.size() * tiles_across;
+    codes = layer.codes + int64_t{rows_of_tiles.first} * (tiles_across * bits * kPlaneBytes);
+    const int all = rows_of_tiles.size() * runs_across;
+    const Range turns = share_of((all + kWarpRuns - 1) / kWarpRuns, warp_index(), warp_count());
+    runs = {turns.first * kWarpRuns + lane_index() / kTileQuads, min(turns.last * kWarpRuns, all)};
   }
-  /// Activations per token, with the zeros that fill the first and last runs.
-  __device__ int padded_columns() const { return runs() * kTilesInFlight<Decoder> * kTileColumns; }
-  /// Sums are stored as [token, row of the quad, quad], so that a warp's additions share no bank.
-  __device__ int sum_index(int token, int quad, int row) const {
-    return (token * kQuadRows + row) * quads() + quad;
+
+  /// Asks for `count` runs, from `ahead` after the warp's next.
+  __device__ void prefetch(int ahead, int count, int bits) const {
+    const int first = (runs.first & -kWarpRuns) + ahead;
+    const int tile = first * run_tiles(bits);
+    const int tiles = min(min(count, runs.last - first) * run_tiles(bits), block_tiles - tile);
+    if (tiles > 0) prefetch_by_warp(codes + tile * bits * kPlaneBytes, tiles * bits * kPlaneBytes);
   }
 };
 
-/// Asks L2 for up to `bytes` of the codes that accumulate() reads first.
 template <typename Decoder>
-__device__ void prefetch_codes(const Patch<Decoder>& patch, int bytes) {
-  const int planes =
-      min(patch.columns.tiles * Decoder::kBits, bytes / kPlaneBytes / patch.rows.tiles);
-  for_each_in_block(planes * patch.rows.tiles, [&](int i) {
-    const auto [tile_row, plane] = locate(i, planes);
-    prefetch_to_l2(patch.codes + int64_t{tile_row} * patch.tile_row_vectors + plane * kTileQuads);
-  });
-}
+class Matvec {
+ public:
+  /// Loads the first run, which arrives while the caller makes the activations.
+  __device__ explicit Matvec(const Stretch& stretch) : stretch_(stretch) { load(); }
 
-/// Adds a quad's products with one tile's columns to dots[token][row].
-template <typename Decoder>
-__device__ __forceinline__ void multiply_tile(const uint4* planes, const int8_t* activations,
-                                              int token_stride, int tokens,
-                                              int (&dots)[kMaxGroupTokens][kQuadRows]) {
-  QuadLevels levels;
-  decode_quad<Decoder>(planes, levels);
+  /// The sums are integers, so the order of the atomic additions does not show in them.
+  __device__ void add_to(int32_t* sums, const int8_t* activations, int runs_ahead) {
+    int dots[kQuadRows] = {};
+#pragma unroll 1
+    while (stretch_.runs.size() > 0) {
+      stretch_.prefetch(runs_ahead, kWarpRuns, Decoder::kBits);
+      const auto [row_tile, run] = place_;
+      if (run == 0) open_row<Decoder>(planes_);
+      multiply(reinterpret_cast<const uint4*>(activations + run * kRunTiles * kTileColumns), dots);
+      stretch_.runs.first += kWarpRuns;
+      load();
+      if (stretch_.runs.size() > 0 && place_.row == row_tile) continue;
+      // Each run starts at another of the quad's rows, so that few lanes add to one sum at once.
 #pragma unroll
-  for (int token = 0; token < kMaxGroupTokens; ++token) {
-    if (token > 0 && token >= tokens) break;
-    const auto* vectors = reinterpret_cast<const int4*>(activations + token * token_stride);
-    const int4 low = vectors[0];
-    const int4 high = vectors[1];
-    const int words[kTileSteps] = {low.x, low.y, low.z, low.w, high.x, high.y, high.z, high.w};
+      for (int turn = 0; turn < kQuadRows; ++turn) {
+        const int row = (turn + run) & (kQuadRows - 1);
+        const int dot = row < 2 ? (row == 0 ? dots[0] : dots[1]) : (row == 2 ? dots[2] : dots[3]);
+        atomicAdd(&sums[row_tile * kTileRows + lane_index() % kTileQuads * kQuadRows + row], dot);
+      }
+      dots[0] = dots[1] = dots[2] = dots[3] = 0;
+    }
+  }
+
+ private:
+  static constexpr int kRunTiles = run_tiles(Decoder::kBits);
+
+  __device__ void load() {
+    if (stretch_.runs.size() <= 0) return;
+    place_ = locate(stretch_.runs.first, stretch_.runs_across);
+    const int row_vectors = stretch_.tiles_across * kTileVectors<Decoder>;
+    const int tile = place_.column * kRunTiles;
+    const uint4* first =
+        reinterpret_cast<const uint4*>(stretch_.codes) +
+        (place_.row * row_vectors + tile * kTileVectors<Decoder> + lane_index() % kTileQuads);
+    load_history<Decoder>(first, tile == 0, row_vectors, planes_);
 #pragma unroll
-    for (int j = 0; j < kTileSteps; ++j) {
+    for (int plane = 0; plane < kRunTiles * Decoder::kBits; ++plane) {
+      // A tile past the row's end keeps older codes, and meets zeros.
+      if (plane >= Decoder::kBits && tile + 1 == stretch_.tiles_across) break;
+      planes_[Decoder::kHistory + plane] = __ldg(first + plane * kTileQuads);
+    }
+  }
+
+  /// Row by row, for half a tile at a time, which keeps few levels in registers.
+  __device__ void multiply(const uint4* activations, int (&dots)[kQuadRows]) const {
 #pragma unroll
-      for (int row = 0; row < kQuadRows; ++row) {
-        const uint32_t lowered = levels[row][j] ^ (kLevelOffset<Decoder> * kEachByte);
-        dots[token][row] = __dp4a(static_cast<int>(lowered), words[j], dots[token][row]);
+    for (int half = 0; half < 2 * kRunTiles; ++half) {
+      const uint4* planes = planes_ + Decoder::kHistory + half / 2 * Decoder::kBits;
+      const uint4 four = activations[half];
+      const uint32_t words[] = {four.x, four.y, four.z, four.w};
+#pragma unroll
+      for (int i = 0; i < 4 * kQuadRows; ++i) {
+        const uint32_t levels = quad_levels<Decoder>(planes, i / 4, half % 2 * 4 + i % 4);
+        dots[i / 4] = dot_bytes(levels, words[i % 4], dots[i / 4]);
       }
     }
   }
-}
 
-/// Adds codes · activations to the sums. A thread takes one quad over one run of tiles, so four
-/// lanes read whole planes and a warp's activations are a broadcast. The sums are integers, so the
-/// order of the atomic additions does not show in the result.
-template <typename Decoder>
-__device__ void accumulate(const Patch<Decoder>& patch, const int8_t* activations, int32_t* sums) {
-  constexpr int kTiles = kTilesInFlight<Decoder>;
-  for_each_in_block(patch.quads() * patch.runs(), [&](int item) {
-    const auto [run, quad] = locate(item, patch.quads());
-    const int first_tile = run * kTiles;
-    const uint4* row =
-        patch.codes + int64_t{quad / kTileQuads} * patch.tile_row_vectors + quad % kTileQuads;
-
-    // The run's planes, after those of its history.
-    uint4 planes[Decoder::kHistory + kTiles * Decoder::kBits];
-    load_history<Decoder>(row + first_tile * patch.kTileVectors,
-                          patch.columns.first_tile + first_tile == 0, patch.tile_row_vectors,
-                          planes);
-    uint4* const own = planes + Decoder::kHistory;
-#pragma unroll
-    for (int t = 0; t < kTiles; ++t) {
-      // Past the slab, the last tile is read again and meets zeros.
-      const uint4* tile = row + min(first_tile + t, patch.columns.tiles - 1) * patch.kTileVectors;
-#pragma unroll
-      for (int plane = 0; plane < Decoder::kBits; ++plane) {
-        own[t * Decoder::kBits + plane] = __ldcs(tile + plane * kTileQuads);
-      }
-    }
-
-    int dots[kMaxGroupTokens][kQuadRows] = {};
-#pragma unroll
-    for (int t = 0; t < kTiles; ++t) {
-      multiply_tile<Decoder>(own + t * Decoder::kBits,
-                             activations + (first_tile + t) * kTileColumns, patch.padded_columns(),
-                             patch.tokens, dots);
-    }
-#pragma unroll
-    for (int token = 0; token < kMaxGroupTokens; ++token) {
-      if (token >= patch.tokens) break;
-#pragma unroll
-      for (int r = 0; r < kQuadRows; ++r) {
-        atomicAdd(&sums[patch.sum_index(token, quad, r)], dots[token][r]);
-      }
-    }
-  });
-}
-
-/// levels · activations for one row of the slab, from what accumulate() left.
-template <typename Decoder>
-__device__ int32_t row_sum(const Patch<Decoder>& patch, const int32_t* sums, const Summary& summary,
-                           int token, int row) {
-  const int padded = row + patch.rows.lead;
-  return sums[patch.sum_index(token, padded / kQuadRows, padded % kQuadRows)] +
-         kLevelOffset<Decoder> * summary.total;
-}
+  Stretch stretch_;
+  Cell place_{};  // of the run in `planes_`: its row of tiles, and its number in that row
+  uint4 planes_[Decoder::kHistory + kRunTiles * Decoder::kBits] = {};
+};
 
 }  // namespace quip::kernels::cuda

@@ -9,8 +9,10 @@ namespace quip::kernels::cuda {
 inline constexpr int kGroupLanes = 4;
 inline constexpr int kLaneGroups = kWarpSize / kGroupLanes;
 
-__device__ inline int lane_group() { return thread_index() % kWarpSize / kGroupLanes; }
-__device__ inline int lane_in_group() { return thread_index() % kGroupLanes; }
+__device__ inline int lane_group() {
+  return static_cast<int>(threadIdx.x % kWarpSize / kGroupLanes);
+}
+__device__ inline int lane_in_group() { return static_cast<int>(threadIdx.x % kGroupLanes); }
 
 /// C += A · B over a warp, for 16 x 32 unsigned bytes and 32 x 8 signed ones. With k for the four
 /// indices from 4t on, lane t of group g holds

@@ -1,146 +1,217 @@
 #include "kernels/cuda/plan.h"
 
 #include <algorithm>
-#include <limits>
-
-#include "kernels/cuda/planning.h"
 
 namespace quip::kernels::cuda {
 namespace {
 
-constexpr int kSectorFloats = 8;  // L2 moves sectors of 32 bytes
-constexpr int kPreferredTail = 256;
-/// Keeps a patch's work items below the 2^20 that locate() divides exactly.
-constexpr int kMaxSpan = 8192;
-/// A multiprocessor's share of what memory delivers in a few microseconds.
-constexpr int kMaxPrefetchBytes = 64 * 1024;
-/// A slab that starts or ends inside a tile is widened by less than this.
-constexpr int kSlabPadding = (kMaxTilesInFlight + 1) * kTileColumns;
-/// Two float buffers and the int8 activations.
-constexpr int kBytesPerElement = 2 * kFloatBytes + 1;
+constexpr int kFloatBytes = sizeof(float);
 
-/// The split with the longest tail among those that keep both halves smallest.
-RotationPlan split(const Rotation& rotation) {
-  const auto width = static_cast<int>(rotation.width);
-  RotationPlan plan;
-  int best = std::numeric_limits<int>::max();
-  for (int k = 0, head = 1; k < rotation.factor_count; head *= rotation.factor_sizes[k++]) {
-    const int larger = std::max({head, width / head, kPreferredTail});
-    if (larger >= best) continue;
-    best = larger;
-    plan.head_factors = k;
-    plan.head = head;
-    plan.tail = width / head;
+int divide_up(int64_t value, int64_t step) { return static_cast<int>(ceil_div(value, step)); }
+int round_up(int64_t value, int step) { return divide_up(value, step) * step; }
+
+/// Adds a piece that suits 16-byte loads to memory of `size` bytes, and returns its offset.
+template <typename Size>
+Size take(Size& size, int64_t bytes) {
+  const Size offset = size;
+  size += static_cast<Size>(ceil_div(bytes, kVectorBytes) * kVectorBytes);
+  return offset;
+}
+
+/// The default recipe's rotations all do, from Ampere on, for inputs in multiples of four.
+bool suits_bfloat16(const Layer& layer, const DeviceLimits& device) {
+  const Rotation& rotation = layer.input;
+  return device.architecture >= 80 && rotation.factor_count > 0 &&
+         rotation.factor_sizes[rotation.factor_count - 1] == kLineLength &&
+         std::ranges::max(rotation.factor_sizes) <= kMaxMmaFactor && rotation.features % 4 == 0 &&
+         !rotation.permutation && !layer.fine_centre;
+}
+
+void place_factors(const Rotation& rotation, EndPlan& plan) {
+  constexpr int kMaxResidentFactor = 32;
+  constexpr int kStreamFloats = 64 * 68;  // a factor of 64 in one piece
+  const bool in_floats = plan.storage != Storage::kBFloat16;
+  const bool streams = std::ranges::max(rotation.factor_sizes) > kMaxResidentFactor;
+  plan.factor_bytes = static_cast<int>(2 * rotation.factor_entries());
+  int& shared = plan.grid.shared_bytes = sizeof(TokenScratch);
+  const int start = take(shared, !in_floats ? plan.factor_bytes
+                                 : streams  ? kStreamFloats * kFloatBytes
+                                            : 0);
+  for (int k = 0, source = 0; k < rotation.factor_count; ++k) {
+    const int size = rotation.factor_sizes[k];
+    // An odd number of 16-byte vectors a row spreads a column over 8 banks.
+    FactorPlan& factor = plan.factors[k] = {size, source, start, round_up(size, 4) | 4};
+    if (!in_floats) {
+      factor.offset += 2 * source;
+    } else if (size > kMaxResidentFactor) {
+      factor.streamed_rows = std::min(size, kStreamFloats / factor.pitch);
+    } else {
+      factor.offset = take(shared, size * factor.pitch * kFloatBytes);
+    }
+    source += size * size;
   }
-  plan.row_length = width / plan.head;
+}
+
+EndPlan plan_end(const Rotation& rotation, Storage storage, int64_t slab_width, int64_t vectors,
+                 const DeviceLimits& device) {
+  // Enough to even out the multiprocessors' loads. More vectors loop, and reuse the factors.
+  constexpr int kBlocksPerMultiprocessor = 16;
+  const auto width = static_cast<int>(std::min(slab_width, rotation.width));
+  // A thread reads eight floats at once, or the vectors that would follow the last.
+  EndPlan plan{.storage = storage,
+               .slab_width = width,
+               .slabs = divide_up(rotation.width, width),
+               .buffer_floats = round_up(width + kRotatedTogether - 1, 8)};
+  Grid& grid = plan.grid;
+  place_factors(rotation, plan);
+  const int bytes = storage == Storage::kBFloat16 ? line_offset(round_up(width / kLineLength, 16))
+                                                  : 2 * plan.buffer_floats * kFloatBytes;
+  const bool wide = storage == Storage::kWide;
+  plan.buffers_offset = take(grid.shared_bytes, wide ? 0 : bytes);
+  if (grid.shared_bytes > device.shared_bytes_per_block && !wide) {
+    return plan_end(rotation, Storage::kWide, slab_width, vectors, device);
+  }
+
+  // One block a multiprocessor keeps wide buffers few, and so in L2.
+  const int64_t most = device.multiprocessors * (wide ? 1 : kBlocksPerMultiprocessor);
+  // A thread takes four elements at a time: of one vector, or of several in a rotation.
+  const int share = rotation.factor_count == 0 ? 4 : 4 * kRotatedTogether;
+  grid.blocks = static_cast<int>(std::min(vectors * plan.slabs, most));
+  grid.threads = std::min(
+      {round_up(divide_up(width, share), kWarpSize), kMaxThreads, device.threads_per_block});
+  grid.starts_early = device.architecture >= 90;
   return plan;
 }
 
-/// Strips of whole sectors, as narrow as it takes to give every block one.
-void cut_strips(int tokens, int blocks, int capacity, RotationPlan& plan) {
-  const int wanted = divide_up(plan.row_length, std::max(blocks / tokens, 1));
-  plan.strip_width =
-      std::min({round_up(wanted, kSectorFloats), capacity / plan.head, plan.row_length});
-  plan.strips = divide_up(plan.row_length, plan.strip_width);
+Plan plan_input(const Layer& layer, int64_t tokens, const DeviceLimits& device) {
+  const Storage storage = suits_bfloat16(layer, device) ? Storage::kBFloat16 : Storage::kFloat;
+  return {.input = plan_end(layer.input, storage, kMaxWidth, tokens, device),
+          .padded_columns = round_up(layer.input.width, kChunkColumns),
+          .padded_rows = round_up(layer.output.width, kTileRows)};
 }
 
-/// Slabs grow by whole tails: enough for a thread's tiles across, and for two tiles down.
-int column_step(const Plan& plan) {
-  return round_up(kMaxTilesInFlight * kTileColumns, plan.input.tail);
+int64_t wide_bytes(const EndPlan& plan) {
+  const int64_t floats = int64_t{plan.grid.blocks} * 2 * plan.buffer_floats;
+  return plan.storage == Storage::kWide ? floats * kFloatBytes : 0;
 }
-int row_step(const Plan& plan) { return round_up(2 * kTileRows, plan.output.tail); }
 
-/// Cuts the matrix into the patches, at most `span` on a side, that the blocks finish soonest.
-void cut_patches(const Layer& layer, int groups, int blocks, int span, Plan& plan) {
-  // Costs, in the time to read one weight. They are estimates, and only rank the candidates.
-  constexpr int64_t kElementCost = 64;     // to rotate and convert one input or output
-  constexpr int64_t kPatchCost = 200'000;  // to pass one patch's barriers
-
-  const auto rows = static_cast<int>(layer.output.width);
-  const auto columns = static_cast<int>(layer.input.width);
-  const int across = column_step(plan);
-  const int down = row_step(plan);
-  const int row_steps = divide_up(rows, down);
-  const int fewest_row_slabs = divide_up(row_steps, span / down);
-
-  int64_t best = std::numeric_limits<int64_t>::max();
-  for (int reach = across; reach <= span && reach - across < columns; reach += across) {
-    const int64_t width = std::min(reach, columns);
-    const int64_t per_row_slab = ceil_div(columns, width) * groups;
-    const int64_t waves = ceil_div(fewest_row_slabs * per_row_slab, blocks);
-    const int64_t height =
-        std::min(divide_up(row_steps, waves * blocks / per_row_slab) * down, rows);
-    const int64_t cost =
-        waves * (width * height + kElementCost * plan.group_tokens * (width + height) + kPatchCost);
-    if (cost > best) continue;
-    best = cost;
-    plan.input.slab_width = static_cast<int>(width);
-    plan.output.slab_width = static_cast<int>(height);
+/// Adds the output kernel, if the sums need one, and the workspace.
+Plan with_output(Plan plan, const Layer& layer, int64_t tokens, const DeviceLimits& device) {
+  constexpr int kUnmixedSlab = 1024;
+  if (layer.mixes_outputs() || plan.product.slabs > 1) {
+    const int64_t slab_width = layer.mixes_outputs() ? kMaxWidth : kUnmixedSlab;
+    plan.output = plan_end(layer.output, Storage::kFloat, slab_width, tokens, device);
+  } else if (plan.is_fused()) {
+    return plan;
   }
-  plan.input.slabs = divide_up(columns, plan.input.slab_width);
-  plan.output.slabs = divide_up(rows, plan.output.slab_width);
-  plan.patches = plan.input.slabs * plan.output.slabs * groups;
-}
-
-std::optional<Plan> plan_within(int shared_bytes, const Layer& layer, int tokens,
-                                const DeviceLimits& device) {
-  Plan plan;
-  plan.input = split(layer.input);
-  plan.output = split(layer.output);
-
-  Arena<int> shared;
-  const int stream_offset =
-      shared.take(std::max(stream_bytes(layer.input), stream_bytes(layer.output)));
-  place_factors(layer.input, stream_offset, shared, plan.input);
-  place_factors(layer.output, stream_offset, shared, plan.output);
-  plan.summaries_offset = shared.take(kMaxGroupTokens * sizeof(Summary));
-
-  // Elements that each buffer has room for. A multiple of 16 loses nothing to alignment.
-  const int capacity =
-      (shared_bytes - shared.size()) / kBytesPerElement / kVectorBytes * kVectorBytes;
-  const int smallest_slab = std::max(column_step(plan), row_step(plan)) + kSlabPadding;
-  if (capacity < std::max({plan.input.head, plan.output.head, smallest_slab}) ||
-      smallest_slab > kMaxSpan) {
-    return std::nullopt;
-  }
-
-  const int groups = divide_up(tokens, std::min(kMaxGroupTokens, capacity / smallest_slab));
-  plan.group_tokens = divide_up(tokens, groups);
-  const int blocks = device.multiprocessors;
-  cut_strips(tokens, blocks, capacity, plan.input);
-  cut_strips(tokens, blocks, capacity, plan.output);
-  const int span = std::min(capacity / plan.group_tokens - kSlabPadding, kMaxSpan);
-  cut_patches(layer, groups, blocks, span, plan);
-
-  const auto slab_elements = [&](const RotationPlan& side) {
-    return plan.group_tokens * (side.slab_width + kSlabPadding);
-  };
-  const int buffer_floats = std::max({plan.input.head * plan.input.strip_width,
-                                      plan.output.head * plan.output.strip_width,
-                                      slab_elements(plan.input), slab_elements(plan.output)});
-  for (int& offset : plan.buffer_offsets) offset = shared.take(buffer_floats * kFloatBytes);
-  plan.activations_offset = shared.take(slab_elements(plan.input));
-
-  // No more blocks than multiprocessors, so that all are resident at the grid barriers.
-  const int work = std::max(plan.patches, tokens * std::max(plan.input.strips, plan.output.strips));
-  plan.grid = {.blocks = std::min(work, blocks),
-               .threads = std::min(kMaxThreads, device.threads_per_block),
-               .shared_bytes = shared.size()};
-  plan.cooperative = device.cooperative_launch;
-  plan.prefetch_bytes = std::min(kMaxPrefetchBytes, device.l2_bytes / 2 / plan.grid.blocks);
-  plan.partial_sums_offset = tokens * layer.input.width;
-  plan.workspace_floats = plan.partial_sums_offset + layer.output.width * tokens * plan.input.slabs;
+  int64_t& size = plan.workspace_bytes;
+  take(size, std::max(wide_bytes(plan.input), wide_bytes(plan.output)));
+  plan.activations_offset = take(size, tokens * plan.padded_columns);
+  plan.summaries_offset = take(size, tokens * int64_t{sizeof(Summary)});
+  const int64_t sums = plan.has_output_kernel() ? tokens * plan.product.slabs : 0;
+  plan.sums_offset = take(size, sums * plan.padded_rows * int64_t{sizeof(int32_t)});
   return plan;
+}
+
+ProductPlan unsplit_product(int rows, const Layer& layer, int64_t tokens) {
+  ProductPlan plan{.token_blocks = divide_up(tokens, block_tokens(rows)),
+                   .row_blocks = divide_up(layer.output.width, rows),
+                   .slab_chunks = divide_up(layer.input.width, kChunkColumns)};
+  plan.grid = {.blocks = plan.token_blocks * plan.row_blocks,
+               .threads = rows,
+               .shared_bytes = product_shared_bytes(rows)};
+  return plan;
+}
+
+ProductPlan plan_product(const Layer& layer, int64_t tokens, const DeviceLimits& device) {
+  // With under two waves of large blocks, the last would leave much of the device idle.
+  constexpr int64_t kSmallTokens = block_tokens(kSmallBlockRows);
+  const ProductPlan large = unsplit_product(kLargeBlockRows, layer, tokens);
+  if (tokens > kSmallTokens && large.grid.blocks >= 2 * device.multiprocessors) return large;
+
+  // Slabs fill one wave, so long as each reads more bytes of codes than it writes of sums.
+  ProductPlan plan = unsplit_product(kSmallBlockRows, layer, tokens);
+  const int chunks = plan.slab_chunks;
+  const int wave = device.multiprocessors * resident_blocks(kSmallBlockRows);
+  const int64_t sum_bits = 32 * std::min(tokens, kSmallTokens);
+  const int shortest = divide_up(sum_bits, kChunkColumns * layer.coding.bits);
+  const int wanted = std::max(std::min(wave / plan.grid.blocks, chunks / shortest), 1);
+  plan.slab_chunks = divide_up(chunks, wanted);
+  plan.slabs = divide_up(chunks, plan.slab_chunks);
+  plan.grid.blocks *= plan.slabs;
+  return plan;
+}
+
+/// Whether one plan of the input serves both layers, and neither needs the output kernel.
+bool can_share_launch(const Layer& first, const Layer& other, const DeviceLimits& device) {
+  return !first.mixes_outputs() && !other.mixes_outputs() &&
+         std::ranges::equal(first.input.factor_sizes, other.input.factor_sizes) &&
+         suits_bfloat16(first, device) == suits_bfloat16(other, device);
 }
 
 }  // namespace
 
-std::optional<Plan> plan_linear(const Layer& layer, int64_t tokens, const DeviceLimits& device) {
-  if (tokens < 1 || tokens > kMaxPlanTokens) return std::nullopt;
-  // Shared memory comes out of L1, which holds the loads in flight, so opting in is a last resort.
-  const int modest = std::min(kDefaultSharedBytes, device.shared_bytes_per_block);
-  if (auto plan = plan_within(modest, layer, static_cast<int>(tokens), device)) return plan;
-  return plan_within(device.shared_bytes_per_block, layer, static_cast<int>(tokens), device);
+std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
+                               const DeviceLimits& device) {
+  // Each further token decodes the codes again. A multiprocessor gets through about this many bytes
+  // in the time of the two launches that the tensor cores would add.
+  constexpr int64_t kSpareBytes = 128 << 10;
+  constexpr int64_t kMaxBlockTiles = 1 << 20;  // as many as locate() divides exactly
+  const Layer& first = layers.front();
+  const int64_t bytes = row_tiles(first.output.width) * first.tile_row_bytes();
+  if (tokens > kMaxFusedTokens || (tokens - 1) * bytes > kSpareBytes * device.multiprocessors) {
+    return std::nullopt;
+  }
+  Plan plan = plan_input(first, tokens, device);
+  while (plan.layers < std::min<int64_t>(std::ssize(layers), kMaxLayers) &&
+         can_share_launch(first, layers[plan.layers], device)) {
+    ++plan.layers;
+  }
+
+  // Each multiprocessor gets one block, which goes to the layer whose blocks have the most bytes.
+  int blocks[kMaxLayers];
+  std::ranges::fill(blocks, 1);
+  const auto tiles = [&](int i) { return row_tiles(layers[i].output.width); };
+  const auto load = [&](int i) { return tiles(i) * layers[i].coding.bits / (1.0 * blocks[i]); };
+  for (int64_t left = device.multiprocessors / tokens - plan.layers; left > 0; --left) {
+    int most = -1;
+    for (int i = 0; i < plan.layers; ++i) {
+      if (blocks[i] < tiles(i) && (most < 0 || load(i) > load(most))) most = i;
+    }
+    if (most >= 0) ++blocks[most];
+  }
+  FusedPlan& fused = plan.fused;
+  int64_t block_tiles = 0;
+  for (int i = 0; i < plan.layers; ++i) {
+    fused.starts[i + 1] = {fused.starts[i].block + blocks[i],
+                           fused.starts[i].output + static_cast<int>(layers[i].output.features)};
+    block_tiles = std::max(block_tiles, ceil_div(tiles(i), blocks[i]));
+  }
+
+  Grid& grid = plan.input.grid;
+  grid.blocks = static_cast<int>(tokens) * fused.starts[plan.layers].block;
+  grid.threads = std::min(kMaxThreads, device.threads_per_block);
+  fused.activations_offset = take(grid.shared_bytes, plan.padded_columns);
+  fused.sums_offset = take(grid.shared_bytes, block_tiles * kTileRows * int64_t{sizeof(int32_t)});
+  // A quarter of L2, which leaves room for the launch before.
+  fused.runs_ahead = device.l2_bytes / 4 / 256 / (grid.blocks * grid.threads / kWarpSize);
+  if (plan.input.storage == Storage::kWide || grid.shared_bytes > device.shared_bytes_per_block ||
+      block_tiles * column_tiles(first.input.width) >= kMaxBlockTiles) {
+    return std::nullopt;
+  }
+  return with_output(plan, first, tokens, device);
+}
+
+Plan plan_gemm(const Layer& layer, int64_t tokens, const DeviceLimits& device) {
+  Plan plan = plan_input(layer, tokens, device);
+  plan.product = plan_product(layer, tokens, device);
+  plan.product.grid.starts_early = plan.input.grid.starts_early;
+  return with_output(plan, layer, tokens, device);
+}
+
+Plan plan_look_up(const Layer& layer, int64_t rows, const DeviceLimits& device) {
+  const EndPlan input = plan_end(layer.input, Storage::kFloat, kMaxWidth, rows, device);
+  return {.input = input, .workspace_bytes = wide_bytes(input)};
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,13 +1,10 @@
-// How the fused layer is divided between thread blocks. Plain C++, so it is tested without a GPU.
-//
-// A rotation's factors are split into a head and a tail: F1 ⊗ ... ⊗ Fk = Head ⊗ Tail. Seen as a
-// matrix with a row for each index of Head, a vector is mixed by Head only down the columns, and by
-// Tail only along the rows. So blocks share out strips of columns for one and slabs of rows for the
-// other, and none of them needs a whole vector. docs/cuda.md has the picture.
+// How a call is divided between launches and thread blocks. Plain C++, so it is tested without a
+// GPU. No plan reads a layer's arrays.
 #pragma once
 
 #include <cstdint>
 #include <optional>
+#include <span>
 
 #include "kernels/layer.h"
 #include "kernels/layout.h"
@@ -17,30 +14,63 @@ namespace quip::kernels::cuda {
 inline constexpr int kWarpSize = 32;
 /// The widest load.
 inline constexpr int kVectorBytes = 16;
-/// One block of this size, at 128 registers a thread, fills a multiprocessor's register file.
 inline constexpr int kMaxThreads = 512;
-/// Tokens that share one reading of the codes. Near four, dp4a takes as long as memory does.
-inline constexpr int kMaxGroupTokens = 4;
-/// The most column tiles that a thread loads before it uses any.
-inline constexpr int kMaxTilesInFlight = 4;
 /// What a block may use on every architecture without opting in.
 inline constexpr int kDefaultSharedBytes = 48 * 1024;
+/// The layers, or bands, that fit the 4 KB of a launch's arguments.
+inline constexpr int kMaxLayers = 16;
 
 struct DeviceLimits {
   int multiprocessors = 0;
   int threads_per_block = 0;
   int shared_bytes_per_block = 0;  // after opting in
   int l2_bytes = 0;
-  bool cooperative_launch = false;
+  /// That of the code which runs, such as 90. It is below the device's if the driver compiled PTX.
+  int architecture = 0;
 };
 
 struct Grid {
   int blocks = 0;
   int threads = 0;
   int shared_bytes = 0;
+  /// Whether it may start during the launch before. The kernel must call follow_previous_launch().
+  bool starts_early = false;
 };
 
-/// A factor's copy in shared memory: floats, with a row for each index that is summed over.
+/// What the int8 conversion finds out about a token.
+struct alignas(kVectorBytes) Summary {
+  uint32_t peak;  // the bits of the largest magnitude
+  int32_t total;  // the sum of the int8 values
+  float common;   // the mean row's part of every output
+};
+
+/// The start of shared memory in a kernel that converts tokens.
+struct TokenScratch {
+  Summary summary;
+  uint32_t zeros[4];
+  float common_parts[kMaxThreads / kWarpSize];
+};
+
+/// How a block holds a vector while it rotates it.
+enum class Storage {
+  kBFloat16,  // in shared memory, for the tensor cores
+  kFloat,     // twice in shared memory
+  kWide,      // twice as floats in the workspace, because shared memory is too small
+};
+
+/// In bfloat16, a vector is a matrix with lines of this length: the size of the last factor.
+inline constexpr int kLineLength = 16;
+inline constexpr int kMaxMmaFactor = 64;
+/// The gaps put eight lines in different banks, whether they are neighbours or 16 apart.
+QUIP_HOST_DEVICE constexpr int line_offset(int line) {
+  return kVectorBytes * (2 * line + (line >> 2) + (line >> 4));
+}
+
+/// In float32, a thread rotates so many vectors together.
+inline constexpr int kRotatedTogether = 4;
+
+/// A factor's copy in shared memory. For the tensor cores it is as stored, and otherwise in floats,
+/// with a row for each index that is summed over.
 struct FactorPlan {
   int size = 0;
   int source = 0;  // entries into Rotation::factors
@@ -50,51 +80,114 @@ struct FactorPlan {
   int streamed_rows = 0;
 };
 
-struct RotationPlan {
+/// A kernel whose blocks each rotate one vector at a time, at either end of the product.
+struct EndPlan {
+  Grid grid;
+  Storage storage = Storage::kFloat;
   FactorPlan factors[kMaxFactors];
-  int head_factors = 0;
-  int head = 1;  // the products of the factor sizes
-  int tail = 1;
-  int row_length = 0;  // width / head, which is `tail` unless there are no factors
-  int strip_width = 0;
-  int strips = 0;
-  int slab_width = 0;  // elements, a multiple of `tail`
+  int factor_bytes = 0;  // as stored
+  /// Blocks share out a vector in slabs if nothing mixes its elements. Otherwise it is one slab.
+  int slab_width = 0;
   int slabs = 0;
+  int buffer_floats = 0;   // in each of the two float buffers
+  int buffers_offset = 0;  // bytes into shared memory
+};
+
+/// The fused kernel, in which each block converts a token and multiplies whole rows by it.
+struct FusedPlan {
+  /// Layer i has one token's blocks, and its outputs, from starts[i] to starts[i + 1].
+  struct Start {
+    int block;
+    int output;
+  } starts[kMaxLayers + 1] = {};
+  /// How far ahead of its reading a warp asks L2 for codes, in runs of about 256 bytes.
+  int runs_ahead = 0;
+  // In bytes into shared memory.
+  int activations_offset = 0;
+  int sums_offset = 0;
+};
+
+/// The product on the tensor cores advances by chunks of four tiles, one for each lane of a group.
+inline constexpr int kChunkTiles = 4;
+inline constexpr int kChunkColumns = kChunkTiles * kTileColumns;
+/// It takes a block's tokens in passes of so many, and skips the passes that have none.
+inline constexpr int kPassTokens = 32;
+
+/// Its blocks have a row for each thread, and half as many tokens. Small blocks spread a little
+/// work over the device. Large ones halve the decoding, and the traffic from L2.
+inline constexpr int kSmallBlockRows = 128;
+inline constexpr int kLargeBlockRows = 256;
+QUIP_HOST_DEVICE constexpr int block_tokens(int rows) { return rows / 2; }
+/// How many fit a multiprocessor, at the 255 registers that a thread may have.
+QUIP_HOST_DEVICE constexpr int resident_blocks(int rows) { return kLargeBlockRows / rows; }
+
+/// 16-byte vectors from one token's chunk to the next in shared memory. The spare one puts the
+/// eight lanes that read together in different banks.
+inline constexpr int kChunkPitch = kChunkColumns / kVectorBytes + 1;
+/// Two chunks of activations: the one being multiplied, and the next.
+QUIP_HOST_DEVICE constexpr int product_shared_bytes(int rows) {
+  return 2 * block_tokens(rows) * kChunkPitch * kVectorBytes;
+}
+
+/// What one block of that product computes.
+struct Share {
+  int token_block;
+  int row_block;
+  int slab;
+};
+
+struct ProductPlan {
+  Grid grid;  // `threads` is also the rows of a block
+  int token_blocks = 0;
+  int row_blocks = 0;
+  /// Runs of columns, which give more blocks when there are few rows and tokens.
+  int slabs = 1;
+  int slab_chunks = 0;
+
+  /// Blocks go down all the rows for a band of tokens at a time, so that those which run together
+  /// find both each other's codes and each other's activations in L2.
+  QUIP_HOST_DEVICE Share share_of(int block) const {
+    constexpr int kBandBlocks = 8;
+    const int index = block / slabs;
+    const int first = index / row_blocks / kBandBlocks * kBandBlocks;
+    const int height = token_blocks - first < kBandBlocks ? token_blocks - first : kBandBlocks;
+    const int within = index - first * row_blocks;
+    return {first + within % height, within / height, block % slabs};
+  }
 };
 
 struct Plan {
-  Grid grid;
-  bool cooperative = false;
-  RotationPlan input;
-  RotationPlan output;
-  int group_tokens = 0;
-  /// Patches of the matrix: an input slab by an output slab, for one group of tokens.
-  int patches = 0;
-  /// How much of its next patch a block asks L2 for ahead of time.
-  int prefetch_bytes = 0;
+  /// How many of the layers it runs, from the first.
+  int layers = 1;
+  /// Its grid is the fused kernel's, if the product has no blocks.
+  EndPlan input;
+  FusedPlan fused;
+  ProductPlan product;
+  /// It has no blocks if the launch before it writes the outputs.
+  EndPlan output;
 
-  // Shared memory, in bytes from its start, where the factors are.
-  int buffer_offsets[2] = {};
-  int activations_offset = 0;
-  int summaries_offset = 0;
+  int padded_columns = 0;  // whole chunks
+  int padded_rows = 0;     // whole tiles
 
-  /// The workspace is [tokens, input.width] floats, then [input.slabs, tokens, output.width].
-  int64_t partial_sums_offset = 0;
-  int64_t workspace_floats = 0;
+  // The workspace, in bytes from its start, where a wide end has float [blocks, 2, buffer_floats].
+  int64_t activations_offset = 0;  // int8 [tokens, padded_columns]
+  int64_t summaries_offset = 0;    // Summary [tokens]
+  int64_t sums_offset = 0;         // int32 [slabs, tokens, padded_rows], for the output kernel
+  int64_t workspace_bytes = 0;
+
+  bool is_fused() const { return product.grid.blocks == 0; }
+  QUIP_HOST_DEVICE bool has_output_kernel() const { return output.grid.blocks != 0; }
 };
 
-/// What the int8 conversion finds out about a token, or about its slab.
-struct Summary {
-  uint32_t peak;  // the bits of the largest magnitude
-  int32_t total;  // the sum of the int8 values
-};
+inline constexpr int kMaxFusedTokens = 8;
 
-/// Each group of tokens reads and decodes the codes again. A third group would cost more than the
-/// extra launches of gemm_plan.h.
-inline constexpr int kMaxPlanTokens = 2 * kMaxGroupTokens;
-
-/// Reads none of the layer's arrays. Empty unless there are 1 to kMaxPlanTokens tokens, and each
-/// rotation has a split whose head and tail fit in shared memory.
-std::optional<Plan> plan_linear(const Layer& layer, int64_t tokens, const DeviceLimits& device);
+/// For as many of the layers, which share their input, as one launch of the fused kernel can run.
+/// Empty if the first does not fit shared memory, or if the tensor cores would be done sooner.
+std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
+                               const DeviceLimits& device);
+/// On the tensor cores. Every layer has such a plan, for any number of tokens from one.
+Plan plan_gemm(const Layer& layer, int64_t tokens, const DeviceLimits& device);
+/// For rows of a weight, which go back through the input's rotation. Only `input` has a grid.
+Plan plan_look_up(const Layer& layer, int64_t rows, const DeviceLimits& device);
 
 }  // namespace quip::kernels::cuda

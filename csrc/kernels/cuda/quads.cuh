@@ -9,55 +9,57 @@ namespace quip::kernels::cuda {
 inline constexpr int kQuadRows = 4;
 inline constexpr int kTileQuads = kTileRows / kQuadRows;
 
+template <typename Decoder>
+inline constexpr int kTileVectors = Decoder::kBits * kTileQuads;
+
 /// A decoder's lookup, by prmt. That instruction takes four neighbouring nibbles, so `half` here
-/// picks a word's first or last four, and the columns come in the order of activation_place().
+/// picks a word's first or last four, and each eight columns come as 0, 4, 1, 5, 2, 6, 3, 7.
+/// Entries are below 128, so a nibble from 8 on gives zero, and each half-table answers its own.
 struct PermuteLookup {
   __device__ __forceinline__ uint32_t operator()(const Table& table, uint32_t word,
                                                  int half) const {
-    // Entries are below 128, so a nibble from 8 on gives zero, and each half-table answers its own.
+    // Only one word can be part of the instruction. The other must not look like a constant, or the
+    // compiler fills its register again for each use.
     const auto in = [&](uint64_t eight, uint32_t selectors) {
-      return permute_bytes(static_cast<uint32_t>(eight), static_cast<uint32_t>(eight >> 32),
-                           selectors);
+      return permute_bytes(static_cast<uint32_t>(eight) + unknown_zero(),
+                           static_cast<uint32_t>(eight >> 32), selectors);
     };
-    const uint32_t selectors = word >> (16 * half);
-    // An addition, unlike an OR, can also run on the multipliers, which decoding leaves idle.
-    return in(table.low, selectors) + in(table.high, selectors ^ 0x8888);
+    // The integer pipe bounds decoding. Unlike a shift and an OR, these run on the multipliers.
+    const auto selectors = [&](uint32_t all) { return half == 0 ? all : __dp2a_lo(all, 256U, 0U); };
+    return in(table.low, selectors(word)) + in(table.high, selectors(word ^ 0x88888888));
   }
 };
 
-/// Where a column's activation must lie to meet its level. Each eight columns of a decoder that
-/// looks up come as 0, 4, 1, 5, 2, 6, 3, 7.
-__device__ inline int activation_place(int column, bool looks_up) {
-  return looks_up ? (column & ~7) | (column & 3) << 1 | (column & 4) >> 2 : column;
-}
-
 /// Loads the planes that come before `tile`, which points to a quad's first plane of it. For the
-/// tile that opens a row of `row_vectors` 16-byte vectors, they are the row's last, moved up.
+/// tile that opens a row of `row_vectors` 16-byte vectors, they are the row's last.
 template <typename Decoder>
 __device__ __forceinline__ void load_history(const uint4* tile, bool opens_row, int row_vectors,
                                              uint4* planes) {
 #pragma unroll
   for (int plane = 0; plane < Decoder::kHistory; ++plane) {
-    const int shift = opens_row ? 4 : 0;
-    const uint4 words =
-        __ldcs(tile + (opens_row ? row_vectors : 0) + (plane - Decoder::kHistory) * kTileQuads);
-    planes[plane] = {words.x << shift, words.y << shift, words.z << shift, words.w << shift};
+    planes[plane] =
+        __ldg(tile + (opens_row ? row_vectors : 0) + (plane - Decoder::kHistory) * kTileQuads);
   }
 }
 
-/// A quad's levels in one tile, four to a word.
-using QuadLevels = uint32_t[kQuadRows][kTileSteps];
-
-/// `planes` points to the tile's first, which follows those of its history.
+/// The row's last planes become its first tile's history by moving up a nibble.
 template <typename Decoder>
-__device__ __forceinline__ void decode_quad(const uint4* planes, QuadLevels& levels) {
+__device__ __forceinline__ void open_row(uint4* planes) {
 #pragma unroll
-  for (int j = 0; j < kTileSteps; ++j) {
-    levels[0][j] = Decoder::levels([&](int plane) { return planes[plane].x; }, PermuteLookup{}, j);
-    levels[1][j] = Decoder::levels([&](int plane) { return planes[plane].y; }, PermuteLookup{}, j);
-    levels[2][j] = Decoder::levels([&](int plane) { return planes[plane].z; }, PermuteLookup{}, j);
-    levels[3][j] = Decoder::levels([&](int plane) { return planes[plane].w; }, PermuteLookup{}, j);
+  for (uint4* words = planes; words < planes + Decoder::kHistory; ++words) {
+    *words = {words->x << 4, words->y << 4, words->z << 4, words->w << 4};
   }
+}
+
+/// The levels of one step of a quad's row. `planes` points to the tile's first, which follows those
+/// of its history.
+template <typename Decoder>
+__device__ __forceinline__ uint32_t quad_levels(const uint4* planes, int row, int step) {
+  const auto word = [&](int plane) {
+    const uint4& words = planes[plane];
+    return row == 0 ? words.x : row == 1 ? words.y : row == 2 ? words.z : words.w;
+  };
+  return Decoder::levels(word, PermuteLookup{}, step);
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,4 +1,4 @@
-// Kronecker products within a block.
+// Kronecker products within a block, in float32, for factors of any size.
 #pragma once
 
 #include "kernels/cuda/common.cuh"
@@ -8,7 +8,7 @@ namespace quip::kernels::cuda {
 /// The input's or the output's rotation. The output's is applied transposed.
 struct Side {
   const Rotation& rotation;
-  const RotationPlan& plan;
+  const EndPlan& plan;
   bool transposed;
 };
 
@@ -17,6 +17,15 @@ struct Buffers {
   float* front;
   float* back;
 };
+
+/// A block's barriers order its own part of the workspace as they do shared memory.
+__device__ __forceinline__ Buffers buffers_of(const EndPlan& plan, Storage storage,
+                                              uint8_t* workspace) {
+  float* first = storage == Storage::kWide ? reinterpret_cast<float*>(workspace) +
+                                                 int64_t{block_index()} * 2 * plan.buffer_floats
+                                           : shared_at<float>(plan.buffers_offset);
+  return {first, first + plan.buffer_floats};
+}
 
 /// Copies the coefficients of inputs first .. first + count - 1 to shared memory, a row an input.
 /// The caller is number `worker` of `workers`.
@@ -39,25 +48,20 @@ __device__ inline void copy_factor(const Side& side, const FactorPlan& factor, i
 }
 
 /// Copies the small factors, which then stay for the whole launch. Each goes to a warp of its own,
-/// so that their cache misses overlap, and to the last warps, which the first strip needs least.
+/// so that their cache misses overlap.
 __device__ inline void copy_resident_factors(const Side& side) {
-  const int warps = thread_count() / kWarpSize;
-  const int from_last = warps - 1 - thread_index() / kWarpSize;
-  // The output's come after the input's, in case a kernel has both.
-  const int first = side.transposed ? (from_last + (warps - 1) * kMaxFactors) % warps : from_last;
-  for (int k = first; k < side.rotation.factor_count; k += warps) {
+  for (int k = warp_index(); k < side.rotation.factor_count; k += warp_count()) {
     const FactorPlan& factor = side.plan.factors[k];
     if (factor.streamed_rows != 0) continue;
-    copy_factor(side, factor, 0, factor.size, thread_index() % kWarpSize, kWarpSize);
+    copy_factor(side, factor, 0, factor.size, lane_index(), kWarpSize);
   }
 }
 
 /// back[v][i] += sum of copy[j - first][i] * front[j][v] over inputs first .. first + count - 1.
-/// A thread makes four outputs of kVectors vectors. One vector gives the most threads work, and
-/// more read less for each product. It may read kVectors - 1 floats past the front buffer's values.
-template <int kVectors>
-__device__ void multiply_rows(const FactorPlan& factor, int first, int count, int vectors,
-                              const Buffers& buffers) {
+/// A thread makes four outputs of kVectors vectors, so it may read past the front buffer's values.
+__device__ inline void multiply_rows(const FactorPlan& factor, int first, int count, int vectors,
+                                     const Buffers& buffers) {
+  constexpr int kVectors = kRotatedTogether;
   const int quads = (factor.size + 3) / 4;
   for_each_in_block((vectors + kVectors - 1) / kVectors * quads, [&](int item) {
     const auto [bundle, quad] = locate(item, quads);
@@ -66,7 +70,7 @@ __device__ void multiply_rows(const FactorPlan& factor, int first, int count, in
     const float* coefficients = shared_at<float>(factor.offset) + output;
     const float* inputs = buffers.front + first * vectors + vector;
     float sums[kVectors][4] = {};
-#pragma unroll(kVectors == 1 ? 8 : 4)
+#pragma unroll 4
     for (int j = 0; j < count; ++j) {
       const float4 four = *reinterpret_cast<const float4*>(coefficients + j * factor.pitch);
 #pragma unroll
@@ -96,15 +100,12 @@ __device__ void multiply_rows(const FactorPlan& factor, int first, int count, in
   });
 }
 
-/// Applies factors first .. last - 1 to a batch of vectors, `elements` floats in all, which arrive
-/// as [element, vector] and leave as [vector, element]. Each factor mixes the slowest index and
+/// Applies the factors to the `elements` floats in front. Each factor mixes the slowest index and
 /// makes it the fastest, so all steps are the same loop, and its reads never share a bank.
 /// The whole block calls it, with no need of a barrier before or after.
-template <int kVectors = 1>
-__device__ void apply_factors(const Side& side, int first, int last, int elements,
-                              Buffers& buffers) {
+__device__ inline void apply_factors(const Side& side, int elements, Buffers& buffers) {
   __syncthreads();
-  for (int k = first; k < last; ++k) {
+  for (int k = 0; k < side.rotation.factor_count; ++k) {
     const FactorPlan& factor = side.plan.factors[k];
     const int step = factor.streamed_rows != 0 ? factor.streamed_rows : factor.size;
     for (int row = 0; row < factor.size; row += step) {
@@ -113,49 +114,11 @@ __device__ void apply_factors(const Side& side, int first, int last, int element
         copy_factor(side, factor, row, count, thread_index(), thread_count());
         __syncthreads();
       }
-      multiply_rows<kVectors>(factor, row, count, locate(elements, factor.size).row, buffers);
+      multiply_rows(factor, row, count, locate(elements, factor.size).row, buffers);
       __syncthreads();
     }
     buffers = {buffers.back, buffers.front};
   }
-}
-
-/// Applies the head to every token, a strip a block: store(token, position, Head · load(...)).
-template <typename Load, typename Store>
-__device__ void apply_head(const Side& side, int tokens, Buffers buffers, const Load& load,
-                           const Store& store) {
-  const RotationPlan& plan = side.plan;
-  for (int strip = block_index(); strip < tokens * plan.strips; strip += block_count()) {
-    const int token = strip / plan.strips;
-    const int left = strip % plan.strips * plan.strip_width;
-    const int width = min(plan.strip_width, plan.row_length - left);
-    const int elements = plan.head * width;
-    for_each_in_block(elements, [&](int i) {
-      const auto [row, column] = locate(i, width);
-      buffers.front[i] = load(token, row * plan.row_length + left + column);
-    });
-    apply_factors(side, 0, plan.head_factors, elements, buffers);
-    for_each_in_block(elements, [&](int i) {
-      const auto [row, column] = locate(i, width);
-      store(token, row * plan.row_length + left + column, buffers.front[column * plan.head + row]);
-    });
-    __syncthreads();
-  }
-}
-
-/// Leaves Tail · load(token, offset) in the front buffer, as [tokens, width] for a slab that wide.
-template <typename Load>
-__device__ void apply_tail(const Side& side, int tokens, int width, Buffers& buffers,
-                           const Load& load) {
-  const int tail = side.plan.tail;
-  const int elements = tokens * width;
-  const int vectors = locate(elements, tail).row;
-  for_each_in_block(elements, [&](int i) {
-    const auto [token, offset] = locate(i, width);
-    const auto [vector, element] = locate(i, tail);
-    buffers.front[element * vectors + vector] = load(token, offset);
-  });
-  apply_factors(side, side.plan.head_factors, side.rotation.factor_count, elements, buffers);
 }
 
 }  // namespace quip::kernels::cuda

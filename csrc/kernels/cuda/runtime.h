@@ -5,19 +5,12 @@
 
 namespace quip::kernels::cuda {
 
-/// Returns false, with nothing queued, if a cooperative grid cannot be resident all at once.
-bool launch_untyped(const void* kernel, const Grid& grid, bool cooperative, void* argument,
-                    Stream stream);
+void launch_untyped(const void* kernel, const Grid& grid, void* argument, Stream stream);
 
 template <typename Argument>
 void launch(void (*kernel)(Argument), const Grid& grid, Argument argument, Stream stream) {
-  launch_untyped(reinterpret_cast<const void*>(kernel), grid, false, &argument, stream);
-}
-
-template <typename Argument>
-bool try_launch_cooperative(void (*kernel)(Argument), const Grid& grid, Argument argument,
-                            Stream stream) {
-  return launch_untyped(reinterpret_cast<const void*>(kernel), grid, true, &argument, stream);
+  static_assert(sizeof(Argument) <= 4096);
+  launch_untyped(reinterpret_cast<const void*>(kernel), grid, &argument, stream);
 }
 
 }  // namespace quip::kernels::cuda

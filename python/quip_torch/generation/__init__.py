@@ -1,8 +1,8 @@
 """Generation through a compiled step. docs/generation.md describes it.
 
-recorder, tracing and sources turn one step of a model into graphs, package compiles those, layout
-and step load them, and loop runs them inside `generate`. They import transformers, so they are
-imported on first use.
+For the CPU, recorder, tracing and sources turn one step of a model into graphs, package compiles
+those, and layout and step load them. For CUDA, graph compiles the step and captures it. loop runs
+either inside `generate`. They import transformers, so they are imported on first use.
 """
 
 import os
@@ -17,7 +17,8 @@ def compile_generation(model: Model, *, cached_only: bool = False) -> Model:
     """Makes the `generate` of a causal language model of transformers run a compiled step.
 
     The first call for a model and a machine compiles the step, unless `cached_only`. Later calls
-    load it from a cache. What the step cannot do runs in eager mode, with a warning that says why.
+    load it from a cache. On CUDA the step is replayed as a CUDA graph. What the step cannot do runs
+    in eager mode, with a warning that says why.
     """
     language_model = _language_model(model)
     from quip_torch.generation import loop

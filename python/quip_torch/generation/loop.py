@@ -7,7 +7,8 @@ Only its loop over the tokens is replaced, with the forward passes in it.
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any, cast
+from contextlib import nullcontext
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -15,13 +16,13 @@ from torch import Tensor, nn
 from transformers import GenerationMixin
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
-from quip_torch.generation import step
+from quip_torch.generation import graph, step
+from quip_torch.generation.checks import Unsupported, is_plain, states_of
 from quip_torch.generation.fingerprint import fingerprint
-from quip_torch.generation.recorder import Unsupported
-from quip_torch.generation.tracing import is_plain
 from quip_torch.language_model import LanguageModel
-from quip_torch.library import ops
 from quip_torch.wrapping import around
+
+Step = step.Step | graph.Step
 
 _KNOWN_ARGUMENTS = {"cache", "position_ids", "use_cache", "logits_to_keep", "inputs_embeds"}
 
@@ -33,14 +34,15 @@ class _Compiled:
         self.cached_only = cached_only
         self._lock = threading.Lock()
         self._fingerprint: list[Any] = []
-        self._step: step.Step | None = None
+        self._step: Step | None = None
 
-    def step_of(self, model: LanguageModel) -> step.Step | None:
+    def step_of(self, model: LanguageModel) -> Step | None:
         with self._lock:
             if fingerprint(model) != self._fingerprint:
                 self._step, self._fingerprint = None, []
                 try:
-                    self._step = step.load(model, self.cached_only)
+                    load = graph.load if graph.serves(model.device) else step.load
+                    self._step = load(model, self.cached_only)
                 except Unsupported as reason:
                     self.tell(f"the model runs in eager mode, because {reason}")
                 self._fingerprint = fingerprint(model)
@@ -83,7 +85,7 @@ class _Generation:
     def __init__(
         self,
         model: LanguageModel,
-        own: step.Step,
+        own: Step,
         input_ids: Tensor,
         logits_processor: Any,
         stopping_criteria: Any,
@@ -109,7 +111,7 @@ class _Generation:
             return "it has several sequences"
         if config.output_attentions or config.output_hidden_states:
             return "it asks for attentions or hidden states"
-        if torch.is_autocast_enabled("cpu"):
+        if torch.is_autocast_enabled(self.model.device.type):
             return "autocast is on"
         for name, value in self.arguments.items():
             if value is not None and value is not False and name not in _KNOWN_ARGUMENTS:
@@ -125,11 +127,23 @@ class _Generation:
         return None
 
     def run(self) -> Any:
+        is_new = self.cache.get_seq_length() == 0 and self.arguments.get("inputs_embeds") is None
+        if is_new and self.step.reads_prompts:
+            with self.step.start(self.model, records=self.keeps_cache) as text:
+                return self._write(text, text.append(self.tokens))
+        is_first = not self.config.is_assistant
+        logits = self.model._prefill(self.tokens, self.config, self.arguments, is_first).logits
+        logits = logits[:, -1].to(self.tokens.device, torch.float32, copy=True)
+        length = self.cache.get_seq_length()
+        with self.step.start(self.model, states_of(self.cache), length, self.keeps_cache) as text:
+            return self._write(text, logits)
+
+    def _write(self, text: step.Text | graph.Text, logits: Tensor) -> Any:
+        """Goes on from the prompt's logits."""
         config, tokens = self.config, self.tokens
         as_dict = config.return_dict_in_generate
         all_scores = () if as_dict and config.output_scores else None
         all_logits = () if as_dict and config.output_logits else None
-        logits = self._read_prompt()
         while True:
             scores = self.process(tokens, logits)
             all_scores, all_logits = _extended(all_scores, scores), _extended(all_logits, logits)
@@ -137,13 +151,13 @@ class _Generation:
             tokens = torch.cat([tokens, token], dim=1)
             is_done = bool(self.is_done(tokens, all_scores))
             if self.streamer is not None:
-                self.streamer.put(token[0])
+                self.streamer.put(token[0].cpu())
             if is_done:
                 break
-            logits = ops._append_tokens(self.sequence, [int(token)])
+            logits = text.append(token)
 
         if self.keeps_cache:
-            self._hand_back()
+            self._hand_back(text.recorded_states())
         if self.streamer is not None:
             self.streamer.end()
         if not as_dict:
@@ -154,23 +168,15 @@ class _Generation:
     def _choose(self, scores: Tensor) -> Tensor:
         """The next token, [1, 1], from the random numbers that transformers would draw."""
         if self.config.do_sample:
-            return torch.multinomial(scores.softmax(-1), num_samples=1)
+            with nullcontext() if scores.is_cpu else graph.capturing:
+                return torch.multinomial(scores.softmax(-1), num_samples=1)
+        if not scores.is_cpu:
+            return scores.argmax(-1, keepdim=True)
         # numpy's is vectorized, and ten times as fast as torch's.
         return torch.tensor([[scores.numpy().argmax()]])
 
-    def _read_prompt(self) -> Tensor:
-        """Starts the sequence, and gives the first logits."""
-        if self.cache.get_seq_length() == 0 and self.arguments.get("inputs_embeds") is None:
-            self.sequence = self.step.start(records=self.keeps_cache)
-            return cast(Tensor, ops._append_tokens(self.sequence, self.tokens[0].tolist()))
-        is_first = not self.config.is_assistant
-        logits = self.model._prefill(self.tokens, self.config, self.arguments, is_first).logits
-        states = [part for layer in self.cache.layers for part in (layer.keys, layer.values)]
-        self.sequence = self.step.start(states, self.cache.get_seq_length(), self.keeps_cache)
-        return cast(Tensor, logits[:, -1].to(torch.float32, copy=True))
-
-    def _hand_back(self) -> None:
-        states = [part.to(self.model.dtype) for part in ops._recorded_states(self.sequence)]
+    def _hand_back(self, states: list[Tensor]) -> None:
+        states = [part.to(self.model.dtype) for part in states]
         for layer, (keys, values) in enumerate(zip(states[::2], states[1::2], strict=True)):
             self.cache.update(keys, values, layer)
 

@@ -16,7 +16,7 @@ from torch import fx, nn
 from tqdm import tqdm
 
 from quip_torch import library
-from quip_torch.generation.recorder import Unsupported
+from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.sources import Source
 from quip_torch.library import ops
 

@@ -13,16 +13,12 @@ import torch
 from torch import Tensor, fx
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from quip_torch.generation.checks import Unsupported, check_operator
 from quip_torch.library import ops
 
 aten = torch.ops.aten
 
 OPERANDS = 3  # The query, key and value that a cut is made for.
-_READS_VALUES = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
-
-
-class Unsupported(ValueError):
-    """What a compiled step cannot do. The text completes "..., because"."""
 
 
 class Layer(NamedTuple):
@@ -124,12 +120,7 @@ class Recorder(TorchDispatchMode):
         return result
 
     def _check(self, function: Any, arguments: Any, keywords: Any) -> None:
-        # Indexing reads values only for a mask.
-        is_masked = function is not aten.index.Tensor or any(
-            index is not None and index.dtype in (torch.bool, torch.uint8) for index in arguments[1]
-        )
-        if is_masked and any(tag in function.tags for tag in _READS_VALUES):
-            raise Unsupported(f"its work depends on a tensor's values ({function})")
+        check_operator(function, arguments, keywords)
         if torch.Tag.nondeterministic_seeded in function.tags:
             raise Unsupported(f"it draws random numbers ({function})")
         for index, parameter in enumerate(function._schema.arguments):

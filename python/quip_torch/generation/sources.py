@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import fx
 
-from quip_torch.generation.recorder import Segment, Unsupported
+from quip_torch.generation.checks import Unsupported
+from quip_torch.generation.recorder import Segment
 from quip_torch.generation.tracing import Trace
 
 

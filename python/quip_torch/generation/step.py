@@ -1,4 +1,4 @@
-"""A model's step: found in the cache or compiled, loaded, and checked against the model."""
+"""A model's step on the CPU: found in the cache or compiled, loaded, and checked."""
 
 import os
 import shutil
@@ -11,31 +11,52 @@ import torch
 from torch import Tensor
 
 from quip_torch.generation import package
+from quip_torch.generation.checks import Unsupported, check_logits, plain_modes
 from quip_torch.generation.layout import named_tensors
-from quip_torch.generation.recorder import Unsupported
 from quip_torch.generation.sources import sources_of
 from quip_torch.generation.tracing import Trace, trace
 from quip_torch.language_model import LanguageModel
 from quip_torch.library import ops
 
-# Over the logits' spread. Rounding to int8 and to bfloat16 leaves a few hundredths.
-_MOST_ERROR = 0.25
 _NOT_CACHED = "its step is not in the cache"
 
 
+class Text:
+    """One text's run of a step: a Sequence in C++."""
+
+    def __init__(self, handle: Tensor) -> None:
+        self._handle = handle
+
+    def append(self, tokens: Tensor) -> Tensor:
+        """From (1, count) tokens to the logits after the last, (1, vocabulary)."""
+        logits: Tensor = ops._append_tokens(self._handle, tokens.tolist()[0])
+        return logits
+
+    def recorded_states(self) -> list[Tensor]:
+        """Each layer's keys and then its values, of the tokens that were appended."""
+        states: list[Tensor] = ops._recorded_states(self._handle)
+        return states
+
+
 class Step:
+    reads_prompts = True
+
     def __init__(self, traced: Trace, packages: list[str], folder: Path) -> None:
         self.windows = [layer.window for layer in traced.attention]
         self.packages = {folder / name for name in packages}
         self.tensors = named_tensors(traced, packages)
         self._handle = ops._load_step(str(folder), list(self.tensors), list(self.tensors.values()))
 
+    @contextmanager
     def start(
-        self, states: Sequence[Tensor] = (), length: int = 0, records: bool = False
-    ) -> Tensor:
-        """A handle for ops._append_tokens. The arguments are those of Sequence in C++."""
-        sequence: Tensor = ops._start_sequence(self._handle, states, length, records)
-        return sequence
+        self,
+        model: LanguageModel,
+        states: Sequence[Tensor] = (),
+        length: int = 0,
+        records: bool = False,
+    ) -> Iterator[Text]:
+        """Goes on from `length` tokens, of which `states` has each layer's last keys and values."""
+        yield Text(ops._start_sequence(self._handle, states, length, records))
 
 
 def load(model: LanguageModel, cached_only: bool) -> Step:
@@ -65,8 +86,7 @@ def _with_packages(model: LanguageModel, cached_only: bool) -> Iterator[Step]:
         raise Unsupported(_NOT_CACHED)
     if ops.kernel() == "reference":
         raise Unsupported("QUIP_KERNEL names no fused kernel")
-    # The caller's modes would change the operators that are recorded.
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+    with plain_modes(torch.device("cpu")):
         traced = trace(model, range(1, 4))
         sources = sources_of(traced, trace(model, range(2, 7)))
         names = [package.file_name(source) for source in sources]
@@ -89,14 +109,6 @@ def _with_packages(model: LanguageModel, cached_only: bool) -> Iterator[Step]:
 
 
 def _checked(step: Step, model: LanguageModel) -> Step:
-    """The last defence against a model that does something which tracing did not see."""
-    tokens = torch.linspace(1, model.config.get_text_config().vocab_size // 2, steps=6).long()
-    expected = model(tokens[None], use_cache=False).logits[0, -3:].float()
-    sequence = step.start()
-    parts = tokens.split([4, 1, 1])  # type: ignore[no-untyped-call]
-    actual = torch.cat([ops._append_tokens(sequence, part.tolist()) for part in parts])
-    allowed = ~expected.isneginf().any(0)  # Some models rule tokens out.
-    error = ((actual - expected)[:, allowed].std(1) / expected[:, allowed].std(1)).mean()
-    if not error <= _MOST_ERROR:
-        raise Unsupported(f"the step's logits differ from its own, by {error:.0%}")
+    with step.start(model) as text:
+        check_logits(model, lambda parts: list(map(text.append, parts)))
     return step

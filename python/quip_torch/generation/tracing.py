@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from transformers import AttentionInterface, AttentionMaskInterface, GenerationMixin
-from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
+from transformers import AttentionInterface, AttentionMaskInterface
+from transformers.cache_utils import DynamicCache
 
-from quip_torch import offloading
-from quip_torch.generation.recorder import OPERANDS, Recorder, Segment, Unsupported
+from quip_torch.generation.checks import Unsupported, check_model, explained
+from quip_torch.generation.recorder import OPERANDS, Recorder, Segment
 from quip_torch.language_model import LanguageModel
 
 ATTENDED_SLOT = 3
@@ -50,19 +50,9 @@ class Trace:
         return [tensor for tensor in taken if tensor not in made and tensor not in self.slots]
 
 
-def is_plain(cache: Any) -> bool:
-    """Whether it holds just keys and values, which grow with the text."""
-    kinds = (DynamicLayer, DynamicSlidingWindowLayer)
-    return (
-        type(cache) is DynamicCache
-        and not cache.offloading
-        and all(type(layer) in kinds for layer in cache.layers)
-    )
-
-
 def trace(model: LanguageModel, tokens: range) -> Trace:
     """Each token also serves as its position."""
-    _check_model(model)
+    check_model(model, torch.device("cpu"))
     ids, positions, sequence = torch.tensor([tokens]), torch.tensor([tokens]), torch.zeros(1).byte()
     recorder = Recorder(ids, sequence)
     cache = _TracingCache(model, recorder, positions)
@@ -72,13 +62,9 @@ def trace(model: LanguageModel, tokens: range) -> Trace:
     implementation = model.config._attn_implementation
     model.config._attn_implementation = {"": _IMPLEMENTATION}
     try:
-        with recorder:
+        with explained("traced"), recorder:
             output = model(ids, position_ids=positions, cache=cache, **options)
             recorder.finish(output.logits[:, -1].float())
-    except Unsupported:
-        raise
-    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise Unsupported(f"it could not be traced ({type(error).__name__}: {error})") from error
     finally:
         model.config._attn_implementation = {"": implementation}
     if len(cache.attention) != len(cache.layers):
@@ -87,31 +73,6 @@ def trace(model: LanguageModel, tokens: range) -> Trace:
     # As in the enum Slot in C++.
     slots = {ids: 0, sequence: 1, positions: 2} | dict.fromkeys(cache.attended, ATTENDED_SLOT)
     return Trace(len(tokens), recorder.segments, attention, slots)
-
-
-def _check_model(model: LanguageModel) -> None:
-    if model.config.is_encoder_decoder:
-        raise Unsupported("it has an encoder")
-    if not is_plain(DynamicCache(config=model.config)):
-        raise Unsupported("its cache holds more than keys and values")
-    prepare = getattr(model.prepare_inputs_for_generation, "__func__", None)
-    if prepare is not GenerationMixin.prepare_inputs_for_generation:
-        raise Unsupported("it prepares each step's inputs in a way of its own")
-    if model.device.type != "cpu" or any(map(offloading.is_offloaded, model.modules())):
-        raise Unsupported("it is not wholly on the CPU")
-    for name, module in model.named_modules():
-        if module.training:
-            raise Unsupported(f"'{name or type(model).__name__}' is in training mode")
-        if _hooks_of(module):
-            raise Unsupported(f"'{name or type(model).__name__}' has a hook")
-
-
-def _hooks_of(module: nn.Module) -> list[Callable[..., Any]]:
-    """But for those with which transformers collects hidden states, when it is asked to."""
-    hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
-    return [
-        hook for hook in hooks if not getattr(hook, "__module__", "").startswith("transformers.")
-    ]
 
 
 _OWN_ATTENTION = (

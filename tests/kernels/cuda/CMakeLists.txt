@@ -3,14 +3,14 @@ include(CheckCXXSourceRuns)
 
 get_filename_component(root ${CMAKE_CURRENT_SOURCE_DIR}/../../.. ABSOLUTE)
 set(kernels ${root}/csrc/kernels)
-set(planners ${kernels}/cuda/plan.cpp ${kernels}/cuda/gemm_plan.cpp)
+set(planner ${kernels}/cuda/plan.cpp)
 
 add_library(quip_shim_settings INTERFACE)
 target_include_directories(quip_shim_settings INTERFACE ${root} ${root}/csrc)
 target_compile_features(quip_shim_settings INTERFACE cxx_std_20)
 target_link_libraries(quip_shim_settings INTERFACE GTest::gtest_main)
 
-add_executable(quip_cuda_plan_tests plan_test.cpp gemm_plan_test.cpp ${planners})
+add_executable(quip_cuda_plan_tests plan_test.cpp ${planner})
 target_link_libraries(quip_cuda_plan_tests PRIVATE quip_shim_settings)
 add_test(NAME cuda.plan COMMAND quip_cuda_plan_tests)
 
@@ -21,15 +21,15 @@ endif()
 
 # Linking this compiles the kernels and the shim into the target, with that target's flags.
 add_library(quip_shim INTERFACE)
-target_sources(quip_shim INTERFACE shim.cpp shim_mma.cpp shim_kernels.cpp ${planners})
+target_sources(quip_shim INTERFACE shim.cpp shim_mma.cpp shim_kernels.cpp ${planner})
 target_compile_definitions(quip_shim INTERFACE "QUIP_CUDA_SHIM=\"tests/kernels/cuda/shim_device.h\"")
 # As in CUDA, shared memory and the codes are read through pointers of several types.
 target_compile_options(quip_shim INTERFACE -fno-strict-aliasing -Wno-unknown-pragmas)
 target_link_libraries(quip_shim INTERFACE quip_shim_settings)
 
 # The cases and their reference need no sanitizer, so both programs share one build of them.
-add_library(quip_shim_cases OBJECT linear_test.cpp gemm_test.cpp hard_inputs_test.cpp pack_test.cpp
-  round_test.cpp trellis_test.cpp)
+add_library(quip_shim_cases OBJECT fused_test.cpp gemm_test.cpp hard_inputs_test.cpp
+  look_up_test.cpp pack_test.cpp round_test.cpp trellis_test.cpp)
 target_compile_options(quip_shim_cases PRIVATE -O1)
 target_link_libraries(quip_shim_cases PRIVATE quip_shim_settings)
 

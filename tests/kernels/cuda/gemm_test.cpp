@@ -1,8 +1,8 @@
 // The layer on the tensor cores. The shim's mma is slow, so each case is as small as it can be.
 #include <gtest/gtest.h>
 
-#include "tests/kernels/cuda/cuda_shapes.h"
 #include "tests/kernels/cuda/run_on_shim.h"
+#include "tests/kernels/cuda/siblings.h"
 
 namespace quip::kernels::testing {
 namespace {
@@ -16,13 +16,13 @@ class ShimGemm : public ::testing::Test {
   /// A token has one int8 scale, so the tight reference applies: one wrong level would show.
   double error_of(const RandomLayer& layer, Batch batch) {
     plan_ = run_gemm_on_shim(layer.view(), batch);
-    return worst_error(batch.outputs(), reference(layer.view(), batch, Activations::kInt8));
+    return worst_error(batch.outputs(), reference(layer.view(), batch, activations_of(plan_)));
   }
   double error_of(const RandomLayer& layer, int64_t tokens, Scalar scalar = Scalar::kFloat32) {
     return error_of(layer, random_batch(layer.view(), tokens, scalar));
   }
 
-  cuda::GemmPlan plan_;
+  cuda::Plan plan_;
 };
 
 class ShimGemmShape : public ShimGemm, public ::testing::WithParamInterface<Shape> {};
@@ -49,7 +49,7 @@ TEST_P(ShimGemmCoding, SmallBlocksOverTwoSlabsOnBothInstructions) {
   const RandomLayer layer({400, {}, 24, {}, kAffineParts | kZeroPoints}, GetParam(), 2);
   for (const bool turing : {false, true}) {
     shim::device().limits.multiprocessors = 1;
-    shim::device().turing = turing;
+    shim::device().limits.architecture = turing ? 75 : 90;
     EXPECT_LE(error_of(layer, 9), 1) << "Turing: " << turing;
     EXPECT_EQ(plan_.product.slabs, 2);
   }
@@ -101,20 +101,29 @@ TEST_F(ShimGemm, OutputsThatNothingMixesAreSharedOutInSlabs) {
   Batch batch = random_batch(layer.view(), 2);
   cuda::DeviceLimits large_device = shim::device().limits;
   large_device.multiprocessors = 40;
-  const cuda::GemmPlan plan = cuda::plan_gemm(layer.view(), batch.count, large_device);
-  ASSERT_EQ(plan.output.rotation.slabs, 2);
-  std::vector<uint8_t> workspace(plan.workspace_bytes, 0xff);
-  cuda::linear(layer.view(), batch.tokens(), plan, workspace.data(), nullptr);
+  const cuda::Plan plan = cuda::plan_gemm(layer.view(), batch.count, large_device);
+  ASSERT_EQ(plan.output.slabs, 2);
+  run_plan(std::array{layer.view()}, batch, plan);
   EXPECT_LE(worst_error(batch.outputs(), reference(layer.view(), batch, Activations::kInt8)), 1);
 }
 
+TEST_F(ShimGemm, TheMeanRowReachesTheOutputsOfBothKernels) {
+  for (const int lines : {7, 45}) {
+    const Siblings band({16 * lines, {lines, 16}, 0, {}, kAffineParts}, {40}, /*are_bands=*/true);
+    Batch batch = band.batch(3, Scalar::kFloat32);
+    plan_ = run_gemm_on_shim(band.views()[0], batch);
+    EXPECT_EQ(plan_.has_output_kernel(), lines == 45);
+    EXPECT_LE(worst_error(batch.outputs(), band.expected(batch, activations_of(plan_))), 1);
+  }
+}
+
 TEST_F(ShimGemm, TokensTooWideForSharedMemoryAreRotatedInTheWorkspace) {
-  shim::device().limits.shared_bytes_per_block = cuda::product_shared_bytes(cuda::kSmallBlockRows);
+  shim::device().limits.shared_bytes_per_block = 24 << 10;
   shim::device().limits.multiprocessors = 2;
   EXPECT_LE(error_of({{1500, {3, 15, 35}, 16, {}, kAllParts}, 3, 8}, 5), 1);
-  EXPECT_TRUE(plan_.input.wide);
+  EXPECT_EQ(plan_.input.storage, cuda::Storage::kWide);
   EXPECT_LE(error_of({{16, {}, 1500, {35, 3, 15}, kAllParts}, 3, 8}, 5), 1);
-  EXPECT_TRUE(plan_.output.wide);
+  EXPECT_EQ(plan_.output.storage, cuda::Storage::kWide);
 }
 
 // Every product has the same sign and the largest size, so the sum all but fills 32 bits.

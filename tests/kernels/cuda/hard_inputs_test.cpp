@@ -18,7 +18,7 @@ class ShimHardInputs : public ::testing::TestWithParam<bool> {
     if (GetParam()) {
       run_gemm_on_shim(layer, batch);
     } else {
-      run_on_shim(layer, batch);
+      run_fused_on_shim(layer, batch);
     }
     return batch.outputs();
   }

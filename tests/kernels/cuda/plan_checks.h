@@ -13,10 +13,9 @@
 namespace quip::kernels::testing {
 
 struct Architecture {
-  const char* name;
+  int number;
   int multiprocessors;
   int l2_megabytes;
-  int resident_threads;
   int shared_kilobytes_per_block;
   int shared_kilobytes_per_multiprocessor;
 
@@ -25,24 +24,24 @@ struct Architecture {
             .threads_per_block = 1024,
             .shared_bytes_per_block = shared_kilobytes_per_block << 10,
             .l2_bytes = l2_megabytes << 20,
-            .cooperative_launch = true};
+            .architecture = number};
   }
 };
 
 inline std::ostream& operator<<(std::ostream& out, const Architecture& architecture) {
-  return out << architecture.name;
+  return out << "sm_" << architecture.number;
 }
 
 /// From the table of compute capabilities in NVIDIA's programming guide, with the multiprocessor
 /// count and L2 size of one product each.
 inline constexpr Architecture kArchitectures[] = {
-    {"sm_75", 40, 4, 1024, 64, 64},        // T4
-    {"sm_80", 108, 40, 2048, 163, 164},    // A100
-    {"sm_86", 82, 6, 1536, 99, 100},       // RTX 3090
-    {"sm_89", 128, 72, 1536, 99, 100},     // RTX 4090
-    {"sm_90", 132, 50, 2048, 227, 228},    // H100 SXM
-    {"sm_100", 148, 126, 2048, 227, 228},  // B200
-    {"sm_120", 170, 96, 1536, 99, 100},    // RTX 5090
+    {75, 40, 4, 64, 64},        // T4
+    {80, 108, 40, 163, 164},    // A100
+    {86, 82, 6, 99, 100},       // RTX 3090
+    {89, 128, 72, 99, 100},     // RTX 4090
+    {90, 132, 50, 227, 228},    // H100 SXM
+    {100, 148, 126, 227, 228},  // B200
+    {120, 170, 96, 99, 100},    // RTX 5090
 };
 
 template <typename Size = int>
@@ -66,66 +65,35 @@ inline Rotation random_rotation(std::mt19937& random, int64_t max_width) {
 }
 
 inline Layer layer_of(const Rotation& input, const Rotation& output) {
-  return {.input = input, .output = output};
+  return {.coding = kCodings[0], .input = input, .output = output};
 }
 
-inline std::string_view grid_problem(const cuda::Grid& grid, const Architecture& device) {
-  constexpr int kRegisters = 64 * 1024;
-  constexpr int kThreadRegisters = 128;  // what the kernel's launch bounds leave it
-  if (grid.threads < 1 || grid.threads > cuda::kMaxThreads || grid.threads % 32 != 0) {
-    return "bad block size";
+/// Works out what a kernel touches in shared memory, apart from how the plan sized it.
+inline std::string_view end_problem(const Rotation& rotation, const cuda::EndPlan& plan,
+                                    const Architecture& device,
+                                    std::vector<std::pair<int64_t, int64_t>> arrays = {}) {
+  const cuda::Grid& grid = plan.grid;
+  if (grid.blocks < 1 || grid.threads < 1 || grid.threads > cuda::kMaxThreads ||
+      grid.threads % 32 != 0) {
+    return "bad grid";
   }
   if (grid.shared_bytes > device.shared_kilobytes_per_block << 10) return "too much shared memory";
-  const int reserved =
-      device.shared_kilobytes_per_multiprocessor - device.shared_kilobytes_per_block;
-  const int resident = std::min({device.resident_threads / grid.threads,
-                                 kRegisters / (kThreadRegisters * grid.threads),
-                                 (device.shared_kilobytes_per_multiprocessor << 10) /
-                                     (grid.shared_bytes + (reserved << 10))});
-  const bool fits = grid.blocks >= 1 && grid.blocks <= resident * device.multiprocessors;
-  return fits ? "" : "blocks are not co-resident";
-}
+  if (plan.slabs != ceil_div(rotation.width, plan.slab_width)) return "bad slabs";
 
-inline std::string_view cover_problem(const Rotation& rotation, const cuda::RotationPlan& plan) {
-  const auto covers = [](int64_t count, int64_t step, int64_t size) {
-    return count * step >= size && (count - 1) * step < size;
-  };
-  int64_t head = 1;
-  int64_t tail = 1;
-  for (int k = 0; k < rotation.factor_count; ++k) {
-    (k < plan.head_factors ? head : tail) *= rotation.factor_sizes[k];
-  }
-  if (plan.head != head || plan.tail != tail || head * plan.row_length != rotation.width) {
-    return "bad split";
-  }
-  if (!covers(plan.strips, plan.strip_width, plan.row_length)) return "bad strips";
-  if (!covers(plan.slabs, plan.slab_width, rotation.width) || plan.slab_width % tail != 0) {
-    return "bad slabs";
-  }
-  return "";
-}
-
-/// Works out what the kernel touches in shared memory, apart from how the plan sized it.
-inline std::string_view shared_problem(const Layer& layer, const cuda::Plan& plan) {
-  const auto tiles = [](int64_t size, int64_t tile) { return ceil_div(size + tile - 1, tile); };
-  const int64_t rows = tiles(plan.output.slab_width, kTileRows) * kTileRows;
-  const int64_t runs =
-      ceil_div(tiles(plan.input.slab_width, kTileColumns), cuda::kMaxTilesInFlight);
-  const int64_t floats = std::max<int64_t>(
-      {plan.group_tokens * std::max<int64_t>(rows, plan.input.slab_width),
-       plan.input.head * plan.input.strip_width, plan.output.head * plan.output.strip_width});
-  if (std::max(floats, rows / 4 * runs * 2) >= 1 << 20) return "an index is too large for locate";
-
-  std::vector<std::pair<int64_t, int64_t>> arrays = {
-      {plan.buffer_offsets[0], 4 * floats},
-      {plan.buffer_offsets[1], 4 * floats},
-      {plan.activations_offset, plan.group_tokens * runs * cuda::kMaxTilesInFlight * kTileColumns},
-      {plan.summaries_offset, cuda::kMaxGroupTokens * sizeof(cuda::Summary)}};
-  std::pair<int64_t, int64_t> stream;
-  for (const auto& [rotation, side] :
-       {std::pair(&layer.input, &plan.input), std::pair(&layer.output, &plan.output)}) {
-    for (int k = 0; k < rotation->factor_count; ++k) {
-      const cuda::FactorPlan& factor = side->factors[k];
+  arrays.emplace_back(0, sizeof(cuda::TokenScratch));
+  if (plan.storage == cuda::Storage::kBFloat16) {
+    const auto lines = static_cast<int>(16 * ceil_div(rotation.width, 256));
+    arrays.emplace_back(plan.factors[0].offset, 2 * rotation.factor_entries());
+    arrays.emplace_back(plan.buffers_offset, cuda::line_offset(lines - 1) + 32);
+  } else {
+    if (plan.buffer_floats <
+        std::max<int64_t>(plan.slab_width + 3, 8 * ceil_div(plan.slab_width, 8))) {
+      return "short buffers";
+    }
+    if (plan.storage == cuda::Storage::kFloat)
+      arrays.emplace_back(plan.buffers_offset, 8 * plan.buffer_floats);
+    std::pair<int64_t, int64_t> stream;
+    for (const cuda::FactorPlan& factor : std::span(plan.factors, rotation.factor_count)) {
       if (factor.pitch < factor.size || factor.pitch % 4 != 0) return "bad pitch";
       if (factor.streamed_rows == 0) {
         arrays.emplace_back(factor.offset, 4 * factor.pitch * factor.size);
@@ -133,8 +101,8 @@ inline std::string_view shared_problem(const Layer& layer, const cuda::Plan& pla
         stream = std::max(stream, {factor.offset, 4 * factor.pitch * factor.streamed_rows});
       }
     }
+    arrays.push_back(stream);
   }
-  arrays.push_back(stream);
   std::ranges::sort(arrays);
   int64_t end = 0;
   for (const auto& [offset, bytes] : arrays) {
@@ -142,22 +110,33 @@ inline std::string_view shared_problem(const Layer& layer, const cuda::Plan& pla
     if (offset % 16 != 0) return "a shared array is misaligned";
     end = offset + bytes;
   }
-  return end <= plan.grid.shared_bytes ? "" : "shared arrays overflow";
+  return end <= grid.shared_bytes ? "" : "shared arrays overflow";
 }
 
 /// Empty for a valid plan.
-inline std::string_view first_problem(const Layer& layer, int tokens, const cuda::Plan& plan,
-                                      const Architecture& device) {
-  for (const std::string_view problem :
-       {grid_problem(plan.grid, device), cover_problem(layer.input, plan.input),
-        cover_problem(layer.output, plan.output), shared_problem(layer, plan)}) {
-    if (!problem.empty()) return problem;
+inline std::string_view first_problem(std::span<const Layer> layers, int64_t tokens,
+                                      const cuda::Plan& plan, const Architecture& device) {
+  std::vector<std::pair<int64_t, int64_t>> arrays;
+  if (plan.is_fused()) {
+    const auto* starts = plan.fused.starts;
+    int64_t most_tiles = 0;
+    for (int i = 0; i < plan.layers; ++i) {
+      const int blocks = starts[i + 1].block - starts[i].block;
+      const int64_t tiles = row_tiles(layers[i].output.width);
+      if (blocks < 1 || blocks > tiles) return "a layer has no block, or a block no row";
+      most_tiles = std::max(most_tiles, ceil_div(tiles, blocks));
+    }
+    if (plan.input.grid.blocks != tokens * starts[plan.layers].block) return "bad blocks";
+    if (most_tiles * column_tiles(layers[0].input.width) >= 1 << 20) return "too many tiles";
+    arrays = {{plan.fused.activations_offset, 64 * ceil_div(layers[0].input.width, 64)},
+              {plan.fused.sums_offset, 4 * kTileRows * most_tiles}};
+  } else if (ceil_div(plan.padded_columns / cuda::kChunkColumns, plan.product.slab_chunks) !=
+             plan.product.slabs) {
+    return "bad slabs of the product";
   }
-  if (plan.group_tokens > cuda::kMaxGroupTokens ||
-      plan.patches != ceil_div(tokens, plan.group_tokens) * plan.input.slabs * plan.output.slabs) {
-    return "bad patches";
-  }
-  return "";
+  const std::string_view problem = end_problem(layers[0].input, plan.input, device, arrays);
+  if (!problem.empty() || !plan.has_output_kernel()) return problem;
+  return end_problem(layers[0].output, plan.output, device);
 }
 
 }  // namespace quip::kernels::testing

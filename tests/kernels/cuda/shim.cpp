@@ -124,6 +124,7 @@ class Convergence {
 
 struct Warp {
   Barrier barrier{kWarpSize, /*orders_memory=*/false};  // a shuffle is no fence
+  Barrier fence{kWarpSize};
   Convergence convergence;
   Offers::Slots slots[2];  // with two in turn, an exchange needs only one barrier
 };
@@ -140,11 +141,7 @@ struct Multiprocessor {
 };
 
 struct Launch {
-  explicit Launch(int blocks) : order(blocks), barrier(blocks) {}
-
-  bool cooperative = false;
   std::vector<unsigned> order;
-  Barrier barrier;
   Counter turns;  // relaxed, so that taking turns orders no memory access
   std::deque<Multiprocessor> multiprocessors;
 };
@@ -205,6 +202,9 @@ void run_thread(Launch& launch, const Grid& grid, size_t slot, unsigned thread,
     }
     wait_for_block();
     kernel();
+    if (grid.starts_early && !position.follows_previous_launch) {
+      fail("a kernel that starts early must wait for the launch before", {});
+    }
     wait_for_block();
     if (leads_block()) end_turn();
   }
@@ -217,17 +217,15 @@ Device& device() {
   return instance;
 }
 
-bool run(const Grid& grid, bool cooperative, const std::function<void()>& kernel) {
+void run(const Grid& grid, const std::function<void()>& kernel) {
   const DeviceLimits& limits = device().limits;
   if (grid.blocks < 1 || grid.threads < 1 || grid.threads > 1024 || grid.threads % kWarpSize != 0 ||
       grid.shared_bytes > limits.shared_bytes_per_block ||
-      (cooperative && (!limits.cooperative_launch || grid.blocks > limits.multiprocessors))) {
+      (grid.starts_early && limits.architecture < 90)) {
     throw std::runtime_error("the launch exceeds the device's limits");
   }
-  if (cooperative && device().refuses_cooperative_launch) return false;
 
-  Launch launch(grid.blocks);
-  launch.cooperative = cooperative;
+  Launch launch{.order = std::vector<unsigned>(grid.blocks)};
   std::iota(launch.order.begin(), launch.order.end(), 0);
   if (device().order == Order::kBackward) std::ranges::reverse(launch.order);
   if (device().order == Order::kShuffled) {
@@ -246,24 +244,16 @@ bool run(const Grid& grid, bool cooperative, const std::function<void()>& kernel
         [&, i] { run_thread(launch, grid, i / grid.threads, i % grid.threads, kernel); });
   }
   for (size_t i = 0; i < threads; ++i) workers[i].finish();
-  return true;
 }
 
 void sync_block(std::source_location site) {
   if (!removed(site)) wait_for_block(site);
 }
 
-void sync_grid(std::source_location site) {
-  if (!self.launch->cooperative) fail("a grid barrier needs a cooperative launch", site);
+void sync_warp(std::source_location site) {
   if (removed(site)) return;
-  wait_for_block(site);
-  if (leads_block()) {
-    end_turn();
-    self.launch->barrier.wait();
-    self.turn += position.grid_size.x;
-    wait_for_turn();
-  }
-  wait_for_block();
+  self.warp().convergence.check(++self.warp_calls, site);
+  self.warp().fence.wait();
 }
 
 Offers exchange(std::span<const uint32_t> words, std::source_location site) {

@@ -17,7 +17,7 @@
 
 namespace quip::kernels::cuda::shim {
 
-/// From one grid barrier to the next, blocks take turns in this order, or all run at once.
+/// Blocks take turns in this order, or all run at once.
 enum class Order { kForward, kBackward, kShuffled, kTogether };
 inline constexpr Order kOrders[] = {Order::kForward, Order::kBackward, Order::kShuffled,
                                     Order::kTogether};
@@ -30,14 +30,10 @@ struct Device {
                       .threads_per_block = 64,
                       .shared_bytes_per_block = 64 * 1024,
                       .l2_bytes = 1 << 20,
-                      .cooperative_launch = true};
-  /// Whether a cooperative launch fails although the limits allow it.
-  bool refuses_cooperative_launch = false;
+                      .architecture = 90};
   Order order = Order::kTogether;
   /// A barrier, named as in `barriers_reached`, that does nothing.
   std::string removed_barrier;
-  /// Whether mma has only the shape m8n8k16.
-  bool turing = false;
   /// An operand of m16n8k32 in which two registers change places.
   Fragment swapped_fragment = Fragment::kNone;
 
@@ -49,22 +45,24 @@ struct Device {
 /// The device that launches run on. A test assigns to it first.
 Device& device();
 
-/// Runs `kernel` on every thread and waits. Returns false if a cooperative launch is refused.
-bool run(const Grid& grid, bool cooperative, const std::function<void()>& kernel);
+/// Runs `kernel` on every thread and waits.
+void run(const Grid& grid, const std::function<void()>& kernel);
 
 // For the threads of a launch.
 
 struct Index {
   unsigned x = 0;
+  unsigned y = 0;
 };
 struct Position {
   Index thread, block, block_size, grid_size;
   unsigned char* shared = nullptr;
+  bool follows_previous_launch = false;
 };
 inline thread_local constinit Position position;
 
 void sync_block(std::source_location site);
-void sync_grid(std::source_location site);
+void sync_warp(std::source_location site);
 
 /// The words that a warp's lanes gave to one exchange. They last until the warp's next.
 struct Offers {

@@ -6,7 +6,10 @@
 #include <bit>
 #include <cmath>
 #include <cstdint>
+#include <cstdlib>
 #include <source_location>
+#include <utility>
+#include <vector>
 
 #include "kernels/cuda/cuda.h"
 #include "tests/kernels/cases.h"
@@ -33,6 +36,9 @@ using std::fmax, std::fmin, std::max, std::min, std::rint;
 template <typename T>
 struct alignas(16) Vector4 {
   T x, y, z, w;
+};
+struct alignas(8) uint2 {
+  uint32_t x, y;
 };
 using float4 = Vector4<float>;
 using int4 = Vector4<int32_t>;
@@ -67,17 +73,14 @@ inline float __fmul_rn(float a, float b) {
   return product;
 }
 
-/// Misses by the 2 units in the last place that CUDA allows, upwards in every other thread.
-inline float __fdividef(float dividend, float divisor) {
-  const uint32_t bits = __float_as_uint(dividend / divisor);
-  return __uint_as_float(threadIdx.x % 2 == 0 ? bits + 2 : bits - 2);
+/// The copies happen as late as they may: when the thread waits for them.
+inline thread_local std::vector<std::pair<uint4*, const uint4*>> pending_copies;
+inline void __pipeline_memcpy_async(uint4* target, const uint4* source, size_t /*bytes*/) {
+  pending_copies.emplace_back(target, source);
 }
-
-inline int __dp4a(int a, int b, int sum) {
-  for (int shift = 0; shift < 32; shift += 8) {
-    sum += static_cast<int8_t>(a >> shift) * static_cast<int8_t>(b >> shift);
-  }
-  return sum;
+inline void __pipeline_commit() {}
+inline void __pipeline_wait_prior(size_t /*groups*/) {
+  for (const auto& [target, source] : std::exchange(pending_copies, {})) *target = *source;
 }
 
 template <typename T>
@@ -87,6 +90,10 @@ T __ldg(const T* address) {
 template <typename T>
 T __ldcs(const T* address) {
   return *address;
+}
+
+inline uint32_t __dp2a_lo(uint32_t halves, uint32_t bytes, uint32_t sum) {
+  return sum + (halves & 0xffff) * (bytes & 0xff) + (halves >> 16) * ((bytes >> 8) & 0xff);
 }
 
 inline void atomicAdd(int32_t* address, int32_t value) {
@@ -102,6 +109,9 @@ inline void atomicMax(uint32_t* address, uint32_t value) {
 inline void __syncthreads(std::source_location site = std::source_location::current()) {
   shim::sync_block(site);
 }
+inline void __syncwarp(std::source_location site = std::source_location::current()) {
+  shim::sync_warp(site);
+}
 template <typename T>
 T __shfl_xor_sync(unsigned mask, T value, int distance,
                   std::source_location site = std::source_location::current()) {
@@ -111,8 +121,25 @@ T __shfl_xor_sync(unsigned mask, T value, int distance,
 
 inline unsigned char* shared_memory() { return shim::position.shared; }
 
-inline void sync_grid(std::source_location site = std::source_location::current()) {
-  shim::sync_grid(site);
+inline void follow_previous_launch() { shim::position.follows_previous_launch = true; }
+
+/// Misses by the 2 units in the last place that CUDA allows, upwards in every other thread.
+inline float divide_roughly(float dividend, float divisor) {
+  const float quotient = dividend / divisor;
+  if (!std::isnormal(quotient)) return quotient;
+  return __uint_as_float(__float_as_uint(quotient) + (threadIdx.x % 2 == 0 ? 2 : -2));
+}
+
+inline uint32_t round_pair(float low, float high) {
+  return testing::kBFloat.encode(low) | uint32_t{testing::kBFloat.encode(high)} << 16;
+}
+
+inline int dot_bytes(uint32_t unsigned_bytes, uint32_t signed_bytes, int sum) {
+  for (int shift = 0; shift < 32; shift += 8) {
+    sum +=
+        static_cast<uint8_t>(unsigned_bytes >> shift) * static_cast<int8_t>(signed_bytes >> shift);
+  }
+  return sum;
 }
 
 /// PTX's prmt.b32 in its default mode.
@@ -131,15 +158,16 @@ inline void prefetch_to_l2(const void* address) {
   [[maybe_unused]] const char byte = *static_cast<const volatile char*>(address);
 }
 
-template <typename Argument>
-void launch(void (*kernel)(Argument), const Grid& grid, Argument argument, Stream /*stream*/) {
-  shim::run(grid, false, [&] { kernel(argument); });
+inline void prefetch_by_warp(const void* address, int bytes) {
+  if (bytes <= 0) return;
+  if (reinterpret_cast<uintptr_t>(address) % kVectorBytes != 0) std::abort();
+  prefetch_to_l2(address);
+  prefetch_to_l2(static_cast<const char*>(address) + bytes - 1);
 }
 
 template <typename Argument>
-bool try_launch_cooperative(void (*kernel)(Argument), const Grid& grid, Argument argument,
-                            Stream /*stream*/) {
-  return shim::run(grid, true, [&] { kernel(argument); });
+void launch(void (*kernel)(Argument), const Grid& grid, Argument argument, Stream /*stream*/) {
+  shim::run(grid, [&] { kernel(argument); });
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,5 +1,6 @@
 #include "tests/kernels/cuda/shim_mma.h"
 
+#include <bit>
 #include <stdexcept>
 #include <utility>
 
@@ -70,7 +71,7 @@ int32_t product(const shim::Offers& offers, int a_registers, int depth, int i) {
 
 }  // namespace
 
-bool has_m16n8k32() { return !shim::device().turing; }
+bool has_m16n8k32() { return shim::device().limits.architecture >= 80; }
 
 void mma_m16n8k32(const uint32_t (&a)[4], const uint32_t (&b)[2], int32_t (&c)[4],
                   std::source_location site) {
@@ -91,6 +92,43 @@ void mma_m8n8k16(uint32_t a, uint32_t b, int32_t& c0, int32_t& c1, std::source_l
   const shim::Offers offers = shim::exchange(words, site);
   c0 += product(offers, 1, 16, 0);
   c1 += product(offers, 1, 16, 1);
+}
+
+// From "Matrix Fragments for mma.m16n8k16 with floating point type": A[row][k] is element
+// k % 2 + 2 (row / 8) + 4 (k / 8) of lane 4 (row % 8) + k % 8 / 2, and B[k][column] is element
+// k % 2 + 2 (k / 8) of lane 4 column + k % 8 / 2.
+void mma_bfloat16(const uint32_t (&a)[4], uint32_t b0, uint32_t b1, float (&c)[4],
+                  std::source_location site) {
+  if (!has_m16n8k32()) throw std::logic_error("Turing has no mma in bfloat16");
+  const uint32_t words[] = {a[0], a[1], a[2], a[3], b0, b1};
+  const shim::Offers offers = shim::exchange(words, site);
+  for (int i = 0; i < 4; ++i) {
+    const Place place = place_in_c(static_cast<int>(shim::position.thread.x % kWarpSize), i);
+    double sum = c[i];
+    for (int k = 0; k < 16; ++k) {
+      const auto value = [&](int group, int word) -> double {
+        return std::bit_cast<float>(offers.word(4 * group + k % 8 / 2, word) >> (k % 2 * 16) << 16);
+      };
+      sum += value(place.row % 8, place.row / 8 + k / 8 * 2) * value(place.column, 4 + k / 8);
+    }
+    c[i] = static_cast<float>(sum);
+  }
+}
+
+// From "Warp-level matrix load instruction: ldmatrix": without .trans, lane 4g + t gets elements 2t
+// and 2t + 1 of each matrix's row g.
+void load_transposed(int offset, uint32_t (&b)[4], std::source_location site) {
+  if (offset % kVectorBytes != 0) throw std::logic_error("ldmatrix needs rows aligned to 16 bytes");
+  const auto own = static_cast<uint32_t>(offset);
+  const shim::Offers offers = shim::exchange({&own, 1}, site);
+  const auto lane = static_cast<int>(shim::position.thread.x % kWarpSize);
+  for (int matrix = 0; matrix < 4; ++matrix) {
+    const auto element = [&](int row) -> uint32_t {
+      const unsigned char* start = shim::position.shared + offers.word(8 * matrix + row, 0);
+      return reinterpret_cast<const uint16_t*>(start)[lane / 4];
+    };
+    b[matrix] = element(lane % 4 * 2) | element(lane % 4 * 2 + 1) << 16;
+  }
 }
 
 }  // namespace quip::kernels::cuda

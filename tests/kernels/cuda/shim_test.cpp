@@ -23,7 +23,7 @@ class ShimDeathTest : public ::testing::Test {
   }
 
   static void run_one_block(const std::function<void()>& kernel) {
-    shim::run({.blocks = 1, .threads = 64, .shared_bytes = 64}, false, kernel);
+    shim::run({.blocks = 1, .threads = 64, .shared_bytes = 64}, kernel);
   }
 };
 
@@ -38,8 +38,9 @@ TEST_F(ShimDeathTest, DivergentBarriersAndShufflesAbort) {
                "threads diverge");
 }
 
-TEST_F(ShimDeathTest, AGridBarrierNeedsACooperativeLaunch) {
-  EXPECT_DEATH(run_one_block([] { sync_grid(); }), "needs a cooperative launch");
+TEST_F(ShimDeathTest, AKernelThatStartsEarlyMustWait) {
+  EXPECT_DEATH(shim::run({.blocks = 1, .threads = 32, .starts_early = true}, [] {}),
+               "must wait for the launch before");
 }
 
 #ifdef QUIP_SHIM_ADDRESS
@@ -50,14 +51,14 @@ TEST_F(ShimDeathTest, BadSharedAccessesAbort) {
 #endif
 
 #ifdef QUIP_SHIM_THREAD
-/// Two blocks, each with several strips and patches, and a streamed factor; then the rounding.
+/// Both rotations, one with a streamed factor; then the rounding.
 void run_real_kernels() {
-  const testing::RandomLayer layer({340, {10, 34}, 300, {20, 15}, testing::kAffineParts}, 2, 1);
-  testing::Batch batch(layer.view(), Scalar::kFloat32, testing::random_inputs(layer.view(), 8, 1));
-  shim::device().limits.multiprocessors = 2;
-  shim::device().limits.threads_per_block = 32;
-  shim::device().limits.shared_bytes_per_block = 16 * 1024;
-  testing::run_on_shim(layer.view(), batch);
+  shim::device().limits.multiprocessors = 1;
+  for (const std::vector<int>& factors : {std::vector{10, 34}, std::vector{3, 8, 16}}) {
+    const testing::RandomLayer layer({340, factors, 40, {}, testing::kAffineParts}, 2, 1);
+    testing::Batch batch = testing::random_batch(layer.view(), 1);
+    testing::run_fused_on_shim(layer.view(), batch);
+  }
 
   constexpr int kColumns = 32;
   constexpr int kRows = 64;
@@ -74,6 +75,13 @@ void run_gemm_kernels() {
   testing::Batch batch = testing::random_batch(layer.view(), 17);
   shim::device().limits.multiprocessors = 1;
   testing::run_gemm_on_shim(layer.view(), batch);
+}
+
+/// More rows than blocks.
+void run_look_up_kernel() {
+  const testing::RandomLayer layer({64, {4, 16}, 16, {}, 0}, 2, 1);
+  shim::device().limits.multiprocessors = 1;
+  testing::look_up_on_shim(std::array{layer.view()}, std::vector<int64_t>(17, 3));
 }
 
 void run_trellis_kernel() {
@@ -96,11 +104,15 @@ void expect_races_without_barriers(void (*run_kernels)(), size_t barrier_count) 
 }
 
 TEST_F(ShimDeathTest, EveryRemovedBarrierIsADataRace) {
-  expect_races_without_barriers(run_real_kernels, 12);
+  expect_races_without_barriers(run_real_kernels, 11);
 }
 
 TEST_F(ShimDeathTest, EveryRemovedBarrierOfTheGemmIsADataRace) {
   expect_races_without_barriers(run_gemm_kernels, 8);
+}
+
+TEST_F(ShimDeathTest, EveryRemovedBarrierOfTheLookUpIsADataRace) {
+  expect_races_without_barriers(run_look_up_kernel, 3);
 }
 
 TEST_F(ShimDeathTest, EveryRemovedBarrierOfTheTrellisSearchIsADataRace) {
@@ -118,8 +130,9 @@ TEST(Mma, AgreesWithTheLayoutsOfCutlassOnBothInstructions) {
   for (uint8_t& value : a) value = static_cast<uint8_t>(random());
   for (int8_t& value : b) value = static_cast<int8_t>(random());
   for (const bool turing : {false, true}) {
-    shim::device() = {.turing = turing};
-    shim::run({.blocks = 1, .threads = kWarpSize}, false, [&] {
+    shim::device() = {};
+    shim::device().limits.architecture = turing ? 75 : 90;
+    shim::run({.blocks = 1, .threads = kWarpSize}, [&] {
       const int t = thread_index() % 4;
       const int g = thread_index() / 4;
       uint32_t a_words[4] = {};
@@ -144,9 +157,42 @@ TEST(Mma, AgreesWithTheLayoutsOfCutlassOnBothInstructions) {
   }
 }
 
-// With the worst error that CUDA allows __fdividef, on each side of a row's end.
+// Likewise by the strides of MMA_Traits<SM80_16x8x16_F32BF16BF16F32_TN>. B comes through ldmatrix.
+TEST(Mma, AgreesWithTheLayoutsOfCutlassInBFloat16) {
+  const auto a = [](int index) { return static_cast<float>(index * 7 % 23 - 11); };
+  const auto b = [](int k, int n) { return static_cast<float>((k * 16 + n) * 5 % 31 - 15); };
+  shim::device() = {};
+  shim::run({.blocks = 1, .threads = kWarpSize, .shared_bytes = 512}, [&] {
+    const int t = thread_index() % 4;
+    const int g = thread_index() / 4;
+    for_each_in_block(128, [&](int i) {
+      shared_at<uint32_t>(0)[i] = round_pair(b(i / 8, i % 8 * 2), b(i / 8, i % 8 * 2 + 1));
+    });
+    __syncthreads();
+    uint32_t a_words[4];
+    uint32_t b_words[4];
+    for (int i = 0; i < 4; ++i) {
+      const int index = 32 * t + g + 8 * (i % 2) + 128 * (i / 2);
+      a_words[i] = round_pair(a(index), a(index + 16));
+    }
+    load_transposed(thread_index() % 16 * 32 + thread_index() / 16 * 16, b_words);
+    for (const int half : {0, 1}) {
+      float c[4] = {0, 1, 2, 3};
+      mma_bfloat16(a_words, b_words[2 * half], b_words[2 * half + 1], c);
+      for (int i = 0; i < 4; ++i) {
+        const int index = 32 * t + g + 16 * (i % 2) + 8 * (i / 2);
+        auto expected = static_cast<float>(i);
+        for (int k = 0; k < 16; ++k)
+          expected += a(16 * k + index % 16) * b(k, 8 * half + index / 16);
+        EXPECT_EQ(c[i], expected) << "lane " << thread_index();
+      }
+    }
+  });
+}
+
+// With the worst error that CUDA allows its quick division, on each side of a row's end.
 TEST(Locate, IsExactBelowItsBound) {
-  shim::run({.blocks = 1, .threads = 32}, false, [] {
+  shim::run({.blocks = 1, .threads = 32}, [] {
     for (int columns = 1 + thread_index() / 2; columns <= 30'000; columns += 16) {
       for (const int row : {1, 2, ((1 << 20) - 1) / columns}) {
         ASSERT_EQ(locate(row * columns, columns).row, row);

@@ -16,14 +16,14 @@
 
 #include "base/dispatch.h"
 #include "kernels/cuda/cuda.h"
-#include "ops/cuda/linear.h"
+#include "ops/cuda/layers.h"
 #include "tests/kernels/cuda/cuda_shapes.h"
 #include "tests/ops/cuda/states.h"
 
 namespace quip::kernels::testing {
 namespace {
 
-constexpr int kFew = cuda::kMaxPlanTokens;
+constexpr int kFew = cuda::kMaxFusedTokens;
 /// More than a small block of the product on the tensor cores holds.
 constexpr int kMany = cuda::block_tokens(cuda::kSmallBlockRows) + 1;
 
@@ -46,15 +46,20 @@ class Gpu : public ::testing::Test {
     const at::Tensor output = run(input, state_of(layer, gpu_));
     EXPECT_EQ(output.device(), input.device());
     EXPECT_EQ(output.scalar_type(), input.scalar_type());
-    // On the tensor cores a token has one int8 scale, so the much tighter reference applies.
-    return worst_error(output, layer, batch,
-                       count > kFew ? Activations::kInt8 : Activations::kExact);
+    const cuda::Plan plan = cuda::plan_gemm(layer.view(), count, cuda::device_limits(0));
+    return worst_error(output, reference(layer.view(), batch, activations_of(plan)));
+  }
+
+  static Activations default_activations() {
+    return cuda::device_limits(0).architecture >= 80 ? Activations::kBFloat16 : Activations::kInt8;
   }
 
   at::Tensor random_input(int64_t count) const { return at::randn({count, 1000}).to(gpu_); }
 
   const at::Device gpu_{at::kCUDA, 0};
   const RandomLayer layer_{{1000, {2, 2, 16, 16}, 1500, {2, 3, 16, 16}, kAllParts}, 2, 1};
+  /// As the default recipe makes them, so that a call is one launch.
+  const RandomLayer square_{{1000, {4, 16, 16}, 1000, {}, kDefaultParts}, coding_at(5), 1};
 };
 
 double relative_error(const at::Tensor& actual, const at::Tensor& expected) {
@@ -88,11 +93,13 @@ TEST_F(Gpu, LinearMatchesTheReference) {
 
 TEST_F(Gpu, LinearMatchesTheReferenceAtFullSize) {
   const Shape shapes[] = {{4096, {16, 16, 16}, 11008, {43, 16, 16}, kAffineParts},
+                          {11008, {43, 16, 16}, 4096, {}, kDefaultParts},
+                          {28672, {8, 14, 16, 16}, 2200, {}, kDefaultParts},
                           {11008, {86, 128}, 4096, {64, 64}, kPermutations},
                           {262'144, {64, 64, 64}, 64, {4, 16}, kPermutations},
                           {64, {4, 16}, 262'144, {32, 32, 16, 16}, kAffineParts}};
   for (const Shape& shape : shapes) {
-    const RandomLayer layer(shape, 2, 2);
+    const RandomLayer layer(shape, coding_at(shape.out_factors.empty() ? 5 : 0), 2);
     for (const int count : {1, 4, kFew + 1}) {
       EXPECT_LE(error_of(layer, count, Scalar::kFloat16), 1) << shape;
     }
@@ -126,14 +133,65 @@ TEST_F(Gpu, AFineCentreComesOffTheInputs) {
   }
 }
 
-TEST_F(Gpu, ThreeLaunchesGiveTheBitsOfOne) {
-  const LayerState state = state_of(layer_, gpu_);
-  const at::Tensor input = random_input(3);
-  ops::cuda::Device device{cuda::device_limits(0), c10::cuda::getCurrentCUDAStream().stream()};
-  device.limits.cooperative_launch = false;
-  const ops::LinearCall call(input, state.tensors, state.header);
-  ops::cuda::run_linear(call, device);
-  EXPECT_TRUE(at::equal(call.output(), run(input, state)));
+TEST_F(Gpu, AHeadsBandsAndItsLookUpMatchTheReference) {
+  const Siblings bands({768, {3, 16, 16}, 0, {}, kAffineParts},
+                       {256, 128, 3008, 64, 640, 64, 64, 521}, /*are_bands=*/true);
+  const LayerState state = state_of(bands, gpu_);
+  for (const int count : {1, 3, kFew + 1}) {
+    const Batch batch = bands.batch(count, kScalars[count % 4]);
+    EXPECT_LE(worst_error(run(input_of(batch, gpu_), state),
+                          bands.expected(batch, default_activations())),
+              1)
+        << count;
+  }
+  const at::Tensor indices = at::randperm(state.out_features(), at::kLong);
+  const at::Tensor rows = quip::embedding(indices.to(gpu_), state.tensors, state.header).cpu();
+  const at::Tensor weight = dequantize(state_of(bands, at::kCPU).tensors, state.header);
+  EXPECT_TRUE(at::allclose(rows, weight.index_select(0, indices), 1e-5, 1e-5));
+}
+
+TEST_F(Gpu, SiblingsMatchTheReference) {
+  const Siblings siblings({2048, {8, 16, 16}, 0, {}, kDefaultParts}, {2048, 500, 512},
+                          /*are_bands=*/false);
+  std::vector<LayerState> layers;
+  layers.reserve(siblings.layers.size());
+  for (const RandomLayer& layer : siblings.layers) layers.push_back(state_of(layer, gpu_));
+  const JoinedStates joined(layers);
+  const auto together = find_operator<at::Tensor(const at::Tensor&, at::TensorList, at::IntArrayRef,
+                                                 at::IntArrayRef)>("quip::_linear_siblings");
+  for (const int count : {1, 3, kFew + 1}) {
+    const Batch batch = siblings.batch(count, Scalar::kFloat16);
+    const at::Tensor output =
+        together.call(input_of(batch, gpu_), joined.states, joined.headers, joined.header_sizes);
+    EXPECT_LE(worst_error(output, siblings.expected(batch, default_activations())), 1) << count;
+  }
+}
+
+// Each layer reads what the one before wrote, in memory that the one before that read. In a graph
+// no host delays a launch, so one that starts early would meet stale values here.
+TEST_F(Gpu, AChainOfLaunchesThatStartEarlyGivesTheBitsOfOneThatWaits) {
+  const c10::cuda::CUDAStreamGuard guard(c10::cuda::getStreamFromPool());
+  const LayerState state = state_of(square_, gpu_);
+  for (const int count : {1, kMany}) {
+    const at::Tensor input = random_input(count);
+    const auto chain = [&](bool waits) {
+      at::Tensor values = input;
+      for (int i = 0; i < 40; ++i) {
+        values = run(values, state);
+        if (waits) c10::cuda::device_synchronize();
+      }
+      return values;
+    };
+    const at::Tensor expected = chain(/*waits=*/true);
+    at::cuda::CUDAGraph graph;
+    graph.capture_begin();
+    const at::Tensor output = chain(/*waits=*/false);
+    graph.capture_end();
+    for (int replay = 0; replay < 50; ++replay) {
+      graph.replay();
+      ASSERT_TRUE(at::equal(output, expected)) << count << " tokens, replay " << replay;
+    }
+  }
 }
 
 TEST_F(Gpu, ViewsGiveTheResultOfCopies) {
@@ -166,7 +224,9 @@ TEST_F(Gpu, TheCurrentDeviceDoesNotMatter) {
   if (c10::cuda::device_count() < 2) GTEST_SKIP() << "needs two GPUs";
   const at::Device other(at::kCUDA, 1);
   const Batch batch(layer_.view(), Scalar::kFloat32, random_inputs(layer_.view(), 1, 3));
-  EXPECT_LE(worst_error(run(input_of(batch, other), state_of(layer_, other)), layer_, batch), 1);
+  EXPECT_LE(worst_error(run(input_of(batch, other), state_of(layer_, other)),
+                        reference(layer_.view(), batch)),
+            1);
   EXPECT_EQ(c10::cuda::current_device(), 0);
 }
 
@@ -316,6 +376,27 @@ TEST_F(Gpu, AModelOnTheCpuIsQuantizedThereInMemoryThatDoesNotGrowWithTheBatches)
   const int64_t with_few = peak_bytes(4);
   EXPECT_GT(with_few, 0);
   EXPECT_LT(peak_bytes(64), 2 * with_few);
+}
+
+// Each batch has threads of its own, and torch keeps a cuBLAS handle for each outside its
+// allocator.
+TEST_F(Gpu, ManyBatchesLeaveLittleMemoryInUseOutsideTorchsAllocator) {
+  const at::NoGradGuard no_grad;
+  const auto used_after = [](size_t batch_count) {
+    Network network;
+    std::vector<at::Tensor> batches(batch_count);
+    for (at::Tensor& batch : batches) batch = at::randn({64, 200});
+    quantize(
+        network, batches, [&](const at::Tensor& batch) { return network.forward(batch); },
+        Options().bits(4).device("cuda"));
+    c10::cuda::CUDACachingAllocator::emptyCache();
+    size_t free = 0;
+    size_t total = 0;
+    EXPECT_EQ(cudaMemGetInfo(&free, &total), cudaSuccess);
+    return static_cast<int64_t>(total - free) >> 20;
+  };
+  const int64_t with_few = used_after(4);
+  EXPECT_LT(used_after(128) - with_few, 1024) << "MiB";
 }
 
 }  // namespace

@@ -28,6 +28,7 @@ TEST(CudaRegistration, EveryOperatorWithACpuKernelHasOneForCuda) {
         "quantize_linear", "_decode", "_round_columns", "_round_trellis", "_release_workspaces"}) {
     EXPECT_TRUE(on_cuda.contains("quip::" + name)) << name;
   }
+  EXPECT_TRUE(has_kernel({"quip::_linear_siblings", ""}, c10::DispatchKey::CUDA));
 }
 
 TEST(CudaRegistration, ARuntimeFailureIsAnException) {

@@ -6,7 +6,7 @@
 
 #include <vector>
 
-#include "tests/kernels/cases.h"
+#include "tests/kernels/cuda/siblings.h"
 
 namespace quip::kernels::testing {
 
@@ -48,6 +48,40 @@ inline LayerState state_of(const RandomLayer& layer, at::Device device) {
   return state;
 }
 
+/// The bands, as one layer of version 2. The first must be the narrowest.
+inline LayerState state_of(const Siblings& bands, at::Device device) {
+  LayerState state = state_of(bands.layers[0], device);
+  state.header[0] = kBandedFormatVersion;
+  state.header[4] = 0;
+  std::vector<at::Tensor> parts[LayerState::kEntryCount];
+  for (const RandomLayer& band : bands.layers) {
+    const LayerState own = state_of(band, device);
+    for (size_t i = 0; i < own.tensors.size(); ++i) parts[i].push_back(own.tensors[i].flatten());
+    state.header.insert(state.header.end(), {own.header[4], own.header[1], own.header[2]});
+    state.header[4] += own.header[4];
+  }
+  using enum LayerState::Entry;
+  for (const auto entry : {kCodes, kRowScale, kOutScale, kBias})
+    state.tensors[entry] = at::cat(parts[entry]);
+  state.tensors[kInScale] =
+      at::stack({state.tensors[kInScale], copy_as(bands.mean_row, at::kBFloat16, device)});
+  return state;
+}
+
+/// The arguments of quip::_linear_siblings.
+struct JoinedStates {
+  std::vector<at::Tensor> states;
+  std::vector<int64_t> headers, header_sizes;
+
+  explicit JoinedStates(const std::vector<LayerState>& layers) {
+    for (const LayerState& layer : layers) {
+      states.insert(states.end(), layer.tensors.begin(), layer.tensors.end());
+      headers.insert(headers.end(), layer.header.begin(), layer.header.end());
+      header_sizes.push_back(std::ssize(layer.header));
+    }
+  }
+};
+
 inline at::Tensor input_of(const Batch& batch, at::Device device) {
   const at::ScalarType type = batch.scalar == Scalar::kFloat32   ? at::kFloat
                               : batch.scalar == Scalar::kFloat64 ? at::kDouble
@@ -56,12 +90,11 @@ inline at::Tensor input_of(const Batch& batch, at::Device device) {
   return copy_as(batch.input, type, device).view({batch.count, -1});
 }
 
-/// The worst element's error against the float64 reference, in units of its tolerance.
-inline double worst_error(const at::Tensor& output, const RandomLayer& layer, const Batch& batch,
-                          Activations activations = Activations::kExact) {
+/// The worst element's error in units of its tolerance.
+inline double worst_error(const at::Tensor& output, const Expected& expected) {
   const at::Tensor values = output.to(at::kCPU, at::kDouble).contiguous();
   const double* first = values.data_ptr<double>();
-  return worst_error({first, first + values.numel()}, reference(layer.view(), batch, activations));
+  return worst_error({first, first + values.numel()}, expected);
 }
 
 }  // namespace quip::kernels::testing

@@ -9,10 +9,7 @@
 //   one mma             takes two of each lane's rows, and two steps of each of the four tiles
 #pragma once
 
-#include "kernels/cuda/features.cuh"
-#include "kernels/cuda/gemm_call.cuh"
-#include "kernels/cuda/int8.cuh"
-#include "kernels/cuda/mma.cuh"
+#include "kernels/cuda/ends.cuh"
 
 namespace quip::kernels::cuda {
 
@@ -23,6 +20,9 @@ inline constexpr int kPassOctets = kPassTokens / kLaneGroups;
 /// A lane's sums in one pass, as [octet][pair of the quad's rows][mma's c].
 using PassSums = int32_t[kPassOctets][2][4];
 
+/// A quad's levels in one tile, four to a word.
+using QuadLevels = uint32_t[kQuadRows][kTileSteps];
+
 /// A block's rows, tokens and columns.
 struct Extent {
   int first_row;
@@ -32,14 +32,14 @@ struct Extent {
   int first_tile;
   int tiles;
 
-  __device__ Extent(const GemmCall& call, const Share& share, int rows)
+  __device__ Extent(const CallOf<1>& call, const Share& share, int rows)
       : first_row(share.row_block * rows),
         first_token(int64_t{share.token_block} * block_tokens(rows)),
         tokens(static_cast<int>(min(call.tokens.count - first_token, int64_t{block_tokens(rows)}))),
         slab(share.slab),
         first_tile(slab * call.plan.product.slab_chunks * kChunkTiles),
         tiles(min(call.plan.product.slab_chunks * kChunkTiles,
-                  static_cast<int>(column_tiles(call.layer.input.width)) - first_tile)) {}
+                  static_cast<int>(column_tiles(call.layers[0].input.width)) - first_tile)) {}
 };
 
 /// Holds a lane's codes in registers, a chunk at a time. Past the matrix's edges it loads nothing,
@@ -48,11 +48,12 @@ template <typename Decoder>
 class CodeReader {
  public:
   /// Loads the first chunk.
-  __device__ CodeReader(const GemmCall& call, const Extent& extent) {
+  __device__ CodeReader(const CallOf<1>& call, const Extent& extent) {
     const int quad = extent.first_row / kQuadRows + thread_index() / kGroupLanes;
     const int tile = extent.first_tile + lane_in_group();
-    const int row_vectors = static_cast<int>(column_tiles(call.layer.input.width)) * kTileVectors;
-    tile_ = reinterpret_cast<const uint4*>(call.layer.codes) +
+    const int row_vectors =
+        static_cast<int>(column_tiles(call.layers[0].input.width)) * kTileVectors;
+    tile_ = reinterpret_cast<const uint4*>(call.layers[0].codes) +
             (int64_t{quad / kTileQuads} * row_vectors + tile * kTileVectors + quad % kTileQuads);
     tiles_left_ = quad * kQuadRows < call.plan.padded_rows ? extent.tiles - lane_in_group() : 0;
     if (tiles_left_ <= 0) return;
@@ -60,6 +61,7 @@ class CodeReader {
     load_planes(0);
 #pragma unroll
     for (int ahead = 1; ahead <= kChunksAhead; ++ahead) prefetch(ahead);
+    if (tile == 0) open_row<Decoder>(planes_);
   }
 
   /// After the first chunk, a tile's history simply lies before it.
@@ -71,11 +73,14 @@ class CodeReader {
   }
 
   __device__ void decode(QuadLevels& levels) const {
-    decode_quad<Decoder>(planes_ + Decoder::kHistory, levels);
+#pragma unroll
+    for (int i = 0; i < kQuadRows * kTileSteps; ++i) {
+      levels[i % 4][i / 4] = quad_levels<Decoder>(planes_ + Decoder::kHistory, i % 4, i / 4);
+    }
   }
 
  private:
-  static constexpr int kTileVectors = Decoder::kBits * kTileQuads;
+  static constexpr int kTileVectors = cuda::kTileVectors<Decoder>;
   /// One chunk in registers hides L2's latency. Asking L2 for so many more hides memory's.
   static constexpr int kChunksAhead = 3;
 
@@ -108,10 +113,10 @@ template <int kRows>
 class ActivationCarrier {
  public:
   /// Loads the first chunk.
-  __device__ ActivationCarrier(const GemmCall& call, const Extent& extent)
+  __device__ ActivationCarrier(const CallOf<1>& call, const Extent& extent)
       : pitch_(call.plan.padded_columns),
         tokens_(extent.tokens),
-        source_(call.activations + (extent.first_token + token()) * pitch_ +
+        source_(call.activations_of(extent.first_token + token()) +
                 extent.first_tile * kTileColumns + vector() * kVectorBytes) {
     load_next();
   }
@@ -171,7 +176,7 @@ __device__ __forceinline__ void multiply_pass(const QuadLevels& levels, const ui
 
 /// The main loop. A chunk's loads are in flight while the chunk before it is multiplied.
 template <typename Decoder, int kRows, int kPasses>
-__device__ __forceinline__ void multiply_chunks(const GemmCall& call, const Extent& extent,
+__device__ __forceinline__ void multiply_chunks(const CallOf<1>& call, const Extent& extent,
                                                 PassSums (&sums)[kPasses]) {
   CodeReader<Decoder> codes(call, extent);
   ActivationCarrier<kRows> carrier(call, extent);
@@ -197,6 +202,12 @@ __device__ __forceinline__ void multiply_chunks(const GemmCall& call, const Exte
   }
 }
 
+/// Through the read-only cache, which lets the compiler move the load before earlier stores.
+__device__ inline Summary load_summary(const Call& call, int64_t token) {
+  const int4 words = __ldg(reinterpret_cast<const int4*>(&call.summary_of(token)));
+  return {static_cast<uint32_t>(words.x), words.y, __uint_as_float(words.z)};
+}
+
 /// Writes a pass's sums to shared memory as [token, row], with `pitch` quads a token.
 __device__ __forceinline__ void transpose_sums(const PassSums& sums, int pitch) {
   int4* mine = shared_at<int4>(0) + 2 * lane_in_group() * pitch + thread_index() / kGroupLanes;
@@ -210,36 +221,12 @@ __device__ __forceinline__ void transpose_sums(const PassSums& sums, int pitch) 
   }
 }
 
-/// Writes one row's results for `count` tokens, whose sums are `pitch` apart.
-__device__ __forceinline__ void write_row(const GemmCall& call, int slab, int row,
-                                          int64_t first_token, int count, const int32_t* sums,
-                                          int pitch) {
-  const Layer& layer = call.layer;
-  if (call.plan.has_output_kernel()) {
-    if (row >= call.plan.padded_rows) return;
-    int32_t* target = call.sums_of(slab, first_token) + row;
-#pragma unroll 4
-    for (int i = 0; i < count; ++i) target[i * call.plan.padded_rows] = sums[i * pitch];
-  } else if (row < layer.output.features) {
-    const RowTerms row_terms(layer, row);
-    const OutputTerms output_terms = output_at(layer, row);
-    const auto features = static_cast<int>(layer.output.features);
-    with_arrays(call.tokens, [&](const auto* /*input*/, auto* output) {
-      output += first_token * features + row;
-#pragma unroll 4
-      for (int i = 0; i < count; ++i) {
-        const float value = row_terms.apply(sums[i * pitch], call.summary_of(first_token + i));
-        store_rounded(output + i * features, output_terms.apply(value));
-      }
-    });
-  }
-}
-
 template <typename Decoder, int kRows>
 __global__ void __launch_bounds__(kRows, resident_blocks(kRows))
-    product_kernel(const __grid_constant__ GemmCall call) {
+    product_kernel(const __grid_constant__ CallOf<1> call) {
   constexpr int kPasses = block_tokens(kRows) / kPassTokens;
   const Extent extent(call, call.plan.product.share_of(block_index()), kRows);
+  follow_previous_launch();
   PassSums sums[kPasses] = {};
   multiply_chunks<Decoder, kRows>(call, extent, sums);
 
@@ -254,9 +241,13 @@ __global__ void __launch_bounds__(kRows, resident_blocks(kRows))
       if (pass * kPassTokens == first) transpose_sums(sums[pass], kQuadPitch);
     }
     __syncthreads();
-    write_row(call, extent.slab, extent.first_row + thread_index(), extent.first_token + first,
-              min(extent.tokens - first, int{kPassTokens}), shared_at<int32_t>(0) + thread_index(),
-              kQuadPitch * kQuadRows);
+    const int64_t first_token = extent.first_token + first;
+    const int32_t* own = shared_at<int32_t>(0) + thread_index();
+    write_row(call, call.layers[0], {0, extent.slab, extent.first_row + thread_index()},
+              first_token, min(extent.tokens - first, int{kPassTokens}), [&](int i) {
+                return Product{own[i * kQuadPitch * kQuadRows],
+                               load_summary(call, first_token + i)};
+              });
   }
 }
 

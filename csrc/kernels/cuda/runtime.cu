@@ -31,6 +31,14 @@ void opt_in_to_shared_memory(const void* kernel) {
         "raise a kernel's shared memory");
 }
 
+__global__ void empty_kernel() {}
+
+int running_architecture() {
+  cudaFuncAttributes attributes{};
+  check(cudaFuncGetAttributes(&attributes, empty_kernel), "load quip's kernels");
+  return attributes.ptxVersion;
+}
+
 }  // namespace
 
 DeviceLimits device_limits(int device) {
@@ -38,7 +46,7 @@ DeviceLimits device_limits(int device) {
           .threads_per_block = attribute(cudaDevAttrMaxThreadsPerBlock, device),
           .shared_bytes_per_block = attribute(cudaDevAttrMaxSharedMemoryPerBlockOptin, device),
           .l2_bytes = attribute(cudaDevAttrL2CacheSize, device),
-          .cooperative_launch = attribute(cudaDevAttrCooperativeLaunch, device) != 0};
+          .architecture = running_architecture()};
 }
 
 std::vector<std::string> describe_devices() {
@@ -60,22 +68,17 @@ std::vector<std::string> describe_devices() {
   return lines;
 }
 
-bool launch_untyped(const void* kernel, const Grid& grid, bool cooperative, void* argument,
-                    Stream stream) {
+void launch_untyped(const void* kernel, const Grid& grid, void* argument, Stream stream) {
   if (grid.shared_bytes > kDefaultSharedBytes) opt_in_to_shared_memory(kernel);
-  const dim3 blocks(grid.blocks);
-  const dim3 threads(grid.threads);
-  const cudaError_t status =
-      cooperative ? cudaLaunchCooperativeKernel(kernel, blocks, threads, &argument,
-                                                grid.shared_bytes, stream)
-                  : cudaLaunchKernel(kernel, blocks, threads, &argument, grid.shared_bytes, stream);
-  // A process may own fewer multiprocessors than the device reports, as under MPS.
-  if (status == cudaErrorCooperativeLaunchTooLarge) {
-    cudaGetLastError();
-    return false;
-  }
-  check(status, "launch a kernel");
-  return true;
+  cudaLaunchAttribute early{.id = cudaLaunchAttributeProgrammaticStreamSerialization};
+  early.val.programmaticStreamSerializationAllowed = 1;
+  const cudaLaunchConfig_t config{.gridDim = dim3(grid.blocks),
+                                  .blockDim = dim3(grid.threads),
+                                  .dynamicSmemBytes = static_cast<size_t>(grid.shared_bytes),
+                                  .stream = stream,
+                                  .attrs = &early,
+                                  .numAttrs = grid.starts_early ? 1U : 0U};
+  check(cudaLaunchKernelExC(&config, kernel, &argument), "launch a kernel");
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,0 +1,88 @@
+// Rows of a weight, for an embedding. A block decodes one, and takes it back through the input's
+// transform in float32.
+#undef NDEBUG  // The indices are checked in every build.
+#include <cassert>
+
+#include "kernels/cuda/call.cuh"
+#include "kernels/cuda/features.cuh"
+#include "kernels/cuda/rotate.cuh"
+
+namespace quip::kernels::cuda {
+namespace {
+
+/// The tokens' input holds the indices. The layers are bands, from `first_row` of `all_rows`.
+struct LookUp : CallOf<kMaxLayers> {
+  int64_t first_row;
+  int64_t all_rows;
+};
+
+__device__ void decode_row(const Layer& band, int row, float* values) {
+  const auto* words = reinterpret_cast<const uint32_t*>(
+      band.codes + row_offset(row, band.input.width, band.coding.bits));
+  const auto load = [&](int64_t plane) { return __ldg(words + plane * kTileRows); };
+  const int64_t planes = column_tiles(band.input.width) * band.coding.bits;
+  const float mid = load_bfloat16(band.row_zero, row, band.coding.mid());
+  const float scale = load_bfloat16(band.row_scale + row) * load_bfloat16(band.out_scale, row, 1);
+  for_each_in_block(static_cast<int>(ceil_div(band.input.width, 4)), [&](int i) {
+    const uint32_t levels = with_decoder(band.coding, [&]<typename Decoder>(Decoder) {
+      return row_levels<Decoder>(load, planes, i / kTileSteps, i % kTileSteps);
+    });
+    const auto value = [&](int k) {
+      return (static_cast<float>((levels >> 8 * k) & 255) - mid) * scale;
+    };
+    reinterpret_cast<float4*>(values)[i] = {value(0), value(1), value(2), value(3)};
+  });
+}
+
+__global__ void __launch_bounds__(kMaxThreads, 1)
+    look_up_kernel(const __grid_constant__ LookUp call) {
+  const Layer& layer = call.layers[0];
+  const Side side{layer.input, call.plan.input, true};
+  const auto features = static_cast<int>(layer.input.features);
+  follow_previous_launch();
+  copy_resident_factors(side);
+  for (int64_t token = block_index(); token < call.tokens.count; token += block_count()) {
+    const int64_t index = static_cast<const int64_t*>(call.tokens.input)[token];
+    assert(index >= 0 && index < call.all_rows && "quip: indices must lie in the embedding");
+    int64_t row = index - call.first_row;
+    int band = 0;
+    while (band < kMaxLayers && row >= call.layers[band].output.features) {
+      row -= call.layers[band++].output.features;
+    }
+    if (row < 0 || band == kMaxLayers) continue;  // Another launch has its band.
+
+    float* weights = static_cast<float*>(call.tokens.output) + token * features;
+    // A damaged permutation may skip features.
+    for_each_in_block(layer.input.permutation ? features : 0,
+                      [&](int i) { weights[i] = load_bfloat16(layer.mean_row, i, 0); });
+    Buffers buffers = buffers_of(side.plan, side.plan.storage, call.workspace);
+    decode_row(call.layers[band], static_cast<int>(row), buffers.front);
+    apply_factors(side, side.plan.slab_width, buffers);
+    for_each_in_block(features, [&](int position) {
+      const int i = feature_at(layer.input, position);
+      if (i < 0) return;
+      weights[i] = buffers.front[position] * load_bfloat16(layer.in_scale + i) +
+                   load_bfloat16(layer.mean_row, i, 0);
+    });
+    __syncthreads();
+  }
+}
+
+}  // namespace
+
+void look_up(std::span<const Layer> bands, std::span<const int64_t> indices, float* weights,
+             const Plan& plan, uint8_t* workspace, Stream stream) {
+  const Call call{
+      {std::ssize(indices), Scalar::kFloat32, indices.data(), weights}, 0, plan, workspace};
+  int64_t all_rows = 0;
+  for (const Layer& band : bands) all_rows += band.output.features;
+  for (int64_t first_row = 0; !bands.empty();) {
+    const auto some = bands.first(bands.size() < kMaxLayers ? bands.size() : kMaxLayers);
+    launch(look_up_kernel, plan.input.grid,
+           LookUp{with_layers<kMaxLayers>(call, some), first_row, all_rows}, stream);
+    for (const Layer& band : some) first_row += band.output.features;
+    bands = bands.subspan(some.size());
+  }
+}
+
+}  // namespace quip::kernels::cuda

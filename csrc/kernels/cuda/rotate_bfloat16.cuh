@@ -1,0 +1,125 @@
+// The input's rotation on the tensor cores. Sums are float32, and each factor's operand and result
+// are rounded to bfloat16, which in all adds about a third of the int8 conversion's error.
+#pragma once
+
+#include "kernels/cuda/features.cuh"
+#include "kernels/cuda/mma.cuh"
+
+namespace quip::kernels::cuda {
+
+/// Four elements that one or two instructions load.
+template <typename T>
+struct alignas(sizeof(T) == 2 ? 8 : kVectorBytes) Four {
+  T values[4];
+};
+
+/// Two neighbouring entries of a factor, as an operand of mma. They may lie at any even address.
+__device__ inline uint32_t pair_at(const BFloat16Bits* first) {
+  return permute_bytes(first[0], first[1], 0x5410);
+}
+
+/// Centres and scales a token, and mixes each line by the last factor, all in registers. A sum may
+/// take its terms in any order, so a lane keeps four neighbouring elements of every eighth line.
+template <typename T>
+__device__ __forceinline__ void load_lines(const Layer& layer, const EndPlan& plan,
+                                           const T* input) {
+  const auto features = static_cast<unsigned>(layer.input.features);
+  const BFloat16Bits* entries =
+      layer.input.factors + plan.factors[layer.input.factor_count - 1].source +
+      ((lane_group() / 2 * 4 + lane_group() % 2) * kLineLength + 4 * lane_in_group());
+#pragma unroll 1
+  for (int first = warp_index() * kLineLength; first * kLineLength < plan.slab_width;
+       first += warp_count() * kLineLength) {
+    uint32_t lines[4];
+#pragma unroll
+    for (int k = 0; k < 2; ++k) {
+      // Padding reads the last features and drops them, so that no branch keeps the loads apart.
+      const unsigned four = (first + 8 * k) * kLineLength / 4 + lane_index();
+      const unsigned read = min(four, features / 4 - 1);
+      const auto words = [&](const BFloat16Bits* array) {
+        return reinterpret_cast<const uint2*>(array)[read];
+      };
+      const Four<T> x = reinterpret_cast<const Four<T>*>(input)[read];
+      const uint2 scale = words(layer.in_scale);
+      const uint2 centre = words(layer.centre ? layer.centre : layer.in_scale);
+      const auto pair = [&](int i, uint32_t scales, uint32_t centres) {
+        centres &= layer.centre ? ~0U : 0;
+        return round_pair(
+                   low_half(scales) * (static_cast<float>(x.values[i]) - low_half(centres)),
+                   high_half(scales) * (static_cast<float>(x.values[i + 1]) - high_half(centres))) &
+               (four == read ? ~0U : 0);
+      };
+      lines[k] = pair(0, scale.x, centre.x);
+      lines[k + 2] = pair(2, scale.y, centre.y);
+    }
+    // Moved before the loop, these loads would be awaited before the input is asked for.
+    const BFloat16Bits* factor = entries + first * unknown_zero();
+    float sums[2][4] = {};
+    mma_bfloat16(lines, pair_at(factor), pair_at(factor + 2), sums[0]);
+    mma_bfloat16(lines, pair_at(factor + 2 * kLineLength), pair_at(factor + 2 * kLineLength + 2),
+                 sums[1]);
+#pragma unroll
+    for (int c = 0; c < 4; c += 2) {
+      shared_at<uint2>(plan.buffers_offset +
+                       line_offset(first + 4 * c + lane_group()))[lane_in_group()] = {
+          round_pair(sums[0][c], sums[0][c + 1]), round_pair(sums[1][c], sums[1][c + 1])};
+    }
+  }
+}
+
+/// Mixes lines that lie `stride` apart, in place: a warp reads a whole set of them before it
+/// writes. The factor's tiles reach past its edges, where they meet zeros or give results that are
+/// dropped.
+__device__ inline void mix_lines(const EndPlan& plan, const FactorPlan& factor, int stride) {
+  constexpr int kMaxTiles = kMaxMmaFactor / kLineLength;
+  const int size = factor.size;
+  const auto load_tile = [&](int first_row, int k, uint32_t (&tile)[4]) {
+#pragma unroll
+    for (int i = 0; i < 4; ++i) {
+      const int row = min(first_row + i % 2 * 8 + lane_group(), size - 1);
+      tile[i] = pair_at(shared_at<BFloat16Bits>(factor.offset) + row * size + 2 * lane_in_group() +
+                        k * kLineLength + i / 2 * 8);
+    }
+  };
+  uint32_t corner[4];
+  load_tile(0, 0, corner);
+#pragma unroll 1
+  for (int set = warp_index(); set * size * kLineLength < plan.slab_width; set += warp_count()) {
+    const Cell place = locate(set, stride);
+    const auto line = [&](int i) {
+      return plan.buffers_offset + line_offset((place.row * size + i) * stride + place.column);
+    };
+    uint32_t lines[kMaxTiles][4];
+#pragma unroll
+    for (int k = 0; k < kMaxTiles; ++k) {
+      if (k > 0 && k * kLineLength >= size) break;
+      const int i = k * kLineLength + lane_index() % kLineLength;
+      const int half = line(i) + lane_index() / kLineLength * kVectorBytes;
+      load_transposed(i < size ? half : offsetof(TokenScratch, zeros), lines[k]);
+    }
+    __syncwarp();
+#pragma unroll
+    for (int m = 0; m < kMaxTiles; ++m) {
+      if (m > 0 && m * kLineLength >= size) break;
+      float sums[2][4] = {};
+#pragma unroll
+      for (int k = 0; k < kMaxTiles; ++k) {
+        if (k > 0 && k * kLineLength >= size) break;
+        uint32_t tile[4] = {corner[0], corner[1], corner[2], corner[3]};
+        if (m + k > 0) load_tile(m * kLineLength, k, tile);
+        mma_bfloat16(tile, lines[k][0], lines[k][1], sums[0]);
+        mma_bfloat16(tile, lines[k][2], lines[k][3], sums[1]);
+      }
+#pragma unroll
+      for (int c = 0; c < 4; c += 2) {
+        const int i = m * kLineLength + 4 * c + lane_group();
+        if (i >= size) continue;
+        uint32_t* pairs = shared_at<uint32_t>(line(i)) + lane_in_group();
+        pairs[0] = round_pair(sums[0][c], sums[0][c + 1]);
+        pairs[kGroupLanes] = round_pair(sums[1][c], sums[1][c + 1]);
+      }
+    }
+  }
+}
+
+}  // namespace quip::kernels::cuda

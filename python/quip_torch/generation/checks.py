@@ -1,0 +1,113 @@
+"""What a model must be and do for a step to stand in for it, on any device."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import GenerationMixin
+from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
+
+from quip_torch import offloading
+from quip_torch.language_model import LanguageModel
+
+_READS_VALUES = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
+# Over the logits' spread. Rounding to int8 and to bfloat16 leaves a few hundredths.
+_MOST_ERROR = 0.25
+
+
+class Unsupported(ValueError):
+    """What a compiled step cannot do. The text completes "..., because"."""
+
+
+@contextmanager
+def explained(action: str) -> Iterator[None]:
+    """Makes a model's failure the reason why it has no step."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        cause = f"{type(error).__name__}: {error}".partition("\n")[0]
+        raise Unsupported(f"it could not be {action} ({cause})") from error
+
+
+@contextmanager
+def plain_modes(device: torch.device) -> Iterator[None]:
+    """The caller's modes would change the operators that are recorded."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
+        yield
+
+
+def is_plain(cache: Any) -> bool:
+    """Whether it holds just keys and values, which grow with the text."""
+    kinds = (DynamicLayer, DynamicSlidingWindowLayer)
+    return (
+        type(cache) is DynamicCache
+        and not cache.offloading
+        and all(type(layer) in kinds for layer in cache.layers)
+    )
+
+
+def states_of(cache: Any) -> list[Tensor]:
+    """Each layer's keys and then its values."""
+    return [part for layer in cache.layers for part in (layer.keys, layer.values)]
+
+
+def check_model(model: LanguageModel, device: torch.device) -> None:
+    if model.config.is_encoder_decoder:
+        raise Unsupported("it has an encoder")
+    if not is_plain(DynamicCache(config=model.config)):
+        raise Unsupported("its cache holds more than keys and values")
+    prepare = getattr(model.prepare_inputs_for_generation, "__func__", None)
+    if prepare is not GenerationMixin.prepare_inputs_for_generation:
+        raise Unsupported("it prepares each step's inputs in a way of its own")
+    is_elsewhere = any(
+        tensor.device != device and tensor.numel()
+        for tensor in chain(model.parameters(), model.buffers())
+    )
+    if is_elsewhere or any(map(offloading.is_offloaded, model.modules())):
+        raise Unsupported(f"it is not wholly on {'the CPU' if device.type == 'cpu' else device}")
+    for name, module in model.named_modules():
+        if module.training:
+            raise Unsupported(f"'{name or type(model).__name__}' is in training mode")
+        if _hooks_of(module):
+            raise Unsupported(f"'{name or type(model).__name__}' has a hook")
+
+
+def _hooks_of(module: nn.Module) -> list[Callable[..., Any]]:
+    """But for those with which transformers collects hidden states, when it is asked to."""
+    hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+    return [
+        hook for hook in hooks if not getattr(hook, "__module__", "").startswith("transformers.")
+    ]
+
+
+def check_operator(function: Any, arguments: Any, keywords: Any) -> None:
+    """Refuses an operator that shows a tensor's values to the host."""
+    aten = torch.ops.aten
+    reads = any(tag in function.tags for tag in _READS_VALUES)
+    if function is aten.index.Tensor:  # It does so only for a mask.
+        indices = [index for index in arguments[1] if index is not None]
+        reads = any(index.dtype in (torch.bool, torch.uint8) for index in indices)
+    elif function is aten._to_copy.default:
+        reads = keywords.get("device") == torch.device("cpu") and not arguments[0].is_cpu
+    if reads:
+        raise Unsupported(f"its work depends on a tensor's values ({function})")
+
+
+def check_logits(model: LanguageModel, read: Callable[[list[Tensor]], list[Tensor]]) -> None:
+    """The last defence against a model that does something which a step did not see.
+
+    `read` is given a text in parts, and returns the logits after each.
+    """
+    vocabulary = model.config.get_text_config().vocab_size
+    tokens = torch.linspace(1, vocabulary // 2, steps=6).long()[None].to(model.device)
+    expected = model(tokens, use_cache=False).logits[0, -3:].float()
+    actual = torch.cat(read(list(tokens.split([4, 1, 1], dim=1))))  # type: ignore[no-untyped-call]
+    allowed = ~expected.isneginf().any(0)  # Some models rule tokens out.
+    error = ((actual - expected)[:, allowed].std(1) / expected[:, allowed].std(1)).mean()
+    if not error <= _MOST_ERROR:
+        raise Unsupported(f"the step's logits differ from its own, by {error:.0%}")
