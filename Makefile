@@ -4,6 +4,9 @@ BUILD ?= build
 CMAKE_ARGS ?=
 CLANG ?= clang++
 FUZZ_SECONDS ?= 300
+# What gpu-kit builds for.
+TORCH = 2.11.0
+GPU = 90
 
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
@@ -21,7 +24,7 @@ export BITS TEXT
 DEMO := PYTHONPATH=python QUIP_LIBRARY=$(BUILD)/libquip.so "$(BIN)/python" examples/gpt2/demo.py \
 	--build $(BUILD)
 
-.PHONY: all wheel demo test test-gpu bench fuzz lint format clean
+.PHONY: all wheel demo test gpu-kit test-gpu bench fuzz lint format clean
 .NOTPARALLEL:
 
 all: .venv/ready
@@ -41,17 +44,14 @@ test: .venv/ready-test
 	$(COMPILE)
 	"$(BIN)/ctest" --test-dir $(BUILD) --parallel $(CORES) --output-on-failure
 
+gpu-kit: .venv/ready-test
+	"$(BIN)/python" tools/gpu_kit/build.py --build $(BUILD) --torch "$(TORCH)" --gpu "$(GPU)"
+
 test-gpu: .venv/ready-test
-	$(CONFIGURE) -DQUIP_BUILD_TESTS=ON -DQUIP_BUILD_BENCHMARKS=ON
-	@grep -q quip_cuda_tests $(BUILD)/build.ninja || { "$(BIN)/ctest" --test-dir $(BUILD) -R cuda.gpu -V | grep skipped:; exit 1; }
-	$(COMPILE) --target quip_cli quip_cuda_tests quip_cuda_bench
-	$(BUILD)/quip doctor
-	$(BUILD)/quip_cuda_tests
-	for shape in $$($(BUILD)/quip_cuda_bench --benchmark_list_tests | cut -d/ -f1 | uniq); do \
-		$(BUILD)/quip_cuda_bench --benchmark_filter="^$$shape/.*threads:1/" --benchmark_min_time=0.02 \
-			--benchmark_repetitions=7 --benchmark_enable_random_interleaving \
-			--benchmark_display_aggregates_only --benchmark_out=$(BUILD)/cuda-$$shape.json || exit; \
-	done
+	@nvidia-smi --list-gpus || { echo "quip: nvidia-smi shows no GPU; make gpu-kit builds for another machine"; exit 1; }
+	$(MAKE) gpu-kit TORCH="$$("$(BIN)/python" -c 'import torch; print(torch.__version__)')" \
+		GPU="$$(nvidia-smi --query-gpu=compute_cap --format=csv,noheader | xargs)"
+	"$(BIN)/python" $(BUILD)/gpu-kit/run.py --report $(BUILD)/quip-gpu-report.txt
 
 bench: .venv/ready-bench
 	$(CONFIGURE) -DQUIP_BUILD_BENCHMARKS=ON

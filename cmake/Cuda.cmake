@@ -93,16 +93,20 @@ if(NOT CMAKE_CUDA_COMPILER)
 endif()
 enable_language(CUDA)
 
+function(quip_compiles_cuda target)
+  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/csrc)
+  target_compile_features(${target} PRIVATE cxx_std_20)
+  target_link_libraries(${target} PRIVATE CUDA::cudart_static)
+  # By hand, because CMake before 3.25.2 does not know nvcc's flag.
+  target_compile_options(${target} PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:-std=c++20>)
+  set_target_properties(${target} PROPERTIES
+    CUDA_ARCHITECTURES "${quip_architectures}" POSITION_INDEPENDENT_CODE ON)
+endfunction()
+
 set(quip_cuda_dir ${PROJECT_SOURCE_DIR}/csrc/kernels/cuda)
 file(GLOB quip_cuda_sources CONFIGURE_DEPENDS ${quip_cuda_dir}/*.cpp ${quip_cuda_dir}/*.cu)
 add_library(quip_cuda_kernels OBJECT ${quip_cuda_sources})
-target_include_directories(quip_cuda_kernels PRIVATE ${PROJECT_SOURCE_DIR}/csrc)
-target_compile_features(quip_cuda_kernels PRIVATE cxx_std_20)
-target_link_libraries(quip_cuda_kernels PRIVATE CUDA::cudart_static)
-# By hand, because CMake before 3.25.2 does not know nvcc's flag.
-target_compile_options(quip_cuda_kernels PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:-std=c++20>)
-set_target_properties(quip_cuda_kernels PROPERTIES
-  CUDA_ARCHITECTURES "${quip_architectures}" POSITION_INDEPENDENT_CODE ON)
+quip_compiles_cuda(quip_cuda_kernels)
 
 # Torch's CUDA side. The static runtime opens the driver only when first used, and keeps the
 # toolkit's folder out of the run path, where its libraries would hide torch's own.

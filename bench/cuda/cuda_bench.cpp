@@ -1,111 +1,194 @@
-// quip::linear beside cuBLAS in float16, on the layers of Llama-2 7B and 70B.
+// quip::linear beside float16, torch's int4 and a bare read, on the layers of Llama-2 7B and 70B.
+// A case is named INPUTSxOUTPUTS/TOKENS/CONTENDER.
 #include <ATen/ATen.h>
 #include <ATen/cuda/CUDAGraph.h>
 #include <c10/cuda/CUDAException.h>
 #include <c10/cuda/CUDAStream.h>
 #include <quip/ops.h>
 
+#include "base/devices.h"
+#include "base/message.h"
+#include "bench/cuda/read.h"
 #include "bench/harness.h"
 #include "cli/layer_ring.h"
 #include "format/random_state.h"
+#include "ops/cuda/layers.h"
 
 namespace quip::bench {
 namespace {
 
-int64_t device_attribute(cudaDeviceAttr name) {
-  int value = 0;
-  C10_CUDA_CHECK(cudaDeviceGetAttribute(&value, name, c10::cuda::current_device()));
-  return value;
-}
+using kernels::cuda::DeviceLimits;
 
-at::Tensor random_halves(int64_t rows, int64_t columns) {
-  return at::randn({rows, columns}, at::device(at::kCUDA).dtype(at::kHalf));
-}
-
-cli::Layers cublas_layers(int64_t in_features, int64_t out_features) {
-  const auto make = [=]() -> cli::Forward {
-    const at::Tensor weight = random_halves(out_features, in_features);
-    return [=](const at::Tensor& input) { return at::linear(input, weight); };
-  };
-  return {2 * in_features * out_features, make};
-}
-
-cli::Layers fused_layers(int64_t in_features, int64_t out_features, const Options& options) {
-  const LayerState state = format::random_state(in_features, out_features, options);
-  const auto make = [=]() -> cli::Forward {
-    LayerState copy = state;
-    for (at::Tensor& tensor : copy.tensors) tensor = tensor.to(at::kCUDA);
-    return [=](const at::Tensor& input) { return linear(input, copy.tensors, copy.header); };
-  };
-  return {state.bytes(), make};
-}
-
-/// Enough layers that each has left L2 before its next turn, as in a model.
-struct DeviceRing : cli::LayerRing {
-  explicit DeviceRing(const cli::Layers& layers)
-      : LayerRing(layers, layers.bytes + 4 * device_attribute(cudaDevAttrL2CacheSize)),
-        layer_bytes(layers.bytes) {}
-
-  int64_t layer_bytes;
+struct Shape {
+  int64_t inputs;
+  int64_t outputs;
 };
 
-/// Times the calls as the host launches them, or as a CUDA graph replays them without the host.
-Loop ring_loop(const std::shared_ptr<DeviceRing>& ring, const at::Tensor& input, bool as_graph) {
-  const auto call_each = [=] {
-    for (int64_t i = 0; i < ring->size(); ++i) ring->forward(input);
-  };
-  call_each();  // cuBLAS cannot initialize during a capture.
-  const auto graph = std::make_shared<at::cuda::CUDAGraph>();
-  if (as_graph) {
-    graph->capture_begin();
-    call_each();
-    graph->capture_end();
-  }
-  c10::cuda::device_synchronize();
-  return [=](benchmark::State& state) {
-    constexpr int64_t kLapsPerWait = 8;
-    while (state.KeepRunningBatch(kLapsPerWait * ring->size())) {
-      for (int64_t lap = 0; lap < kLapsPerWait; ++lap) as_graph ? graph->replay() : call_each();
-      c10::cuda::device_synchronize();
-    }
-    state.SetBytesProcessed(state.iterations() * ring->layer_bytes);
-  };
+struct Contender {
+  std::string name;
+  std::function<cli::Layers(Shape)> layers;
+  at::ScalarType type = at::kHalf;
+  /// Otherwise the time includes the host's.
+  bool in_graph = true;
+};
+
+at::Tensor random_values(at::IntArrayRef sizes, at::ScalarType type) {
+  return at::randn(sizes, at::device(at::kCUDA).dtype(type));
 }
 
-void add_contender(const std::string& group, const std::string& name, int64_t in_features,
-                   const std::function<cli::Layers()>& layers) {
-  const auto ring = shared([=] { return std::make_shared<DeviceRing>(layers()); });
-  for (const bool as_graph : {false, true}) {
-    const auto set_up = [=](int64_t batch) {
-      return ring_loop(ring(), random_halves(batch, in_features), as_graph);
+at::Tensor random_bytes(at::IntArrayRef sizes) {
+  return at::randint(256, sizes, at::device(at::kCUDA).dtype(at::kByte));
+}
+
+/// Of as many bytes as the codes at 2 bits.
+cli::Layers bare_reads(Shape shape) {
+  const int64_t bytes = shape.inputs * shape.outputs / 4;
+  return {bytes, [=]() -> cli::Forward {
+            return [=, codes = random_bytes({bytes}),
+                    result = random_bytes({4})](const at::Tensor& /*input*/) {
+              read_bytes(codes.data_ptr(), bytes, result.data_ptr(),
+                         c10::cuda::getCurrentCUDAStream().stream());
+              C10_CUDA_KERNEL_LAUNCH_CHECK();
+              return result;
+            };
+          }};
+}
+
+cli::Layers float16_layers(Shape shape) {
+  return {2 * shape.inputs * shape.outputs, [=]() -> cli::Forward {
+            const at::Tensor weight = random_values({shape.outputs, shape.inputs}, at::kHalf);
+            return [=](const at::Tensor& input) { return at::linear(input, weight); };
+          }};
+}
+
+/// With the group size and tiling that torchao gives it by default.
+cli::Layers int4_layers(Shape shape) {
+  constexpr int64_t kGroup = 128;
+  const int64_t weights = shape.inputs * shape.outputs;
+  return {weights / 2 + weights / kGroup * 4, [=]() -> cli::Forward {
+            const at::Tensor packed = at::_convert_weight_to_int4pack(
+                random_bytes({shape.outputs, shape.inputs / 2}), /*innerKTiles=*/8);
+            const at::Tensor scales_and_zeros =
+                random_values({shape.inputs / kGroup, shape.outputs, 2}, at::kBFloat16);
+            return [=](const at::Tensor& input) {
+              return at::_weight_int4pack_mm(input, packed, kGroup, scales_and_zeros);
+            };
+          }};
+}
+
+using Run = std::function<at::Tensor(const at::Tensor&, const LayerState&)>;
+
+at::Tensor run_operator(const at::Tensor& input, const LayerState& state) {
+  return linear(input, state.tensors, state.header);
+}
+
+Contender quantized(const std::string& name, const Options& options,
+                    const Run& run = run_operator) {
+  return {name, [=](Shape shape) -> cli::Layers {
+            const LayerState state = format::random_state(shape.inputs, shape.outputs, options);
+            return {state.bytes(), [=]() -> cli::Forward {
+                      const LayerState copy{moved_to(at::kCUDA, state.tensors), state.header};
+                      return [=](const at::Tensor& input) { return run(input, copy); };
+                    }};
+          }};
+}
+
+/// For tuning: the plans are made for a device that differs from the real one.
+Contender variant(const std::string& name, const Options& options, void (*change)(DeviceLimits&)) {
+  return quantized(name, options, [=](const at::Tensor& input, const LayerState& state) {
+    DeviceLimits limits = kernels::cuda::device_limits(c10::cuda::current_device());
+    change(limits);
+    return ops::cuda::run_linear({input, state.tensors, state.header},
+                                 {limits, c10::cuda::getCurrentCUDAStream().stream()});
+  });
+}
+
+void time_case(benchmark::State& state, const Contender& contender, Shape shape, int64_t tokens) {
+  // The default stream cannot be captured.
+  static const c10::cuda::CUDAStream stream = c10::cuda::getStreamFromPool();
+  c10::cuda::setCurrentCUDAStream(stream);
+  // Enough layers that each has left L2 before its next turn, as in a model.
+  const cli::Layers layers = contender.layers(shape);
+  const int64_t l2_bytes = kernels::cuda::device_limits(stream.device_index()).l2_bytes;
+  cli::LayerRing ring(layers, layers.bytes + 4 * l2_bytes);
+  const at::Tensor input = random_values({tokens, shape.inputs}, contender.type);
+
+  // A lap is long enough to hide the start of its graph, and the wait for its end.
+  const int64_t calls = ring.size() * (tokens > 64 ? 1 : kernels::ceil_div(256, ring.size()));
+  const auto lap = [&] {
+    for (int64_t i = 0; i < calls; ++i) ring.forward(input);
+  };
+  lap();  // cuBLAS cannot start during a capture.
+  at::cuda::CUDAGraph graph;
+  if (contender.in_graph) {
+    graph.capture_begin();
+    lap();
+    graph.capture_end();
+    graph.replay();
+  }
+  stream.synchronize();
+  while (state.KeepRunningBatch(4 * calls)) {
+    for (int i = 0; i < 4; ++i) contender.in_graph ? graph.replay() : lap();
+    stream.synchronize();
+  }
+  state.SetBytesProcessed(state.iterations() * layers.bytes);
+}
+
+void add_cases(const Contender& contender, Shape shape,
+               std::initializer_list<int64_t> token_counts) {
+  for (const int64_t tokens : token_counts) {
+    const auto run = [=](benchmark::State& state) {
+      try {
+        time_case(state, contender, shape, tokens);
+      } catch (const std::exception& error) {
+        state.SkipWithError(message_of(error).c_str());
+      }
     };
-    // The fused kernel takes up to 8 tokens, and the tensor cores the rest.
-    add(group, name + (as_graph ? "/graph" : "/eager"), set_up, {1, 4, 8, 9, 16, 64, 256, 2048});
+    const std::string name =
+        c10::str(shape.inputs, 'x', shape.outputs, '/', tokens, '/', contender.name);
+    // One iteration is one batch of laps, so each case is set up once.
+    benchmark::RegisterBenchmark(name.c_str(), run)
+        ->Iterations(1)
+        ->UseRealTime()
+        ->Unit(benchmark::kMicrosecond);
   }
 }
 
 void add_cuda_benchmarks() {
-  cudaDeviceProp properties{};
-  const cudaError_t status = cudaGetDeviceProperties(&properties, 0);
-  TORCH_CHECK(status == cudaSuccess, "no usable GPU: ", cudaGetErrorString(status));
-  benchmark::AddCustomContext("gpu", properties.name);
-  // Two transfers per clock, over the whole bus. The rate is in kHz and the width in bits.
-  const int64_t peak = 2000 * device_attribute(cudaDevAttrMemoryClockRate) *
-                       device_attribute(cudaDevAttrGlobalMemoryBusWidth) / 8;
-  benchmark::AddCustomContext("peak_bytes_per_second", std::to_string(peak));
-  // The default stream cannot be captured.
-  c10::cuda::setCurrentCUDAStream(c10::cuda::getStreamFromPool());
-
-  constexpr std::pair<int64_t, int64_t> kShapes[] = {{4096, 4096}, {4096, 11008}, {11008, 4096},
-                                                     {8192, 1024}, {8192, 8192},  {8192, 28672},
-                                                     {28672, 8192}};
-  for (const auto& [in, out] : kShapes) {
-    const std::string group = c10::str(in, 'x', out);
-    add_contender(group, "float16", in, std::bind_front(cublas_layers, in, out));
-    for (const auto& [name, options] : quip_contenders()) {
-      add_contender(group, name, in, std::bind_front(fused_layers, in, out, options));
+  const Options usual = Options().codebook("trellis").bits(2);
+  const Contender quip = quantized("quip", usual);
+  const Contender int4{"int4", int4_layers, at::kBFloat16};
+  const Contender variants[] = {
+      variant(
+          "no early start", usual,
+          [](DeviceLimits& limits) { limits.architecture = std::min(limits.architecture, 89); }),
+      variant("256 threads", usual, [](DeviceLimits& limits) { limits.threads_per_block = 256; }),
+      variant("twice the blocks", usual, [](DeviceLimits& limits) { limits.multiprocessors *= 2; }),
+      variant("a third of the prefetch", usual, [](DeviceLimits& limits) { limits.l2_bytes /= 3; }),
+      variant("twice the prefetch", usual, [](DeviceLimits& limits) { limits.l2_bytes *= 2; })};
+  constexpr Shape kSquare{4096, 4096};
+  for (const Shape shape : {kSquare,
+                            {4096, 11008},
+                            {11008, 4096},
+                            {8192, 1024},
+                            {8192, 8192},
+                            {8192, 28672},
+                            {28672, 8192}}) {
+    add_cases({"read", bare_reads}, shape, {1});
+    for (const Contender& each : {Contender{"float16", float16_layers}, int4, quip}) {
+      add_cases(each, shape, {1, 16, 2048});
     }
   }
+  // These show where the fused kernel should give way to the tensor cores.
+  for (const Shape shape : {kSquare, {4096, 11008}}) {
+    for (const Contender& each : {int4, quip}) add_cases(each, shape, {2, 4, 8, 64});
+  }
+  for (const Shape shape : {kSquare, {11008, 4096}, {8192, 8192}, {8192, 28672}}) {
+    for (const Contender& each : variants) add_cases(each, shape, {1});
+  }
+  for (const auto& [name, options] : quip_contenders())
+    add_cases(quantized(name, options), kSquare, {1});
+  add_cases({"without a graph", quip.layers, quip.type, /*in_graph=*/false}, kSquare, {1});
 }
 
 }  // namespace

@@ -12,7 +12,7 @@ struct Device {
 };
 
 at::Tensor run_linear(const LinearCall& call, const Device& device);
-/// For a layer that does not mix its outputs.
+/// For a layer that kernels::cuda::look_up() takes.
 at::Tensor run_look_up(const format::KernelView& view, const at::Tensor& indices,
                        const Device& device);
 

@@ -59,7 +59,9 @@ at::Tensor embedding_cuda(const at::Tensor& indices, at::TensorList state, at::I
   const format::KernelView view(state, header);
   check_same_device(indices, "indices", state[LayerState::kCodes], "codes");
   check_on_gpu(indices, "indices", state);
-  if (view.layer().mixes_outputs()) return embedding_unfused(indices, state, header);
+  const bool fits =
+      !view.layer().mixes_outputs() && view.bands().size() <= kernels::cuda::kMaxLayers;
+  if (!fits) return embedding_unfused(indices, state, header);
   return run_look_up(view, indices, OnDeviceOf(indices).device());
 }
 

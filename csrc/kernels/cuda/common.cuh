@@ -35,14 +35,14 @@ __device__ __forceinline__ void for_each_in_grid(int64_t count, const Body& body
   for (int64_t i = grid_thread_index(); i < count; i += block_count() * thread_count()) body(i);
 }
 
-/// Does store(i, load(i)) for a share of 0 .. count - 1, as number `worker` of `workers`. It makes
-/// several loads before it stores any, and so waits for memory once for all of them.
+/// Shares out store(i, load(i)) for 0 .. count - 1 over the block. A thread makes several loads
+/// before it stores any, and so waits for memory once for all of them.
 template <typename Load, typename Store>
-__device__ __forceinline__ void transfer(int count, int worker, int workers, const Load& load,
-                                         const Store& store) {
-  constexpr int kInFlight = 8;  // enough for a warp to fetch a factor of 16
+__device__ __forceinline__ void transfer(int count, const Load& load, const Store& store) {
+  constexpr int kInFlight = 8;
+  const int workers = thread_count();
 #pragma unroll 1
-  for (int first = worker; first < count; first += kInFlight * workers) {
+  for (int first = thread_index(); first < count; first += kInFlight * workers) {
     decltype(load(0)) loaded[kInFlight];
 #pragma unroll
     for (int k = 0; k < kInFlight; ++k) loaded[k] = load(min(first + k * workers, count - 1));

@@ -30,8 +30,8 @@ std::vector<std::string> describe_devices();
 void linear(std::span<const Layer> layers, const Tokens& tokens, int64_t output_stride,
             const Plan& plan, uint8_t* workspace, Stream stream);
 
-/// Writes rows `indices` of the weight that the bands make up, which do not mix their outputs. As
-/// in torch's embedding, an index out of range fails an assertion on the device.
+/// Writes rows `indices` of a weight of at most kMaxLayers bands, which do not mix their outputs.
+/// As in torch's embedding, an index out of range fails an assertion on the device.
 void look_up(std::span<const Layer> bands, std::span<const int64_t> indices, float* weights,
              const Plan& plan, uint8_t* workspace, Stream stream);
 

@@ -10,9 +10,17 @@
 #include <cuda_fp16.h>
 #include <cuda_pipeline_primitives.h>
 
-#include "kernels/cuda/runtime.h"
+#include "kernels/cuda/cuda.h"
 
 namespace quip::kernels::cuda {
+
+void launch_untyped(const void* kernel, const Grid& grid, void* argument, Stream stream);
+
+template <typename Argument>
+void launch(void (*kernel)(Argument), const Grid& grid, Argument argument, Stream stream) {
+  static_assert(sizeof(Argument) <= 4096);
+  launch_untyped(reinterpret_cast<const void*>(kernel), grid, &argument, stream);
+}
 
 __device__ inline unsigned char* shared_memory() {
   extern __shared__ __align__(16) unsigned char bytes[];
@@ -94,8 +102,7 @@ __device__ __forceinline__ int dot_bytes(uint32_t unsigned_bytes, uint32_t signe
   return sum;
 }
 
-/// Waits until the launch before has ended and its writes can be seen. Then lets the next one
-/// start.
+/// Waits until the launch before has ended and its writes can be seen, and lets the next one start.
 __device__ __forceinline__ void follow_previous_launch() {
 #if __CUDA_ARCH__ >= 900
   asm volatile("griddepcontrol.wait; griddepcontrol.launch_dependents;" ::: "memory");

@@ -25,11 +25,6 @@ __device__ __forceinline__ auto with_arrays(const Tokens& tokens, const Visit& v
   }
 }
 
-template <typename T>
-__device__ void store_rounded(T* address, float value) {
-  *address = static_cast<T>(value);
-}
-
 /// The feature at a position of the permuted and padded vector, or -1 if there is none.
 __device__ inline int feature_at(const Rotation& rotation, int position) {
   const auto features = static_cast<int>(rotation.features);
@@ -38,18 +33,19 @@ __device__ inline int feature_at(const Rotation& rotation, int position) {
   return feature >= 0 && feature < features ? feature : -1;
 }
 
-__device__ inline float centre_at(const Layer& layer, int feature) {
-  return load_bfloat16(layer.centre, feature, 0) + load_bfloat16(layer.fine_centre, feature, 0);
+template <typename T>
+__device__ __forceinline__ float centred(const Layer& layer, const T* input, int feature) {
+  return static_cast<float>(input[feature]) -
+         (load_bfloat16(layer.centre, feature, 0) + load_bfloat16(layer.fine_centre, feature, 0));
 }
 
-/// in_scale * (x - centre) at a position of that vector. A missing feature
-/// reads the first and drops it, so that no branch keeps several calls' loads apart.
+/// in_scale * (x - centre) at a position of that vector. A missing feature reads the first and
+/// drops it, so that no branch keeps several calls' loads apart.
 template <typename T>
 __device__ __forceinline__ float scaled_input(const Layer& layer, int position, const T* input) {
   const int found = feature_at(layer.input, position);
   const int feature = max(found, 0);
-  const float centred = static_cast<float>(input[feature]) - centre_at(layer, feature);
-  const float value = load_bfloat16(layer.in_scale + feature) * centred;
+  const float value = load_bfloat16(layer.in_scale + feature) * centred(layer, input, feature);
   return found < 0 ? 0 : value;
 }
 

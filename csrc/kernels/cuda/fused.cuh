@@ -2,8 +2,9 @@
 // are on their way to L2, and then multiplies whole rows. So blocks exchange nothing.
 #pragma once
 
-#include "kernels/cuda/ends.cuh"
+#include "kernels/cuda/input.cuh"
 #include "kernels/cuda/matvec.cuh"
+#include "kernels/cuda/output.cuh"
 
 namespace quip::kernels::cuda {
 
@@ -20,7 +21,7 @@ __device__ inline void prefetch_arrays(const Layer& layer, const EndPlan& plan, 
   if (first_row != 0) return;  // The rest are the same for all of the layer's blocks.
   fetch(3, layer.in_scale, 0, static_cast<int>(layer.input.features));
   fetch(4, layer.centre, 0, static_cast<int>(layer.input.features));
-  fetch(5, layer.input.factors, 0, plan.factor_bytes / 2);
+  fetch(5, layer.input.factors, 0, plan.factor_entries);
 }
 
 /// Two blocks fit a multiprocessor, so that the next launch's can start beside this one.
@@ -48,7 +49,6 @@ __global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 
   for_each_in_block(rows, [&](int row) { sums[row] = 0; });
   follow_previous_launch();
 
-  copy_factors<kStorage>(layer.input, plan.input);
   const auto values = rotate_token<kStorage>(call, layer, token);
   with_decoder(layer.coding, [&]<typename Decoder>(Decoder) {
     Matvec<Decoder> matvec(codes);
@@ -62,8 +62,8 @@ __global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 
     call.summary_of(token) = summary;
   }
   for_each_in_block(rows, [&](int row) {
-    write_row(call, layer, {start.output, 0, first_row + row}, token, 1,
-              [&](int /*token*/) { return Product{sums[row], summary}; });
+    write_row(call, layer, start.output, /*slab=*/0, first_row + row, token, /*count=*/1,
+              sums + row, /*pitch=*/0, [&](int) { return summary; });
   });
 }
 

@@ -9,7 +9,8 @@
 //   one mma             takes two of each lane's rows, and two steps of each of the four tiles
 #pragma once
 
-#include "kernels/cuda/ends.cuh"
+#include "kernels/cuda/mma.cuh"
+#include "kernels/cuda/output.cuh"
 
 namespace quip::kernels::cuda {
 
@@ -202,12 +203,6 @@ __device__ __forceinline__ void multiply_chunks(const CallOf<1>& call, const Ext
   }
 }
 
-/// Through the read-only cache, which lets the compiler move the load before earlier stores.
-__device__ inline Summary load_summary(const Call& call, int64_t token) {
-  const int4 words = __ldg(reinterpret_cast<const int4*>(&call.summary_of(token)));
-  return {static_cast<uint32_t>(words.x), words.y, __uint_as_float(words.z)};
-}
-
 /// Writes a pass's sums to shared memory as [token, row], with `pitch` quads a token.
 __device__ __forceinline__ void transpose_sums(const PassSums& sums, int pitch) {
   int4* mine = shared_at<int4>(0) + 2 * lane_in_group() * pitch + thread_index() / kGroupLanes;
@@ -242,12 +237,15 @@ __global__ void __launch_bounds__(kRows, resident_blocks(kRows))
     }
     __syncthreads();
     const int64_t first_token = extent.first_token + first;
-    const int32_t* own = shared_at<int32_t>(0) + thread_index();
-    write_row(call, call.layers[0], {0, extent.slab, extent.first_row + thread_index()},
-              first_token, min(extent.tokens - first, int{kPassTokens}), [&](int i) {
-                return Product{own[i * kQuadPitch * kQuadRows],
-                               load_summary(call, first_token + i)};
-              });
+    // Through the read-only cache, which lets the compiler move the load before earlier stores.
+    const auto summary_of = [&](int i) {
+      const uint4 words = __ldg(reinterpret_cast<const uint4*>(&call.summary_of(first_token + i)));
+      return Summary{words.x, static_cast<int32_t>(words.y), __uint_as_float(words.z)};
+    };
+    write_row(call, call.layers[0], /*first_output=*/0, extent.slab,
+              extent.first_row + thread_index(), first_token,
+              min(extent.tokens - first, int{kPassTokens}), shared_at<int32_t>(0) + thread_index(),
+              kQuadPitch * kQuadRows, summary_of);
   }
 }
 

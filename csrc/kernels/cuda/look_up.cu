@@ -10,12 +10,6 @@
 namespace quip::kernels::cuda {
 namespace {
 
-/// The tokens' input holds the indices. The layers are bands, from `first_row` of `all_rows`.
-struct LookUp : CallOf<kMaxLayers> {
-  int64_t first_row;
-  int64_t all_rows;
-};
-
 __device__ void decode_row(const Layer& band, int row, float* values) {
   const auto* words = reinterpret_cast<const uint32_t*>(
       band.codes + row_offset(row, band.input.width, band.coding.bits));
@@ -34,34 +28,32 @@ __device__ void decode_row(const Layer& band, int row, float* values) {
   });
 }
 
+/// The tokens' input holds the indices, and the layers are the bands.
 __global__ void __launch_bounds__(kMaxThreads, 1)
-    look_up_kernel(const __grid_constant__ LookUp call) {
+    look_up_kernel(const __grid_constant__ CallOf<kMaxLayers> call) {
   const Layer& layer = call.layers[0];
-  const Side side{layer.input, call.plan.input, true};
+  const EndPlan& plan = call.plan.input;
   const auto features = static_cast<int>(layer.input.features);
   follow_previous_launch();
-  copy_resident_factors(side);
   for (int64_t token = block_index(); token < call.tokens.count; token += block_count()) {
-    const int64_t index = static_cast<const int64_t*>(call.tokens.input)[token];
-    assert(index >= 0 && index < call.all_rows && "quip: indices must lie in the embedding");
-    int64_t row = index - call.first_row;
+    int64_t row = static_cast<const int64_t*>(call.tokens.input)[token];
     int band = 0;
     while (band < kMaxLayers && row >= call.layers[band].output.features) {
       row -= call.layers[band++].output.features;
     }
-    if (row < 0 || band == kMaxLayers) continue;  // Another launch has its band.
+    assert(row >= 0 && band < kMaxLayers && "quip: indices must lie in the embedding");
 
     float* weights = static_cast<float*>(call.tokens.output) + token * features;
     // A damaged permutation may skip features.
     for_each_in_block(layer.input.permutation ? features : 0,
                       [&](int i) { weights[i] = load_bfloat16(layer.mean_row, i, 0); });
-    Buffers buffers = buffers_of(side.plan, side.plan.storage, call.workspace);
-    decode_row(call.layers[band], static_cast<int>(row), buffers.front);
-    apply_factors(side, side.plan.slab_width, buffers);
+    float* values = buffers_of(plan, plan.storage, call.workspace);
+    decode_row(call.layers[band], static_cast<int>(row), values);
+    values = rotate(layer.input, /*transposed=*/true, plan, values);
     for_each_in_block(features, [&](int position) {
       const int i = feature_at(layer.input, position);
       if (i < 0) return;
-      weights[i] = buffers.front[position] * load_bfloat16(layer.in_scale + i) +
+      weights[i] = values[position] * load_bfloat16(layer.in_scale + i) +
                    load_bfloat16(layer.mean_row, i, 0);
     });
     __syncthreads();
@@ -72,17 +64,9 @@ __global__ void __launch_bounds__(kMaxThreads, 1)
 
 void look_up(std::span<const Layer> bands, std::span<const int64_t> indices, float* weights,
              const Plan& plan, uint8_t* workspace, Stream stream) {
-  const Call call{
-      {std::ssize(indices), Scalar::kFloat32, indices.data(), weights}, 0, plan, workspace};
-  int64_t all_rows = 0;
-  for (const Layer& band : bands) all_rows += band.output.features;
-  for (int64_t first_row = 0; !bands.empty();) {
-    const auto some = bands.first(bands.size() < kMaxLayers ? bands.size() : kMaxLayers);
-    launch(look_up_kernel, plan.input.grid,
-           LookUp{with_layers<kMaxLayers>(call, some), first_row, all_rows}, stream);
-    for (const Layer& band : some) first_row += band.output.features;
-    bands = bands.subspan(some.size());
-  }
+  const Tokens tokens{std::ssize(indices), Scalar::kFloat32, indices.data(), weights};
+  launch(look_up_kernel, plan.input.grid,
+         with_layers<kMaxLayers>({tokens, 0, plan, workspace}, bands), stream);
 }
 
 }  // namespace quip::kernels::cuda

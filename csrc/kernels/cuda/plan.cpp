@@ -27,55 +27,33 @@ bool suits_bfloat16(const Layer& layer, const DeviceLimits& device) {
          !rotation.permutation && !layer.fine_centre;
 }
 
-void place_factors(const Rotation& rotation, EndPlan& plan) {
-  constexpr int kMaxResidentFactor = 32;
-  constexpr int kStreamFloats = 64 * 68;  // a factor of 64 in one piece
-  const bool in_floats = plan.storage != Storage::kBFloat16;
-  const bool streams = std::ranges::max(rotation.factor_sizes) > kMaxResidentFactor;
-  plan.factor_bytes = static_cast<int>(2 * rotation.factor_entries());
-  int& shared = plan.grid.shared_bytes = sizeof(TokenScratch);
-  const int start = take(shared, !in_floats ? plan.factor_bytes
-                                 : streams  ? kStreamFloats * kFloatBytes
-                                            : 0);
-  for (int k = 0, source = 0; k < rotation.factor_count; ++k) {
-    const int size = rotation.factor_sizes[k];
-    // An odd number of 16-byte vectors a row spreads a column over 8 banks.
-    FactorPlan& factor = plan.factors[k] = {size, source, start, round_up(size, 4) | 4};
-    if (!in_floats) {
-      factor.offset += 2 * source;
-    } else if (size > kMaxResidentFactor) {
-      factor.streamed_rows = std::min(size, kStreamFloats / factor.pitch);
-    } else {
-      factor.offset = take(shared, size * factor.pitch * kFloatBytes);
-    }
-    source += size * size;
-  }
-}
-
 EndPlan plan_end(const Rotation& rotation, Storage storage, int64_t slab_width, int64_t vectors,
                  const DeviceLimits& device) {
-  // Enough to even out the multiprocessors' loads. More vectors loop, and reuse the factors.
+  // Enough to even out the multiprocessors' loads. More vectors loop.
   constexpr int kBlocksPerMultiprocessor = 16;
   const auto width = static_cast<int>(std::min(slab_width, rotation.width));
-  // A thread reads eight floats at once, or the vectors that would follow the last.
-  EndPlan plan{.storage = storage,
+  EndPlan plan{.grid = {.shared_bytes = sizeof(TokenScratch)},
+               .storage = storage,
+               .factor_entries = static_cast<int>(rotation.factor_entries()),
                .slab_width = width,
                .slabs = divide_up(rotation.width, width),
-               .buffer_floats = round_up(width + kRotatedTogether - 1, 8)};
+               .buffer_floats = round_up(width, 8)};
   Grid& grid = plan.grid;
-  place_factors(rotation, plan);
-  const int bytes = storage == Storage::kBFloat16 ? line_offset(round_up(width / kLineLength, 16))
-                                                  : 2 * plan.buffer_floats * kFloatBytes;
   const bool wide = storage == Storage::kWide;
-  plan.buffers_offset = take(grid.shared_bytes, wide ? 0 : bytes);
-  if (grid.shared_bytes > device.shared_bytes_per_block && !wide) {
+  if (storage == Storage::kBFloat16) {
+    take(grid.shared_bytes, 2 * plan.factor_entries);
+    plan.buffers_offset = take(grid.shared_bytes, line_offset(round_up(width / kLineLength, 16)));
+  } else if (!wide) {
+    plan.buffers_offset = take(grid.shared_bytes, 2 * plan.buffer_floats * kFloatBytes);
+  }
+  if (grid.shared_bytes > device.shared_bytes_per_block) {
     return plan_end(rotation, Storage::kWide, slab_width, vectors, device);
   }
 
   // One block a multiprocessor keeps wide buffers few, and so in L2.
   const int64_t most = device.multiprocessors * (wide ? 1 : kBlocksPerMultiprocessor);
-  // A thread takes four elements at a time: of one vector, or of several in a rotation.
-  const int share = rotation.factor_count == 0 ? 4 : 4 * kRotatedTogether;
+  // A thread takes four elements at a time: of one vector, or of four in a rotation.
+  const int share = rotation.factor_count == 0 ? 4 : 16;
   grid.blocks = static_cast<int>(std::min(vectors * plan.slabs, most));
   grid.threads = std::min(
       {round_up(divide_up(width, share), kWarpSize), kMaxThreads, device.threads_per_block});

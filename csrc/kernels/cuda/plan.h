@@ -66,26 +66,11 @@ QUIP_HOST_DEVICE constexpr int line_offset(int line) {
   return kVectorBytes * (2 * line + (line >> 2) + (line >> 4));
 }
 
-/// In float32, a thread rotates so many vectors together.
-inline constexpr int kRotatedTogether = 4;
-
-/// A factor's copy in shared memory. For the tensor cores it is as stored, and otherwise in floats,
-/// with a row for each index that is summed over.
-struct FactorPlan {
-  int size = 0;
-  int source = 0;  // entries into Rotation::factors
-  int offset = 0;  // bytes into shared memory
-  int pitch = 0;   // floats a row
-  /// 0 if it is copied once, whole. Larger factors pass through one buffer, so many rows at a time.
-  int streamed_rows = 0;
-};
-
 /// A kernel whose blocks each rotate one vector at a time, at either end of the product.
 struct EndPlan {
   Grid grid;
   Storage storage = Storage::kFloat;
-  FactorPlan factors[kMaxFactors];
-  int factor_bytes = 0;  // as stored
+  int factor_entries = 0;  // In bfloat16, a copy of them follows the TokenScratch.
   /// Blocks share out a vector in slabs if nothing mixes its elements. Otherwise it is one slab.
   int slab_width = 0;
   int slabs = 0;

@@ -2,7 +2,7 @@
 // are rounded to bfloat16, which in all adds about a third of the int8 conversion's error.
 #pragma once
 
-#include "kernels/cuda/features.cuh"
+#include "kernels/cuda/int8.cuh"
 #include "kernels/cuda/mma.cuh"
 
 namespace quip::kernels::cuda {
@@ -24,9 +24,9 @@ template <typename T>
 __device__ __forceinline__ void load_lines(const Layer& layer, const EndPlan& plan,
                                            const T* input) {
   const auto features = static_cast<unsigned>(layer.input.features);
-  const BFloat16Bits* entries =
-      layer.input.factors + plan.factors[layer.input.factor_count - 1].source +
-      ((lane_group() / 2 * 4 + lane_group() % 2) * kLineLength + 4 * lane_in_group());
+  const int factor_row = lane_group() / 2 * 4 + lane_group() % 2;
+  const BFloat16Bits* entries = layer.input.factors + plan.factor_entries +
+                                ((factor_row - kLineLength) * kLineLength + 4 * lane_in_group());
 #pragma unroll 1
   for (int first = warp_index() * kLineLength; first * kLineLength < plan.slab_width;
        first += warp_count() * kLineLength) {
@@ -70,15 +70,14 @@ __device__ __forceinline__ void load_lines(const Layer& layer, const EndPlan& pl
 /// Mixes lines that lie `stride` apart, in place: a warp reads a whole set of them before it
 /// writes. The factor's tiles reach past its edges, where they meet zeros or give results that are
 /// dropped.
-__device__ inline void mix_lines(const EndPlan& plan, const FactorPlan& factor, int stride) {
+__device__ inline void mix_lines(const EndPlan& plan, const BFloat16Bits* factor, int size,
+                                 int stride) {
   constexpr int kMaxTiles = kMaxMmaFactor / kLineLength;
-  const int size = factor.size;
   const auto load_tile = [&](int first_row, int k, uint32_t (&tile)[4]) {
 #pragma unroll
     for (int i = 0; i < 4; ++i) {
       const int row = min(first_row + i % 2 * 8 + lane_group(), size - 1);
-      tile[i] = pair_at(shared_at<BFloat16Bits>(factor.offset) + row * size + 2 * lane_in_group() +
-                        k * kLineLength + i / 2 * 8);
+      tile[i] = pair_at(factor + row * size + 2 * lane_in_group() + k * kLineLength + i / 2 * 8);
     }
   };
   uint32_t corner[4];
@@ -120,6 +119,36 @@ __device__ inline void mix_lines(const EndPlan& plan, const FactorPlan& factor, 
       }
     }
   }
+}
+
+/// Starts a copy of the factors. It may lack the end of the last, which load_lines() reads itself.
+__device__ inline void copy_factors(const Rotation& rotation, const EndPlan& plan) {
+  for_each_in_block(plan.factor_entries / 8, [&](int i) {
+    __pipeline_memcpy_async(shared_at<uint4>(sizeof(TokenScratch)) + i,
+                            reinterpret_cast<const uint4*>(rotation.factors) + i, kVectorBytes);
+  });
+  __pipeline_commit();
+}
+
+/// The block applies the other factors to what load_lines() left, with no need of a barrier.
+__device__ inline void rotate_lines(const Rotation& rotation, const EndPlan& plan) {
+  __pipeline_wait_prior(0);
+  __syncthreads();
+  const BFloat16Bits* factor = shared_at<BFloat16Bits>(sizeof(TokenScratch)) + plan.factor_entries -
+                               kLineLength * kLineLength;
+  for (int k = rotation.factor_count - 2, stride = 1; k >= 0; --k) {
+    const int size = rotation.factor_sizes[k];
+    factor -= size * size;
+    mix_lines(plan, factor, size, stride);
+    stride *= size;
+    __syncthreads();
+  }
+}
+
+__device__ inline Eight read_lines(const EndPlan& plan, int i) {
+  const uint4 pairs = shared_at<uint4>(plan.buffers_offset + line_offset(i >> 1))[i & 1];
+  return {low_half(pairs.x), high_half(pairs.x), low_half(pairs.y), high_half(pairs.y),
+          low_half(pairs.z), high_half(pairs.z), low_half(pairs.w), high_half(pairs.w)};
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,10 +1,8 @@
-#include "kernels/cuda/runtime.h"
-
-#include <cuda_runtime_api.h>
-
+// What the host asks of the CUDA runtime.
 #include <sstream>
 #include <stdexcept>
-#include <string>
+
+#include "kernels/cuda/device.cuh"
 
 namespace quip::kernels::cuda {
 namespace {

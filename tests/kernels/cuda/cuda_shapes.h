@@ -16,7 +16,7 @@ inline Activations activations_of(const cuda::Plan& plan) {
 /// Shapes that reach the corners of the CUDA plan, beyond those that the CPU's tests share.
 inline std::vector<Shape> cuda_shapes() {
   return {
-      {500, {5, 100}, 700, {100, 7}, kAllParts},      // factors streamed in pieces
+      {500, {5, 100}, 700, {100, 7}, kAllParts},      // large factors
       {1100, {37, 30}, 330, {10, 33}, kAffineParts},  // a width that ends inside a tile
       {40, {40}, 5000, {}, kAllParts},                // many rows a block
       // The rotation in bfloat16, with 1 to 4 factors, of 1 to 4 tiles, at even and odd addresses.

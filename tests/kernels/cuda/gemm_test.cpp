@@ -120,9 +120,9 @@ TEST_F(ShimGemm, TheMeanRowReachesTheOutputsOfBothKernels) {
 TEST_F(ShimGemm, TokensTooWideForSharedMemoryAreRotatedInTheWorkspace) {
   shim::device().limits.shared_bytes_per_block = 24 << 10;
   shim::device().limits.multiprocessors = 2;
-  EXPECT_LE(error_of({{1500, {3, 15, 35}, 16, {}, kAllParts}, 3, 8}, 5), 1);
+  EXPECT_LE(error_of({{3100, {6, 15, 35}, 16, {}, kAllParts}, 3, 8}, 5), 1);
   EXPECT_EQ(plan_.input.storage, cuda::Storage::kWide);
-  EXPECT_LE(error_of({{16, {}, 1500, {35, 3, 15}, kAllParts}, 3, 8}, 5), 1);
+  EXPECT_LE(error_of({{16, {}, 3100, {35, 6, 15}, kAllParts}, 3, 8}, 5), 1);
   EXPECT_EQ(plan_.output.storage, cuda::Storage::kWide);
 }
 

@@ -83,25 +83,12 @@ inline std::string_view end_problem(const Rotation& rotation, const cuda::EndPla
   arrays.emplace_back(0, sizeof(cuda::TokenScratch));
   if (plan.storage == cuda::Storage::kBFloat16) {
     const auto lines = static_cast<int>(16 * ceil_div(rotation.width, 256));
-    arrays.emplace_back(plan.factors[0].offset, 2 * rotation.factor_entries());
+    arrays.emplace_back(sizeof(cuda::TokenScratch), 2 * rotation.factor_entries());
     arrays.emplace_back(plan.buffers_offset, cuda::line_offset(lines - 1) + 32);
-  } else {
-    if (plan.buffer_floats <
-        std::max<int64_t>(plan.slab_width + 3, 8 * ceil_div(plan.slab_width, 8))) {
-      return "short buffers";
-    }
-    if (plan.storage == cuda::Storage::kFloat)
-      arrays.emplace_back(plan.buffers_offset, 8 * plan.buffer_floats);
-    std::pair<int64_t, int64_t> stream;
-    for (const cuda::FactorPlan& factor : std::span(plan.factors, rotation.factor_count)) {
-      if (factor.pitch < factor.size || factor.pitch % 4 != 0) return "bad pitch";
-      if (factor.streamed_rows == 0) {
-        arrays.emplace_back(factor.offset, 4 * factor.pitch * factor.size);
-      } else {
-        stream = std::max(stream, {factor.offset, 4 * factor.pitch * factor.streamed_rows});
-      }
-    }
-    arrays.push_back(stream);
+  } else if (plan.buffer_floats < 8 * ceil_div(plan.slab_width, 8)) {
+    return "short buffers";
+  } else if (plan.storage == cuda::Storage::kFloat) {
+    arrays.emplace_back(plan.buffers_offset, 8 * plan.buffer_floats);
   }
   std::ranges::sort(arrays);
   int64_t end = 0;

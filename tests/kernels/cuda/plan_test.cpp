@@ -92,7 +92,6 @@ TEST_P(PlanOn, EveryShareHasOneBlock) {
   }
 }
 
-// bench/cuda/bounds.py counts on these block sizes.
 TEST_P(PlanOn, LlamaLayersFillTheDeviceWithManyTokens) {
   for (const int64_t tokens : {16, 64, 2048}) {
     const cuda::Plan up = gemm_plan_of(hidden_, rotation_of(11008, {}), tokens);

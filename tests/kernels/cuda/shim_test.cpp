@@ -51,7 +51,7 @@ TEST_F(ShimDeathTest, BadSharedAccessesAbort) {
 #endif
 
 #ifdef QUIP_SHIM_THREAD
-/// Both rotations, one with a streamed factor; then the rounding.
+/// Both rotations; then the rounding.
 void run_real_kernels() {
   shim::device().limits.multiprocessors = 1;
   for (const std::vector<int>& factors : {std::vector{10, 34}, std::vector{3, 8, 16}}) {
@@ -104,7 +104,7 @@ void expect_races_without_barriers(void (*run_kernels)(), size_t barrier_count) 
 }
 
 TEST_F(ShimDeathTest, EveryRemovedBarrierIsADataRace) {
-  expect_races_without_barriers(run_real_kernels, 11);
+  expect_races_without_barriers(run_real_kernels, 10);
 }
 
 TEST_F(ShimDeathTest, EveryRemovedBarrierOfTheGemmIsADataRace) {

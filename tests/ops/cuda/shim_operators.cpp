@@ -28,6 +28,8 @@ void turn(bool on) {
   static std::unique_ptr<torch::Library> library;
   library.reset();
   if (!on) return;
+  // Enough that a block has room for the sums of its share of a real vocabulary.
+  shim::device().limits.multiprocessors = 8;
   library = std::make_unique<torch::Library>(torch::Library::IMPL, "quip", c10::DispatchKey::CPU,
                                              __FILE__, __LINE__);
   library->impl("linear", TORCH_FN(linear));

@@ -1,0 +1,92 @@
+// From a product's integer sums to outputs.
+#pragma once
+
+#include "kernels/cuda/call.cuh"
+#include "kernels/cuda/features.cuh"
+#include "kernels/cuda/int8.cuh"
+#include "kernels/cuda/quads.cuh"
+#include "kernels/cuda/rotate.cuh"
+
+namespace quip::kernels::cuda {
+
+/// Writes a row's results for `count` tokens: as outputs, from `first_output` on for the row's
+/// layer, or else as a slab's sums for the output kernel. Token i has sums[i * pitch] and
+/// summary_of(i).
+template <typename Summaries>
+__device__ __forceinline__ void write_row(const Call& call, const Layer& layer, int first_output,
+                                          int slab, int row, int64_t first_token, int count,
+                                          const int32_t* sums, int pitch,
+                                          const Summaries& summary_of) {
+  if (call.plan.has_output_kernel()) {
+    if (row >= call.plan.padded_rows) return;
+    int32_t* target = call.sums_of(slab, first_token) + row;
+#pragma unroll 4
+    for (int i = 0; i < count; ++i) target[i * call.plan.padded_rows] = sums[i * pitch];
+  } else if (row < layer.output.features) {
+    const RowTerms row_terms(layer, row);
+    const OutputTerms output_terms = output_at(layer, row);
+    with_arrays(call.tokens, [&]<typename T>(const T* /*input*/, T* output) {
+      output += first_token * call.output_stride + first_output + row;
+#pragma unroll 4
+      for (int i = 0; i < count; ++i) {
+        const Summary summary = summary_of(i);
+        const float value = output_terms.apply(row_terms.apply(sums[i * pitch], summary));
+        output[i * call.output_stride] = T(value + summary.common);
+      }
+    });
+  }
+}
+
+/// Adds up a token's sums for rows first .. first + count - 1, and scales them into `values`.
+__device__ inline void gather_rows(const CallOf<1>& call, int64_t token, int first, int count,
+                                   float* values) {
+  const Summary summary = call.summary_of(token);
+  for_each_in_block((count + kQuadRows - 1) / kQuadRows, [&](int quad) {
+    int4 sum = {};
+#pragma unroll 4
+    for (int slab = 0; slab < call.plan.product.slabs; ++slab) {
+      const int4 part =
+          __ldcs(reinterpret_cast<const int4*>(call.sums_of(slab, token) + first) + quad);
+      sum = {sum.x + part.x, sum.y + part.y, sum.z + part.z, sum.w + part.w};
+    }
+    const auto value = [&](int row, int32_t row_sum) {
+      return RowTerms(call.layers[0], first + min(kQuadRows * quad + row, count - 1))
+          .apply(row_sum, summary);
+    };
+    reinterpret_cast<float4*>(values)[quad] = {value(0, sum.x), value(1, sum.y), value(2, sum.z),
+                                               value(3, sum.w)};
+  });
+}
+
+/// Turns the product's sums into outputs: row scales, Uᵀ, out_scale and bias.
+template <Storage kStorage>
+__global__ void __launch_bounds__(kMaxThreads, 1)
+    output_kernel(const __grid_constant__ CallOf<1> call) {
+  const Layer& layer = call.layers[0];
+  const EndPlan& plan = call.plan.output;
+  follow_previous_launch();
+  for (int64_t item = block_index(); item < call.tokens.count * plan.slabs; item += block_count()) {
+    const int64_t token = item / plan.slabs;
+    const int first = static_cast<int>(item - token * plan.slabs) * plan.slab_width;
+    const int count = min(plan.slab_width, static_cast<int>(layer.output.width) - first);
+    const float common = call.summary_of(token).common;
+    const auto store = [&](int feature, float value) {
+      with_arrays(call.tokens, [&]<typename T>(const T* /*input*/, T* output) {
+        output[token * call.output_stride + feature] = T(value + common);
+      });
+    };
+    // A damaged permutation may skip outputs. They get the bias, not what the memory last held.
+    for_each_in_block(layer.output.permutation ? static_cast<int>(layer.output.features) : 0,
+                      [&](int feature) { store(feature, bias_at(layer, feature)); });
+    float* values = buffers_of(plan, kStorage, call.workspace);
+    gather_rows(call, token, first, count, values);
+    values = rotate(layer.output, /*transposed=*/true, plan, values);
+    const auto terms_at = [&](int i) { return output_at(layer, first + i); };
+    transfer(count, terms_at, [&](int i, const OutputTerms& terms) {
+      if (terms.feature >= 0) store(terms.feature, terms.apply(values[i]));
+    });
+    __syncthreads();
+  }
+}
+
+}  // namespace quip::kernels::cuda
