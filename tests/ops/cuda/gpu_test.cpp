@@ -11,6 +11,7 @@
 #include <quip/quantize.h>
 
 #include <functional>
+#include <future>
 #include <string>
 #include <vector>
 
@@ -76,9 +77,9 @@ std::string message_of(const std::function<void()>& call) {
 }
 
 TEST_F(Gpu, LinearMatchesTheReference) {
-  for (const std::vector<Shape>& shapes : {small_shapes(), cuda_shapes(), model_shapes()}) {
-    for (const Shape& shape : shapes) {
-      for (const Coding& coding : kCodings) {
+  const auto test = [&](const Coding& coding) {
+    for (const std::vector<Shape>& shapes : {small_shapes(), cuda_shapes(), model_shapes()}) {
+      for (const Shape& shape : shapes) {
         const RandomLayer layer(shape, coding, coding.bits);
         SCOPED_TRACE(::testing::Message() << shape << ", " << coding);
         for (const Scalar scalar : kScalars) EXPECT_LE(error_of(layer, 1, scalar), 1);
@@ -88,7 +89,12 @@ TEST_F(Gpu, LinearMatchesTheReference) {
         }
       }
     }
-  }
+  };
+  // On one thread, the reference would take over a minute.
+  std::vector<std::future<void>> jobs;
+  for (const Coding& coding : kCodings)
+    jobs.push_back(std::async(std::launch::async, test, coding));
+  for (std::future<void>& job : jobs) job.get();
 }
 
 TEST_F(Gpu, LinearMatchesTheReferenceAtFullSize) {
