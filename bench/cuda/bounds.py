@@ -76,10 +76,13 @@ def disassemble(cuobjdump: Path, library: Path) -> dict[int, dict[str, Code]]:
         name, text = function.split("\n", 1)
         lines = re.findall(r"/\*(\w{4,5})\*/ +(?:@\S+ )?([\w.]+)([^;]*);", text)
         built[int(re.findall(r"EF_CUDA_SM(\d+)", text[:200])[0])][name] = [
-            Instruction(int(at, 16), opcode, int(rest.split()[-1], 16) if opcode == "BRA" else None)
-            for at, opcode, rest in lines
+            Instruction(int(at, 16), opcode, _target(opcode, rest)) for at, opcode, rest in lines
         ]
     return built
+
+
+def _target(opcode: str, operands: str) -> int | None:
+    return int(operands.split()[-1], 16) if opcode in ("BRA", "BRA.U") else None
 
 
 def count(code: Code, prefixes: str | tuple[str, ...]) -> int:

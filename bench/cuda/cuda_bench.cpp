@@ -156,26 +156,24 @@ void add_cases(const Contender& contender, Shape shape,
 
 void add_cuda_benchmarks() {
   const Options usual = Options().codebook("trellis").bits(2);
-  const Contender quip = quantized("quip", usual);
+  // In a model another library's kernel comes before a layer's, and lets nothing start early.
+  const auto wait = [](DeviceLimits& limits) {
+    limits.architecture = std::min(limits.architecture, 89);
+  };
+  const Contender quip = variant("quip", usual, wait);
+  const Contender overlapped = quantized("overlapped", usual);
   const Contender int4{"int4", int4_layers, at::kBFloat16};
   const Contender variants[] = {
-      variant(
-          "no early start", usual,
-          [](DeviceLimits& limits) { limits.architecture = std::min(limits.architecture, 89); }),
       variant("256 threads", usual, [](DeviceLimits& limits) { limits.threads_per_block = 256; }),
       variant("twice the blocks", usual, [](DeviceLimits& limits) { limits.multiprocessors *= 2; }),
       variant("a third of the prefetch", usual, [](DeviceLimits& limits) { limits.l2_bytes /= 3; }),
       variant("twice the prefetch", usual, [](DeviceLimits& limits) { limits.l2_bytes *= 2; })};
   constexpr Shape kSquare{4096, 4096};
-  for (const Shape shape : {kSquare,
-                            {4096, 11008},
-                            {11008, 4096},
-                            {8192, 1024},
-                            {8192, 8192},
-                            {8192, 28672},
-                            {28672, 8192}}) {
+  constexpr Shape kShapes[] = {kSquare,      {4096, 11008}, {11008, 4096}, {8192, 1024},
+                               {8192, 8192}, {8192, 28672}, {28672, 8192}};
+  for (const Shape shape : kShapes) {
     add_cases({"read", bare_reads}, shape, {1});
-    for (const Contender& each : {Contender{"float16", float16_layers}, int4, quip}) {
+    for (const Contender& each : {Contender{"float16", float16_layers}, int4, quip, overlapped}) {
       add_cases(each, shape, {1, 16, 2048});
     }
   }
@@ -188,7 +186,8 @@ void add_cuda_benchmarks() {
   }
   for (const auto& [name, options] : quip_contenders())
     add_cases(quantized(name, options), kSquare, {1});
-  add_cases({"without a graph", quip.layers, quip.type, /*in_graph=*/false}, kSquare, {1});
+  add_cases({"without a graph", overlapped.layers, overlapped.type, /*in_graph=*/false}, kSquare,
+            {1});
 }
 
 }  // namespace

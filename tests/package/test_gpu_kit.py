@@ -84,11 +84,12 @@ def test_a_python_that_cannot_load_quip_is_the_reason(report, monkeypatch):
 def test_the_table_has_a_row_for_each_shape_and_count_of_tokens():
     names = ["8x4/16/int4", "8x4/1/read", "8x4/1/quip", "8x4/1/256 threads", "4x4/1/float16"]
     table = run.table_of({f"{name}/iterations:1/real_time": i + 1 for i, name in enumerate(names)})
-    assert table.splitlines()[1:] == [
-        "inputs x outputs  tokens      read   float16      int4      quip",
-        "8x4                    1      2.00                          3.00   256 threads 4.00",
-        "4x4                    1                5.00",
-        "8x4                   16                          1.00",
+    assert table.splitlines()[3:] == [
+        "inputs x outputs  tokens       read    float16       int4       quip overlapped",
+        "8x4                    1       2.00                             3.00              "
+        "256 threads 4.00",
+        "4x4                    1                  5.00",
+        "8x4                   16                             1.00",
     ]
 
 

@@ -34,7 +34,7 @@ STAGES = (
 MOST_CHARACTERS = 30_000  # Of one command's output in the report.
 MEMORY_TEST = "Gpu.*OutsideTorchsAllocator"
 SANITIZED_TESTS = "Gpu.AHeadsBands*:Gpu.Siblings*:Gpu.Views*:Gpu.Packing*:Gpu.Ldlq*"
-PEERS = ("read", "float16", "int4", "quip")
+PEERS = ("read", "float16", "int4", "quip", "overlapped")
 
 _PROBE = """
 import sys, torch, transformers, quip_torch
@@ -55,7 +55,7 @@ class Machine:
     """Runs commands with the kit's libraries and packages, in a scratch folder."""
 
     def __init__(self, scratch: Path) -> None:
-        self.scratch, self.deadline = scratch, time.monotonic() + 60
+        self.scratch, self.deadline = scratch, time.monotonic() + STAGES[0][1]
         for wheel in KIT.glob("wheels/*.whl"):
             with zipfile.ZipFile(wheel) as archive:
                 archive.extractall(scratch / "packages")
@@ -73,6 +73,7 @@ class Machine:
             "OMP_WAIT_POLICY": "passive",
             "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
             "PYTHONUNBUFFERED": "1",
+            "TORCHINDUCTOR_COMPILE_THREADS": "4",
         }
         self.probe = self.run(sys.executable, "-c", _PROBE)
         self.has_gpu = "GPUs: 0" not in self.probe.output
@@ -157,6 +158,7 @@ def sanitizer(machine: Machine) -> Outcome:
 
     def run(job: tuple[str, list[str]]) -> Outcome:
         options = ["--tool", job[0], "--error-exitcode", "1", "--kernel-name", "kns=quip"]
+        options += ["--report-api-errors", "no"]  # torch and cuBLAS handle some of their own.
         # Inside the blocks of torch's allocator, an overrun would go unseen.
         return machine.run(program, *options, *job[1], PYTORCH_NO_CUDA_MEMORY_CACHING="1")
 
@@ -198,13 +200,15 @@ def table_of(times: dict[str, float]) -> str:
         shape, tokens, contender = name.split("/")[:3]
         rows[shape, int(tokens)][contender] = microseconds
     lines = [
-        "µs a call, in a CUDA graph and out of L2. quip is at 2 bits on the trellis.",
-        f"{'inputs x outputs':17}{'tokens':>7}" + "".join(f"{name:>10}" for name in PEERS),
+        "µs a call, in a CUDA graph and out of L2. quip is at 2 bits on the trellis, and waits for",
+        "the launch before, like its peers. Overlapped, it starts early, as after one of its own.",
+        "The variants at the end of a row are overlapped too.",
+        f"{'inputs x outputs':17}{'tokens':>7}" + "".join(f"{name:>11}" for name in PEERS),
     ]
     shapes = [shape for shape, _ in rows]
     for shape, count in sorted(rows, key=lambda key: (key[1], shapes.index(key[0]))):
         row = rows[shape, count]
-        cells = "".join(f"{row[name]:10.2f}" if name in row else " " * 10 for name in PEERS)
+        cells = "".join(f"{row[name]:11.2f}" if name in row else " " * 11 for name in PEERS)
         others = ", ".join(f"{name} {own:.2f}" for name, own in row.items() if name not in PEERS)
         lines.append(f"{shape:17}{count:7}{cells}   {others}".rstrip())
     return "\n".join(lines)
@@ -268,7 +272,7 @@ def main(words: list[str] | None = None) -> int:
         print(facts)
         outcomes = {}
         if machine.probe.verdict != "passed":  # Under another torch, the programs would crash.
-            outcomes["import"] = Outcome("FAILED: this Python cannot load quip; see above")
+            outcomes["import"] = Outcome(f"{machine.probe.verdict}, while this Python loaded quip")
             stages = [([], 0)]
         for names, end in stages:
             machine.deadline = start + end

@@ -4,6 +4,7 @@ A graph has fixed sizes, so a text lies in a static cache, and moves to one of t
 that is full. One compilation serves every length.
 """
 
+import gc
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,7 @@ from transformers.cache_utils import Cache, DynamicCache, StaticLayer
 from quip_torch.generation import checks
 from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.siblings import JoinSiblings
+from quip_torch.generation.twin import twin_of
 from quip_torch.language_model import LanguageModel
 
 _LEAST_CAPACITY = 256  # Tokens. Attention reads a static cache whole.
@@ -37,8 +39,14 @@ def capture(run: Callable[[], Tensor], device: torch.device) -> tuple[Callable[[
         stream.wait_stream(torch.cuda.current_stream())
         with torch.cuda.stream(stream):
             run()  # Compiling, and starting cuBLAS on a stream, cannot be captured.
-        with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
-            result = run()
+        collects = gc.isenabled()
+        gc.disable()  # Freeing an older graph would spoil the capture.
+        try:
+            with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+                result = run()
+        finally:
+            if collects:
+                gc.enable()
     return graph.replay, result
 
 
@@ -133,7 +141,7 @@ class Step:
         layers = DynamicCache(config=model.config).layers
         self.windows = [getattr(layer, "sliding_window", sys.maxsize) for layer in layers]
         self._tensors = [*model.parameters(), *model.buffers()]  # The graphs have their addresses.
-        self._free_rooms: dict[int, _Room] = {}  # By capacity.
+        self._free_rooms: dict[Any, _Room] = {}
         # torch keeps what it compiles with a function's code, and only for a few models.
         own = FunctionType(_advance.__code__.replace(), globals())
         options: Any = {"post_grad_custom_pre_pass": JoinSiblings()}
@@ -155,12 +163,13 @@ class Step:
     def take_room(self, model: LanguageModel, states: Sequence[Tensor], length: int) -> _Room:
         """One that holds `states` and has space for another token. No other text has it."""
         capacity = max(_LEAST_CAPACITY, 1 << length.bit_length())
-        room = self._free_rooms.pop(capacity, None) or self._new_room(model, states, capacity)
+        room = self._free_rooms.pop(_key_of(capacity, states[0]), None)
+        room = room or self._new_room(model, states, capacity)
         room.fill(states, length)
         return room
 
     def give_back(self, room: _Room) -> None:
-        self._free_rooms[room.capacity] = room
+        self._free_rooms[_key_of(room.capacity, room.token)] = room
 
     def _new_room(self, model: LanguageModel, states: Sequence[Tensor], capacity: int) -> _Room:
         with capturing, checks.plain_modes(model.device):
@@ -169,6 +178,11 @@ class Step:
                 lambda: self._advance(model, room.token, room.position, room.cache), model.device
             )
         return room
+
+
+def _key_of(capacity: int, tensor: Tensor) -> Any:
+    """Work on a free room may still be queued, so only its own stream may take it again."""
+    return capacity, torch.get_device_module(tensor.device).current_stream(tensor.device)
 
 
 class _Watch(TorchDispatchMode):
@@ -191,7 +205,7 @@ def load(model: LanguageModel, cached_only: bool) -> Step:
         # One eager pass finds what would wait for the device, before the minutes of compiling.
         room = _Room(states, _LEAST_CAPACITY)
         with _Watch():  # type: ignore[no-untyped-call]
-            _advance(model, room.token, room.position, room.cache)
+            _advance(twin_of(model), room.token, room.position, room.cache)
         with step.start(model, states, length) as text:
             return [output.logits[:, -1].float(), *map(text.append, parts[1:])]
 
