@@ -37,6 +37,8 @@ std::vector<at::Tensor> recorded_states(const at::Tensor& sequence) {
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_machine() -> str", &machine);
+  m.def("_load_package(str path) -> Tensor",
+        [](const std::string& path) { return Handle<Package>::make(load_package(path)); });
   m.def("_load_step(str folder, str[] names, Tensor[] tensors) -> Tensor", &load_step);
   m.def("_start_sequence(Tensor step, Tensor[] states, int length, bool records) -> Tensor",
         &start_sequence);

@@ -2,8 +2,12 @@
 
 import copy
 import pickle
+import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
+from types import MethodType
 from unittest import mock
 
 import pytest
@@ -19,9 +23,10 @@ INT8_ERROR = 0.2
 
 
 @contextmanager
-def no_eager_pass(model):
-    own = type(model)
-    with mock.patch.object(own, "__call__", side_effect=AssertionError("the model ran eagerly")):
+def no_eager_pass():
+    with mock.patch.object(
+        torch.nn.Module, "__call__", side_effect=AssertionError("the model ran eagerly")
+    ):
         yield
 
 
@@ -34,7 +39,7 @@ def model():
 def test_the_logits_are_the_models_at_every_length(family):
     model = quip_torch.compile_generation(eager_model(family))
     for length, count in [(1, CONTEXT - 1), (2, 2), (128, 2), (129, 2), (CONTEXT - 2, 2)]:
-        with no_eager_pass(model):
+        with no_eager_pass():
             tokens, logits = generated(model, prompt_of(length), count, do_sample=True)
         assert len(logits) == count
         assert worst_error(model, tokens, logits) < INT8_ERROR
@@ -55,7 +60,7 @@ def test_processors_stopping_and_streaming_work_as_before(model):
     options = {"max_new_tokens": 30, "no_repeat_ngram_size": 1}
     whole = model.generate(prompt, **options)[0].tolist()
     assert len(set(whole)) == 35
-    with no_eager_pass(model):
+    with no_eager_pass():
         stopped = model.generate(prompt, eos_token_id=whole[12], streamer=streamer, **options)
     assert stopped[0].tolist() == whole[:13]
     streamed = [call.args[0].tolist() for call in streamer.put.call_args_list]
@@ -111,6 +116,76 @@ def test_the_step_follows_a_changed_model(model):
         change()
         assert worst_error(model, *before) > INT8_ERROR
         assert worst_error(model, *generated(model, prompt_of(9), 4)) < INT8_ERROR
+
+
+def follows_eager_mode(model):
+    return worst_error(model, *generated(model, prompt_of(9), 2)) < INT8_ERROR
+
+
+def test_no_series_of_patches_leaves_the_step_stale(model):
+    norm, file = model.model.norm, sys.modules[type(model).__module__]
+    kind, original, rotate_half = type(norm), type(norm).forward, file.rotate_half
+
+    def patch(place):
+        signs = torch.randn(64).sign()
+
+        def forward(self, input):
+            return original(self, input) * signs
+
+        if place == "instance":
+            return mock.patch.object(norm, "forward", lambda input: forward(norm, input))
+        if place == "method":
+            return mock.patch.object(norm, "forward", MethodType(forward, norm))
+        if place == "class":
+            return mock.patch.object(kind, "forward", forward)
+        return mock.patch.object(file, "rotate_half", lambda x: rotate_half(x) * signs[:16])
+
+    # A patch soon gets the address of the one before it.
+    for place in ["instance"] * 8 + ["method", "class", "class", "function", "function"]:
+        with patch(place):
+            assert follows_eager_mode(model), place
+    assert follows_eager_mode(model)
+
+
+def test_a_hook_on_every_module_is_never_skipped(model):
+    calls = []
+    with (
+        torch.nn.modules.module.register_module_forward_hook(lambda own, *_: calls.append(own)),
+        pytest.warns(match="eager mode, because there is a hook on every module"),
+    ):
+        model.generate(prompt_of(4), max_new_tokens=3)
+    assert calls.count(model) == 3
+
+
+def test_tracing_again_loads_no_code_again(model):
+    def mappings_after(changes):
+        for _ in range(changes):
+            model.model.norm.weight.data = model.model.norm.weight.data.clone()
+            assert follows_eager_mode(model)
+        return Path("/proc/self/maps").read_text().count("wrapper.so")
+
+    assert mappings_after(1) == mappings_after(3) > 0
+
+
+def test_another_thread_may_run_the_model_while_it_is_traced(model):
+    prompt = prompt_of(4)
+    expected, outputs = model(prompt).logits, []
+
+    def forward(input, original=model.model.norm.forward):
+        if threading.current_thread() is threading.main_thread():
+            with ThreadPoolExecutor(1) as pool:
+                outputs.append(pool.submit(model, prompt).result().logits)
+        return original(input)
+
+    model.model.norm.forward = forward
+    model.generate(prompt_of(4), max_new_tokens=1)
+    assert outputs and all(torch.equal(output, expected) for output in outputs)
+
+
+def test_a_padding_token_does_not_stop_the_step():
+    model = eager_model("gpt2")
+    model.config.pad_token_id = 0
+    assert follows_eager_mode(quip_torch.compile_generation(model))
 
 
 def test_a_compiled_model_still_pickles(model):

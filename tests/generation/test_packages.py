@@ -1,5 +1,6 @@
 """The cache of packages, and a step that is exported for C++."""
 
+import random
 import shutil
 import subprocess
 from unittest import mock
@@ -71,6 +72,34 @@ def test_a_lost_or_damaged_package_is_compiled_again(exported, compiler, damage)
     damage(victim := next(exported.glob("*.pt2")))
     quip_torch.compile_generation(eager_model())
     assert victim.name in [call.args[1].name for call in compiler.call_args_list]
+
+
+def test_any_flipped_bit_in_a_package_is_refused(exported):
+    victim, choose = next(exported.glob("*.pt2")), random.Random(0)
+    whole = victim.read_bytes()
+    for place in [0, len(whole) - 9, len(whole) - 1, *choose.sample(range(len(whole)), 100)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << choose.randrange(8)
+        victim.write_bytes(damaged)
+        with pytest.raises(ValueError, match="does not match its checksum, so it is damaged"):
+            ops._load_package(str(victim))
+
+
+@pytest.mark.parametrize("mode", [0o770, 0o707])
+def test_a_cache_that_others_can_write_to_is_not_used(exported, compiler, mode):
+    exported.chmod(mode)
+    with pytest.warns(match="is not kept, since .* can be written by other users"):
+        quip_torch.compile_generation(eager_model())
+    assert compiler.call_count == 3
+
+
+def test_nothing_lies_in_the_cache_while_a_package_is_compiled(exported, compiler):
+    next(exported.glob("*.pt2")).unlink()
+    before, copy = set(exported.iterdir()), compiler.side_effect
+    during = []
+    compiler.side_effect = lambda *given: (during.append(set(exported.iterdir())), copy(*given))
+    quip_torch.compile_generation(eager_model())
+    assert during == [before]
 
 
 @pytest.mark.parametrize("change", ["setting", "code", "machine", "torch"])

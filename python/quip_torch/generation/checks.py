@@ -70,11 +70,17 @@ def check_model(model: LanguageModel, device: torch.device) -> None:
     )
     if is_elsewhere or any(map(offloading.is_offloaded, model.modules())):
         raise Unsupported(f"it is not wholly on {'the CPU' if device.type == 'cpu' else device}")
+    if any(global_hooks()):
+        raise Unsupported("there is a hook on every module")
     for name, module in model.named_modules():
         if module.training:
             raise Unsupported(f"'{name or type(model).__name__}' is in training mode")
         if _hooks_of(module):
             raise Unsupported(f"'{name or type(model).__name__}' has a hook")
+
+
+def global_hooks() -> tuple[Any, ...]:
+    return nn.modules.module._global_forward_pre_hooks, nn.modules.module._global_forward_hooks
 
 
 def _hooks_of(module: nn.Module) -> list[Callable[..., Any]]:

@@ -1,9 +1,13 @@
 """Tells in a few milliseconds whether a model may have changed since it was traced."""
 
+import sys
+import weakref
+from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor, nn
 
+from quip_torch.generation.checks import global_hooks
 from quip_torch.modules import prepared
 from quip_torch.modules.matrix import QuIPMatrix
 
@@ -14,15 +18,36 @@ _IGNORED = {*vars(nn.Module()), "generation_config", prepared.ATTRIBUTE} - _WATC
 
 def fingerprint(model: nn.Module) -> list[Any]:
     """Holds no module or tensor. A write into a tensor needs no notice: the step shares it."""
-    marks = [_mark(vars(model.config))]
+    marks = [_mark(vars(model.config)), _mark(global_hooks())]
+    kinds: dict[type, None] = {}
     for name, module in model.named_modules():
+        kinds[type(module)] = None
         marks += name, type(module)
         for attribute, value in vars(module).items():
             if attribute == "_buffers" and isinstance(module, QuIPMatrix):
                 marks += map(id, value.values())  # The step holds these very objects.
             elif attribute not in _IGNORED:
                 marks.append(_mark(value))
-    return marks
+    return marks + _code_of(kinds)
+
+
+def _code_of(kinds: Iterable[type]) -> list[Any]:
+    """Libraries patch a model's classes, and the functions that stand beside them."""
+    classes = dict.fromkeys(base for kind in kinds for base in kind.__mro__)
+    owners = [own for own in classes if own not in nn.Module.__mro__]
+    files = dict.fromkeys(sys.modules.get(own.__module__) for own in owners)
+    # A program's own globals change all the time.
+    libraries = [file for file in files if file is not None and file.__name__ != "__main__"]
+    members = [value for owner in [*owners, *libraries] for value in list(vars(owner).values())]
+    return [_identity(value) for value in members if callable(value)]
+
+
+def _identity(value: Any) -> tuple[int, Any]:
+    """An address alone would not do, since a new object may get that of an old one."""
+    try:
+        return id(value), weakref.ref(value)  # It may hold the model, which must be free to go.
+    except TypeError:
+        return id(value), value
 
 
 def _mark(value: Any) -> Any:
@@ -34,4 +59,4 @@ def _mark(value: Any) -> Any:
         return [_mark(part) for part in value]
     if isinstance(value, Tensor):
         return value.data_ptr(), value.dtype, value.shape
-    return id(value)
+    return _identity(value)

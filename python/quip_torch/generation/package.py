@@ -3,10 +3,14 @@
 import hashlib
 import logging
 import os
+import shutil
+import stat
 import sys
 import tempfile
 import threading
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -49,37 +53,63 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "quip")
 
 
+def is_private(folder: Path) -> bool:
+    """A package is code, so a folder that another user can write to is not read."""
+    try:
+        status = folder.stat()
+    except OSError:
+        return False
+    return status.st_uid in (0, os.geteuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
 @contextmanager
 def writable_folder() -> Iterator[Path]:
     """The cache, or else a temporary folder."""
     folder = cache_folder()
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # A package is code.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+        obstacle = None if is_private(folder) else "can be written by other users"
     except OSError as error:
-        warnings.warn(
-            f"quip: the compiled step is not kept, since {folder} cannot be written "
-            f"({error.strerror}); QUIP_CACHE names another folder",
-            stacklevel=1,
-        )
-    else:
+        obstacle = f"cannot be written ({error.strerror})"
+    if obstacle is None:
         yield folder
         return
+    warnings.warn(
+        f"quip: the compiled step is not kept, since {folder} {obstacle}; "
+        "QUIP_CACHE names another folder",
+        stacklevel=1,
+    )
     with tempfile.TemporaryDirectory() as temporary:
         yield Path(temporary)
 
 
 def compile_into(folder: Path, sources: Mapping[str, Source]) -> None:
-    """Each package appears under its name, whole or not at all."""
+    """The long work is done elsewhere, so that a process which is killed leaves nothing here."""
     with _compiling, _progress(), _linking_with_quip(), _quiet_torch():
         for name, source in sources.items():
-            with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
+            with tempfile.TemporaryDirectory() as scratch:
                 try:
                     _compile(source, Path(scratch, name))
                 except (RuntimeError, OSError) as error:
                     reason = str(error).strip().partition("\n")[0]
                     raise Unsupported(f"it could not be compiled ({reason})") from error
-                Path(scratch, name).replace(folder / name)
+                _add_checksum(Path(scratch, name))
+                copy_into(folder, Path(scratch, name))
+
+
+def copy_into(folder: Path, package: Path) -> None:
+    """The package appears under its name, whole or not at all."""
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
+        Path(shutil.copy(package, scratch)).replace(folder / package.name)
+
+
+def _add_checksum(package: Path) -> None:
+    """A zip archive ends in its comment. csrc/generation/package.cpp checks this one."""
+    with zipfile.ZipFile(package, "a") as archive:
+        archive.comment = bytes(8)
+    content = package.read_bytes()[:-8]
+    package.write_bytes(b"%s%08x" % (content, zlib.crc32(content)))
 
 
 def _compile(source: Source, path: Path) -> None:

@@ -1,10 +1,8 @@
 """A model's step on the CPU: found in the cache or compiled, loaded, and checked."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -14,11 +12,13 @@ from quip_torch.generation import package
 from quip_torch.generation.checks import Unsupported, check_logits, plain_modes
 from quip_torch.generation.layout import named_tensors
 from quip_torch.generation.sources import sources_of
-from quip_torch.generation.tracing import Trace, trace
+from quip_torch.generation.tracing import Trace, traces
 from quip_torch.language_model import LanguageModel
 from quip_torch.library import ops
 
 _NOT_CACHED = "its step is not in the cache"
+# By name. Each load of a package takes memory for good, so a model that changes back finds it here.
+_kept: dict[str, Tensor] = {}
 
 
 class Text:
@@ -44,6 +44,8 @@ class Step:
     def __init__(self, traced: Trace, packages: list[str], folder: Path) -> None:
         self.windows = [layer.window for layer in traced.attention]
         self.packages = {folder / name for name in packages}
+        for path in self.packages:
+            _keep(path)
         self.tensors = named_tensors(traced, packages)
         self._handle = ops._load_step(str(folder), list(self.tensors), list(self.tensors.values()))
 
@@ -70,9 +72,8 @@ def export(model: LanguageModel, folder: str | os.PathLike[str]) -> None:
     try:
         with _with_packages(model, cached_only=False) as step:
             target.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".partial-", dir=target) as scratch:
-                for path in step.packages:
-                    Path(shutil.copy(path, scratch)).replace(target / path.name)
+            for path in step.packages:
+                package.copy_into(target, path)
     except Unsupported as reason:
         raise ValueError(f"quip: the model has no compiled step, because {reason}") from reason
     file = str(target / "step.safetensors")
@@ -82,30 +83,39 @@ def export(model: LanguageModel, folder: str | os.PathLike[str]) -> None:
 @contextmanager
 def _with_packages(model: LanguageModel, cached_only: bool) -> Iterator[Step]:
     cache = package.cache_folder()
-    if cached_only and not any(cache.glob("*.pt2")):
+    is_private = package.is_private(cache)
+    if cached_only and not (is_private and any(cache.glob("*.pt2"))):
         raise Unsupported(_NOT_CACHED)
     if ops.kernel() == "reference":
         raise Unsupported("QUIP_KERNEL names no fused kernel")
     with plain_modes(torch.device("cpu")):
-        traced = trace(model, range(1, 4))
-        sources = sources_of(traced, trace(model, range(2, 7)))
+        traced, again = traces(model, range(1, 4), range(2, 7))
+        sources = sources_of(traced, again)
         names = [package.file_name(source) for source in sources]
-        step = None
-        with suppress(ValueError):  # A package is missing or damaged.
-            if all(os.path.exists(cache / name) for name in names):
-                step = Step(traced, names, cache)
-        if step is not None:
-            yield _checked(step, model)
+        if is_private and all(_loads(cache / name) for name in set(names)):
+            yield _checked(Step(traced, names, cache), model)
         elif cached_only:
             raise Unsupported(_NOT_CACHED)
         else:
             with package.writable_folder() as folder:
                 by_name = dict(zip(names, sources, strict=True))
-                missing = {
-                    name: own for name, own in by_name.items() if not (folder / name).exists()
-                }
-                package.compile_into(folder, missing or by_name)
+                package.compile_into(
+                    folder,
+                    {name: own for name, own in by_name.items() if not _loads(folder / name)},
+                )
                 yield _checked(Step(traced, names, folder), model)
+
+
+def _keep(path: Path) -> None:
+    _kept[path.name] = ops._load_package(str(path))
+
+
+def _loads(path: Path) -> bool:
+    try:
+        _keep(path)
+    except ValueError:  # It is missing or damaged.
+        return False
+    return True
 
 
 def _checked(step: Step, model: LanguageModel) -> Step:

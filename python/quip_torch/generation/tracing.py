@@ -16,6 +16,7 @@ from transformers.cache_utils import DynamicCache
 
 from quip_torch.generation.checks import Unsupported, check_model, explained
 from quip_torch.generation.recorder import OPERANDS, Recorder, Segment
+from quip_torch.generation.twin import twin_of
 from quip_torch.language_model import LanguageModel
 
 ATTENDED_SLOT = 3
@@ -50,23 +51,24 @@ class Trace:
         return [tensor for tensor in taken if tensor not in made and tensor not in self.slots]
 
 
-def trace(model: LanguageModel, tokens: range) -> Trace:
-    """Each token also serves as its position."""
+def traces(model: LanguageModel, *texts: range) -> list[Trace]:
     check_model(model, torch.device("cpu"))
+    own = twin_of(model)
+    own.config._attn_implementation = {"": _IMPLEMENTATION}
+    return [_trace(own, tokens) for tokens in texts]
+
+
+def _trace(model: LanguageModel, tokens: range) -> Trace:
+    """Each token also serves as its position."""
     ids, positions, sequence = torch.tensor([tokens]), torch.tensor([tokens]), torch.zeros(1).byte()
     recorder = Recorder(ids, sequence)
     cache = _TracingCache(model, recorder, positions)
     options = {"use_cache": True} | (
         {"logits_to_keep": 1} if model._supports_logits_to_keep() else {}
     )
-    implementation = model.config._attn_implementation
-    model.config._attn_implementation = {"": _IMPLEMENTATION}
-    try:
-        with explained("traced"), recorder:
-            output = model(ids, position_ids=positions, cache=cache, **options)
-            recorder.finish(output.logits[:, -1].float())
-    finally:
-        model.config._attn_implementation = {"": implementation}
+    with explained("traced"), recorder:
+        output = model(ids, position_ids=positions, cache=cache, **options)
+        recorder.finish(output.logits[:, -1].float())
     if len(cache.attention) != len(cache.layers):
         raise Unsupported(_OWN_ATTENTION)
     attention = [Attention(sizes, gain, _window_of(mask)) for sizes, gain, mask in cache.attention]
