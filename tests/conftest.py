@@ -64,7 +64,7 @@ def quantize(quip, library, tmp_path):
         module.save(str(tmp_path / "dense.pt"))
         torch.save(batches, tmp_path / "batches.pt")
         files = ["dense.pt", "-c", "batches.pt", "-o", "out.pt", "--report", "report.json"]
-        quip("quantize", *files, *words, error=error)
+        quip("quantize", *files, "--overwrite", *words, error=error)
         if error is not None:
             return None
         rows = json.loads((tmp_path / "report.json").read_text())["layers"]

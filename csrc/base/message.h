@@ -37,6 +37,24 @@ inline std::string without_prefix(const std::string& message) {
   return message.starts_with(prefix) ? message.substr(prefix.size()) : message;
 }
 
+/// Spells out control characters, such as in a layer's name, which a terminal would obey.
+inline std::string printable(const std::string& text, bool keeps_lines = false) {
+  constexpr const char* kDigits = "0123456789abcdef";
+  std::string result;
+  for (size_t i = 0; i < text.size(); ++i) {
+    // In UTF-8, the controls from U+0080 to U+009F are 0xc2 and then their own value.
+    const bool is_wide = text[i] == '\xc2' && (text[i + 1] & 0xe0) == 0x80;
+    if (is_wide) ++i;
+    const auto byte = static_cast<unsigned char>(text[i]);
+    if (is_wide || byte == 0x7f || (byte < ' ' && !(keeps_lines && byte == '\n'))) {
+      result += {'\\', 'x', kDigits[byte / 16], kDigits[byte % 16]};
+    } else {
+      result += text[i];
+    }
+  }
+  return result;
+}
+
 inline std::string first_line(const std::string& text) {
   const size_t start = text.find_first_not_of('\n');
   return start == std::string::npos ? "" : text.substr(start, text.find('\n', start) - start);

@@ -14,6 +14,7 @@ struct QuantizeArguments {
   std::string method = "forward";
   std::string output;
   std::string report;
+  bool overwrite = false;
   bool quiet = false;
   Options options;
 };

@@ -64,6 +64,8 @@ CLI::App* add_quantize(CLI::App& app, QuantizeArguments& arguments) {
       ->capture_default_str();
   command.add_option("-o,--output", arguments.output, "The TorchScript file to write")->required();
   command.add_option("--report", arguments.report, "Also write the report to this file, as JSON");
+  command.add_flag("--overwrite", arguments.overwrite,
+                   "Replace the output and the report, if they exist");
   command.add_flag("-q,--quiet", arguments.quiet, "Print neither progress nor the report");
   for_each_option(arguments.options, [&](const OptionRow& row, auto& field) {
     std::string flag = std::string("--") + row.name;
@@ -140,7 +142,9 @@ int main(int argc, char** argv) {
     return quip::cli::run(argc, argv);
   } catch (const std::exception& error) {
     std::cerr << "quip: " << (quip::is_lack_of_memory(error) ? "there is not enough memory: " : "")
-              << quip::without_prefix(quip::message_of(error)) << '\n';
+              << quip::printable(quip::without_prefix(quip::message_of(error)),
+                                 /*keeps_lines=*/true)
+              << '\n';
     return 1;
   }
 }

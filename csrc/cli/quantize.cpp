@@ -83,11 +83,13 @@ std::string rescue(const std::string& bytes, const fs::path& name) {
 
 void run_quantize(QuantizeArguments arguments) {
   arguments.options.progress(arguments.quiet ? nullptr : progress_bar(/*log=*/true)).validate();
-  format::OutputFile output("--output", arguments.output, {arguments.model, arguments.calibration});
+  format::OutputFile output("--output", arguments.output, {arguments.model, arguments.calibration},
+                            arguments.overwrite);
   std::optional<format::OutputFile> report_file;
   if (!arguments.report.empty()) {
     report_file.emplace("--report", arguments.report,
-                        std::vector{arguments.model, arguments.calibration, arguments.output});
+                        std::vector{arguments.model, arguments.calibration, arguments.output},
+                        arguments.overwrite);
   }
   const std::vector<c10::IValue> batches = torchscript::load_batches(arguments.calibration);
   torchscript::ModelFile model = torchscript::ModelFile::load(arguments.model, /*onto_cpu=*/false);

@@ -47,8 +47,8 @@ bool write_all(int file, std::string_view content) {
 }
 
 OutputFile::OutputFile(std::string flag, const std::string& path,
-                       const std::vector<std::string>& others)
-    : flag_(std::move(flag)), given_(path), path_(resolved(path)) {
+                       const std::vector<std::string>& others, bool may_replace)
+    : flag_(std::move(flag)), given_(path), path_(resolved(path)), may_replace_(may_replace) {
   std::error_code error;
   const fs::file_status status = fs::status(path_, error);
   if (error && error != std::errc::no_such_file_or_directory) fail(error.message());
@@ -59,6 +59,7 @@ OutputFile::OutputFile(std::string flag, const std::string& path,
   for (const std::string& other : others) {
     if (resolved(other) == path_) fail("the command also uses that file for something else");
   }
+  check_replacing();
   // Nothing stays on the disk during the long work, so an interrupt leaves nothing behind.
   stage({});
   discard();
@@ -84,8 +85,14 @@ void OutputFile::stage(const std::vector<std::string_view>& parts) {
 }
 
 void OutputFile::commit() {
+  check_replacing();  // The file may have appeared during the work.
   if (rename(staged_.c_str(), path_.c_str()) != 0) fail(std::strerror(errno));
   staged_.clear();
+}
+
+void OutputFile::check_replacing() const {
+  std::error_code ignored;
+  if (!may_replace_ && fs::exists(path_, ignored)) fail("it exists, and --overwrite was not given");
 }
 
 void OutputFile::discard() {

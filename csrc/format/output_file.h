@@ -14,7 +14,8 @@ bool write_all(int file, std::string_view content);
 class OutputFile {
  public:
   /// Throws unless `path` can be written and is none of `others`. `flag` names it in messages.
-  OutputFile(std::string flag, const std::string& path, const std::vector<std::string>& others);
+  OutputFile(std::string flag, const std::string& path, const std::vector<std::string>& others,
+             bool may_replace = true);
   OutputFile(const OutputFile&) = delete;
   OutputFile& operator=(const OutputFile&) = delete;
   ~OutputFile();
@@ -26,11 +27,13 @@ class OutputFile {
 
  private:
   void discard();
+  void check_replacing() const;
   [[noreturn]] void fail(const std::string& cause) const;
 
   std::string flag_;
   std::string given_;
   std::filesystem::path path_;
+  bool may_replace_;
   std::string staged_;
 };
 

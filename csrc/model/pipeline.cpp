@@ -136,7 +136,7 @@ Outcome run_stages(Model& model, const Job& job) {
   outcome.report.notes.insert(outcome.report.notes.end(), notes.begin(), notes.end());
   if (found.padding_kept) {
     outcome.report.notes.emplace_back(
-        "No layer's input had the shape of attention_mask, so padding was taken for real tokens.");
+        "No layer's input had the shape of the mask, so padding was taken for real tokens.");
   }
   if (held_out.empty()) return outcome;
 

@@ -6,6 +6,8 @@
 #include <ostream>
 #include <sstream>
 
+#include "base/message.h"
+
 namespace quip {
 namespace {
 
@@ -183,10 +185,16 @@ std::string Report::to_json() const {
                  {"notes", notes}};
   if (held_out) report["held_out"] = json_of(*held_out);
   if (tuning) report["tuning"] = json_of(*tuning);
-  return report.dump(2, ' ', /*ensure_ascii=*/false, Json::error_handler_t::replace);
+  return report.dump(2, ' ', /*ensure_ascii=*/true, Json::error_handler_t::replace);
 }
 
-std::ostream& operator<<(std::ostream& stream, const Report& report) {
+std::ostream& operator<<(std::ostream& stream, const Report& given) {
+  Report report = given;
+  for (std::string& note : report.notes) note = printable(note);
+  for (LayerReport& layer : report.layers) {
+    layer.name = printable(layer.name);
+    layer.dense_reason = printable(layer.dense_reason);
+  }
   size_t name_width = std::string("layer").size();
   for (const LayerReport& layer : report.layers)
     name_width = std::max(name_width, layer.name.size());

@@ -167,7 +167,8 @@ def demo(arguments: argparse.Namespace) -> None:
 
     quantized = folder / f"{arguments.bits}-bit.pt"
     quantize = [quip, "quantize", dense, "--calibration", calibration, "--bits", arguments.bits]
-    run([*quantize, "--output", quantized, "--report", quantized.with_suffix(".json")])
+    outputs = ["--output", quantized, "--report", quantized.with_suffix(".json"), "--overwrite"]
+    run([*quantize, *outputs])
 
     compare: list[object] = [quip_gpt2, dense, quantized, "--held-out", held_out]
     compare += ["--vocabulary", save(vocabulary(tokenizer), folder / "vocabulary.pt")]

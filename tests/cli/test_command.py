@@ -95,7 +95,7 @@ def test_the_papers_methods_and_diagnostics(quip, library, tmp_path):
 def test_a_bad_argument_is_refused_before_the_work(quip, tmp_path, words, error):
     (tmp_path / "out.pt").write_text("an earlier result")
     before = contents(tmp_path)
-    assert "calibrating" not in quip(*FILES, *words, error=error).stderr
+    assert "calibrating" not in quip(*FILES, "--overwrite", *words, error=error).stderr
     assert contents(tmp_path) == before
 
 
@@ -138,8 +138,30 @@ def test_a_full_disk_leaves_the_old_file(quip, tmp_path):
 
     (tmp_path / "out.pt").write_text("an earlier result")
     before = contents(tmp_path)
-    quip(*FILES, "-o", "out.pt", error="File too large", preexec_fn=limit_file_size)
+    quip(*FILES, "-o", "out.pt", "--overwrite", error="File too large", preexec_fn=limit_file_size)
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(("flag", "name"), [("--output", "out.pt"), ("--report", "report.json")])
+def test_an_existing_file_is_replaced_only_if_asked(quip, tmp_path, flag, name):
+    (tmp_path / name).write_text("an earlier result")
+    before, words = contents(tmp_path), [*FILES, "-o", "out.pt", "--report", "report.json"]
+    cause = f"got '{name}': it exists, and --overwrite was not given"
+    quip(*words, error=f"{flag} must be a file that can be written, {cause}")
+    assert contents(tmp_path) == before
+    quip(*words, "--overwrite")
+    assert (tmp_path / name).read_bytes() != b"an earlier result"
+
+
+def test_names_and_notes_cannot_command_the_terminal(quip, tmp_path):
+    hostile = "a\x1b[2J\x9b\r\x7f\né"
+    row = {"name": hostile, "out_features": 1, "in_features": 1, "bytes": 4, "bits": None}
+    row |= {"error": None, "dense_reason": hostile}
+    (tmp_path / "report.json").write_text(json.dumps({"layers": [row], "notes": [hostile]}))
+    assert quip("inspect", "report.json").stdout.count(r"a\x1b[2J\x9b\x0d\x7f\x0aé") == 3
+    as_json = quip("inspect", "report.json", "--json").stdout
+    assert as_json.isascii() and json.loads(as_json)["notes"] == [hostile]
+    quip("inspect", "\x1b[2J", error=r"got '\x1b[2J'")
 
 
 def test_a_finished_run_outlives_a_failed_save(build, library, tmp_path):
@@ -196,7 +218,7 @@ def test_other_forms_of_batch_give_the_plain_ones_model(quip, library, tmp_path,
     x, outputs = torch.randn(50, 32), []
     for batches in ([x], form(x)):
         torch.save(batches, tmp_path / "batches.pt")
-        printed = quip(*FILES, "-o", "out.pt").stdout
+        printed = quip(*FILES, "-o", "out.pt", "--overwrite").stdout
         outputs.append(torch.jit.load(str(tmp_path / "out.pt"))(x))
     assert note in printed
     assert torch.equal(*outputs)

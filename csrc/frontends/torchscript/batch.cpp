@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 
 #include "base/message.h"
 #include "model/sites/model.h"
@@ -56,6 +57,15 @@ constexpr std::array kUsualExtras = {"label",
                                      "special_tokens_mask",
                                      "offset_mapping"};
 
+constexpr const char* kUsualMask = "attention_mask";
+
+/// Ones at the real tokens, if the argument's name and values are those of a mask of padding.
+at::Tensor real_tokens(const std::string& name, const c10::IValue& argument) {
+  if (!argument.isTensor() || !argument.toTensor().defined()) return {};
+  if (name.ends_with("key_padding_mask")) return model::token_mask(argument.toTensor().eq(0));
+  return name.ends_with(kUsualMask) ? model::token_mask(argument.toTensor()) : at::Tensor();
+}
+
 /// Whether the last of the arguments can only be a data loader's labels.
 bool ends_in_labels(const std::vector<c10::IValue>& stack,
                     const std::vector<c10::Argument>& formal) {
@@ -102,7 +112,7 @@ void Batch::bind(const c10::IValue& batch, const c10::FunctionSchema& schema, c1
       const auto index = schema.argumentIndexWithName(name);
       if (!index && std::ranges::count(kUsualExtras, name) != 0) {
         left_out_.insert("'" + name + "'");
-        if (name == "attention_mask" && item.value().isTensor())
+        if (name == kUsualMask && item.value().isTensor())
           mask_ = model::token_mask(item.value().toTensor());
         continue;
       }
@@ -144,10 +154,17 @@ Batch::Batch(const MethodCall& call, size_t index, const torch::jit::Module& mod
     TORCH_CHECK_VALUE(false, "quip: batch ", index, " must fit the model's ", method_, ": ",
                       message_of(error));
   }
-  const auto mask = schema.argumentIndexWithName("attention_mask");
-  if (mask && arguments_[*mask - 1].isTensor()) {
-    mask_ = model::token_mask(arguments_[*mask - 1].toTensor());
+  std::map<std::string, at::Tensor> padded;
+  for (size_t i = 0; i < arguments_.size(); ++i) {
+    const std::string& name = schema.arguments()[i + 1].name();
+    const at::Tensor real = real_tokens(name, arguments_[i]);
+    if (real.defined() && (name == kUsualMask || !real.all().item<bool>())) padded[name] = real;
   }
+  // Of several masks, their shapes alone would not tell which a layer follows.
+  const std::string chosen = padded.size() == 1 ? padded.begin()->first : kUsualMask;
+  const auto used = padded.extract(chosen);
+  if (used) mask_ = used.mapped();
+  for (const auto& [name, real] : padded) unused_masks_.insert(name);
 }
 
 c10::IValue Batch::run(torch::jit::Module& module) const {

@@ -31,8 +31,10 @@ class Batch {
   const std::set<std::string>& left_out() const { return left_out_; }
   /// Runs a copy of the arguments, since a forward may write to them.
   c10::IValue run(torch::jit::Module& module) const;
-  /// The argument called attention_mask if it holds ones and zeros, or an undefined tensor.
+  /// Ones at the real tokens and zeros at the padding, or an undefined tensor.
   const at::Tensor& mask() const { return mask_; }
+  /// The other arguments that mark padding.
+  const std::set<std::string>& unused_masks() const { return unused_masks_; }
 
  private:
   void bind(const c10::IValue& batch, const c10::FunctionSchema& schema, c10::IValue self);
@@ -42,6 +44,7 @@ class Batch {
   std::set<std::string> left_out_;
   std::vector<c10::IValue> arguments_;
   at::Tensor mask_;
+  std::set<std::string> unused_masks_;
 };
 
 }  // namespace quip::torchscript

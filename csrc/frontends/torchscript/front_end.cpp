@@ -82,9 +82,11 @@ Report quantize_calls(Module& module, const std::vector<MethodCall>& calls,
   std::vector<at::Tensor> masks;
   masks.reserve(calls.size());
   std::set<std::string> left_out;
+  std::set<std::string> unused_masks;
   for (const MethodCall& call : calls) {
     masks.push_back(bound.emplace_back(call, bound.size(), module).mask());
     left_out.insert(bound.back().left_out().begin(), bound.back().left_out().end());
+    unused_masks.insert(bound.back().unused_masks().begin(), bound.back().unused_masks().end());
   }
   Report report = quantize(
       module, bound.size(),
@@ -93,6 +95,10 @@ Report quantize_calls(Module& module, const std::vector<MethodCall>& calls,
   for (const std::string& part : left_out) {
     report.notes.push_back("The model was not given " + part +
                            " of the batches, which it does not take.");
+  }
+  for (const std::string& name : unused_masks) {
+    report.notes.push_back("There are several masks, so what " + name +
+                           " marks was taken for real tokens.");
   }
   return report;
 }

@@ -196,6 +196,21 @@ def test_padding_under_an_attention_mask_is_left_out(quantize, form):
     assert torch.allclose(quantized.layer.weight_centre.float(), x[:, :30].mean((0, 1)), atol=0.01)
 
 
+class KeyMasked(Masked):
+    def forward(self, x, src_key_padding_mask, tgt_key_padding_mask):
+        return self.layer(x)
+
+
+@pytest.mark.parametrize("mark", [True, -torch.inf])
+def test_padding_under_a_key_padding_mask_is_left_out_or_named(quantize, tmp_path, mark):
+    x, padding = torch.randn(4, 50, WIDTH), torch.full((4, 50), mark)
+    x[:, 30:], padding[:, :30] = 1000, 0
+    quantized, _ = quantize(torch.jit.script(KeyMasked()), [(x, padding, torch.zeros(4, 50))])
+    assert torch.allclose(quantized.layer.weight_centre.float(), x[:, :30].mean((0, 1)), atol=0.01)
+    quantize(torch.jit.script(KeyMasked()), [(x, padding, padding)])
+    assert "what tgt_key_padding_mask marks was taken" in (tmp_path / "report.json").read_text()
+
+
 def test_an_additive_mask_selects_no_tokens(quantize):
     x, mask = torch.randn(4, 50, WIDTH), -1e4 * (torch.arange(50) >= 30).expand(4, 50)
     quantized, _ = quantize(torch.jit.script(Masked()), [(x, mask)])
