@@ -11,6 +11,7 @@
 #include <fstream>
 #include <nlohmann/json.hpp>
 #include <optional>
+#include <set>
 #include <tuple>
 
 #include "format/crc32.h"
@@ -90,10 +91,9 @@ std::string_view bytes_of(const at::Tensor& tensor) {
   return {static_cast<const char*>(tensor.data_ptr()), tensor.nbytes()};
 }
 
-/// The checksum covers the name, type and shape too, which say what the bytes mean.
-uint32_t checksum(const std::string& name, const at::Tensor& tensor) {
-  const Json meaning = Json::array({name, type_name(name, tensor), stored_shape(name, tensor)});
-  return crc32(bytes_of(tensor), crc32(meaning.dump()));
+/// Its bytes are those that a file stores.
+at::Tensor as_stored(const at::Tensor& tensor) {
+  return tensor.detach().cpu().resolve_conj().resolve_neg().contiguous();
 }
 
 /// Each distinct tensor under its first name, widest type first so that all are aligned.
@@ -109,7 +109,7 @@ std::vector<std::pair<std::string, at::Tensor>> distinct(const Tensors& tensors,
                     tensor.strides().vec()};
     const auto [first, is_new] = seen.emplace(view, name);
     if (is_new || tensor.numel() == 0) {
-      result.emplace_back(name, tensor.detach().cpu().resolve_conj().resolve_neg().contiguous());
+      result.emplace_back(name, as_stored(tensor));
     } else {
       aliases[name] = first->second;
     }
@@ -141,7 +141,8 @@ class Reader {
     data_size_ = size - sizeof length - length;
   }
 
-  Tensors read() && {
+  /// Unless it `keeps_all`, only the tensors that have a second name stay in the result.
+  Tensors read(bool keeps_all) && {
     check_metadata();
     const Json checksums = table(kChecksums);
     const Json aliases = table(kAliases);
@@ -154,8 +155,11 @@ class Reader {
       }
     };
     Tensors tensors;
-    for (const Entry& entry : entries())
+    const std::set<Json> aliased(aliases.begin(), aliases.end());
+    for (const Entry& entry : entries()) {
       verify(entry.name, tensors[entry.name] = read_tensor(entry));
+      if (!keeps_all && !aliased.contains(entry.name)) tensors.erase(entry.name);
+    }
     for (const auto& item : aliases.items()) {
       const Json& target = item.value();
       if (!target.is_string() || !header_.contains(target.get<std::string>()) ||
@@ -318,6 +322,13 @@ void write_tensors(const std::string& path, const Tensors& tensors) {
   file.commit();
 }
 
-Tensors read_tensors(const std::string& path) { return Reader(path).read(); }
+Tensors read_tensors(const std::string& path) { return Reader(path).read(/*keeps_all=*/true); }
+
+void check_file(const std::string& path) { Reader(path).read(/*keeps_all=*/false); }
+
+uint32_t checksum(const std::string& name, const at::Tensor& tensor) {
+  const Json meaning = Json::array({name, type_name(name, tensor), stored_shape(name, tensor)});
+  return crc32(bytes_of(as_stored(tensor)), crc32(meaning.dump()));
+}
 
 }  // namespace quip::format

@@ -3,6 +3,7 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <cstdint>
 #include <map>
 #include <string>
 
@@ -16,5 +17,11 @@ void write_tensors(const std::string& path, const Tensors& tensors);
 /// Returns CPU tensors that own their memory, which never exceeds the file's size. An error names
 /// the file, the tensor and the cause.
 Tensors read_tensors(const std::string& path);
+
+/// The same checks, with one tensor in memory at a time.
+void check_file(const std::string& path);
+
+/// A tensor's entry in the metadata. It covers the name, type and shape too.
+uint32_t checksum(const std::string& name, const at::Tensor& tensor);
 
 }  // namespace quip::format

@@ -38,6 +38,11 @@ void check_layer_state(at::TensorList state, at::IntArrayRef header) {
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_write_checkpoint(str path, str[] names, Tensor[] tensors) -> ()", &write_checkpoint);
   m.def("_read_checkpoint(str path) -> (str[], Tensor[])", &read_checkpoint);
+  m.def("_check_checkpoint(str path) -> ()", &format::check_file);
+  m.def("_checksum(str name, Tensor tensor) -> int",
+        [](const std::string& name, const at::Tensor& tensor) -> int64_t {
+          return format::checksum(name, tensor);
+        });
   m.def("_check_state(Tensor[] state, int[] header) -> ()", &check_layer_state);
 }
 

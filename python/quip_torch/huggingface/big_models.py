@@ -9,7 +9,7 @@ from accelerate.utils.modeling import load_checkpoint_in_model
 from torch import nn
 
 from quip_torch import dequantization, huggingface
-from quip_torch.huggingface import files
+from quip_torch.huggingface import checksums, files
 from quip_torch.undo import all_or_nothing
 from quip_torch.wrapping import inside
 
@@ -34,6 +34,8 @@ def _load(
     """accelerate would skip a layer that is quantized on one side only, with just a warning."""
     try:
         stored = files.mapped(_files_of(Path(checkpoint)))
+    except checksums.Damaged:
+        raise
     except Exception:  # Such as a file in torch's old format, which holds no quantized layer.
         stored = {}
     dequantization.restore_like(model, stored)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from quip_torch import dense
 from quip_torch.conversion import convert, layer_of, lenders_in, match_states
+from quip_torch.huggingface import checksums
 from quip_torch.modules import ENTRIES, QuIPMatrix
 from quip_torch.modules.state import State, take_states
 
@@ -18,6 +19,7 @@ def mapped(files: Sequence[str | os.PathLike[str]] | None) -> dict[str, Tensor]:
 
     def read(file: str) -> dict[str, Tensor]:
         if file.endswith(".safetensors"):
+            checksums.check(file)
             return load_file(file)
         return dict(torch.load(file, "cpu", weights_only=True, mmap=True))
 

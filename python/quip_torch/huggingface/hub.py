@@ -1,24 +1,27 @@
 """Adapts PyTorchModelHubMixin, which skips unknown tensors. Importing this module does it."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from huggingface_hub.constants import SAFETENSORS_SINGLE_FILE
 from huggingface_hub.hub_mixin import PyTorchModelHubMixin
 
-from quip_torch.huggingface import decoys, files
+from quip_torch.huggingface import checksums, decoys, files
 from quip_torch.modules import holds_quantized, require_heads
 from quip_torch.undo import all_or_nothing
 from quip_torch.wrapping import around
 
 
 @around(PyTorchModelHubMixin, "_save_pretrained")
-def _save(original: Callable[..., None], model: Any, *arguments: Any, **keywords: Any) -> None:
+def _save(original: Callable[..., None], model: Any, save_directory: Path) -> None:
     if not holds_quantized(model):
-        return original(model, *arguments, **keywords)
+        return original(model, save_directory)
     require_heads(model)
     extra = decoys.tensors(model)
     with model._register_state_dict_hook(lambda _, tensors, *__: tensors.update(extra)):
-        return original(model, *arguments, **keywords)
+        original(model, save_directory)
+    checksums.add(str(Path(save_directory, SAFETENSORS_SINGLE_FILE)))
 
 
 @around(PyTorchModelHubMixin, "_load_as_safetensor")

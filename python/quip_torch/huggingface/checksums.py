@@ -1,0 +1,37 @@
+"""The checksums of docs/format.md, for the files that other libraries write and read."""
+
+import json
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from quip_torch.library import ops
+
+_KEY = "quip.crc32"
+
+
+class Damaged(ValueError):
+    """A file that has checksums, and does not match them."""
+
+
+def metadata_for(tensors: Iterable[tuple[str, Tensor]]) -> dict[str, str]:
+    """It serves each shard."""
+    return {_KEY: json.dumps({name: ops._checksum(name, tensor) for name, tensor in tensors})}
+
+
+def check(file: str) -> None:
+    """Refuses a safetensors file that does not match its checksums, if it has any."""
+    from safetensors import safe_open  # Each of the libraries depends on it.
+
+    with safe_open(file, "pt") as opened:
+        if _KEY not in (opened.metadata() or {}):
+            return
+    try:
+        ops._check_checkpoint(file)
+    except ValueError as error:
+        raise Damaged(*error.args) from None
+
+
+def add(file: str) -> None:
+    """Writes a safetensors file again, with checksums."""
+    ops._write_checkpoint(file, *ops._read_checkpoint(file))
