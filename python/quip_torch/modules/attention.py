@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from quip_torch import dense
-from quip_torch.computed import computed
+from quip_torch.computed import FIXED, computed
 from quip_torch.library import ops
 from quip_torch.modules.linear import QuIPLinear, layers_for
 from quip_torch.modules.state import State
-from quip_torch.quantized import Quantized
+from quip_torch.quantized import Quantized, dense_if_built
 
 _SPENT = ("in_proj_weight", "in_proj_bias", "q_proj_weight", "k_proj_weight", "v_proj_weight")
 
@@ -56,7 +56,7 @@ def attend(
     return (output, weights) if is_batched else (output[0], weights[0])
 
 
-class QuIPMultiheadAttention(Quantized):
+class QuIPMultiheadAttention(Quantized, nn.MultiheadAttention):
     """What an nn.MultiheadAttention becomes. Each projection is a layer, quantized or dense."""
 
     q_proj: QuIPLinear | nn.Linear
@@ -64,6 +64,8 @@ class QuIPMultiheadAttention(Quantized):
     v_proj: QuIPLinear | nn.Linear
     embed_dim: int
     num_heads: int
+
+    __new__ = dense_if_built(nn.MultiheadAttention)
 
     @classmethod
     def adopt(cls, attention: nn.Module, states: Mapping[str, State]) -> None:
@@ -89,15 +91,25 @@ class QuIPMultiheadAttention(Quantized):
         return attend(self, self._projections(), query, key, value, *options)
 
     @property
-    def in_proj_weight(self) -> Tensor | None:
+    def in_proj_weight(self) -> Tensor | None:  # type: ignore[override]
         """For code that reads it. Its values are computed at each use, which is slow."""
         is_packed = all(layer.in_features == self.embed_dim for layer in self._projections())
         return self._stacked("weight", [self.embed_dim]) if is_packed else None
 
     @property
-    def in_proj_bias(self) -> Tensor | None:
+    def in_proj_bias(self) -> Tensor | None:  # type: ignore[override]
         has_biases = all(layer.bias is not None for layer in self._projections())
         return self._stacked("bias", []) if has_biases else None
+
+    def __getattr__(self, name: str) -> Any:
+        """Serves the names that the dense module has for weights that it does not pack."""
+        if name in ("q_proj_weight", "k_proj_weight", "v_proj_weight"):
+            is_packed = self.in_proj_weight is not None
+            return None if is_packed else getattr(self, name.removesuffix("_weight")).weight
+        return super().__getattr__(name)
+
+    def _reset_parameters(self) -> None:
+        raise RuntimeError(FIXED.format("_reset_parameters"))
 
     def _projections(self) -> list[QuIPLinear | nn.Linear]:
         return [self.q_proj, self.k_proj, self.v_proj]

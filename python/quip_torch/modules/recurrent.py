@@ -1,17 +1,21 @@
 """The quantized LSTM and GRU."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from quip_torch import dense
+from quip_torch.computed import FIXED
+from quip_torch.import_hook import when_imported
 from quip_torch.library import ops
 from quip_torch.modules.linear import layers_for
 from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.state import State
-from quip_torch.quantized import Quantized
+from quip_torch.quantized import Quantized, dense_if_built
 
 
 def recur(
@@ -50,6 +54,12 @@ def recur(
     return result, tuple(hidden) if is_lstm else hidden[0]
 
 
+@cache
+def _allow_compiling() -> None:
+    """torch.compile refuses every subclass of nn.LSTM or nn.GRU without this, its one switch."""
+    when_imported("torch._dynamo", lambda: setattr(torch._dynamo.config, "allow_rnn", True))
+
+
 class _Recurrent(Quantized):
     """Each matrix is a child, quantized or dense: `weight_ih_l0` and its bias become `ih_l0`."""
 
@@ -57,15 +67,26 @@ class _Recurrent(Quantized):
     hidden_size: int
     num_layers: int
     matrix_names: list[str]
+    _flat_weights_names: list[str]
+
+    # The dense class's versions keep a list of its parameters up to date, for cuDNN.
+    _apply = nn.Module._apply
+    __getstate__ = nn.Module.__getstate__
+    _replicate_for_data_parallel = nn.Module._replicate_for_data_parallel
 
     @classmethod
     def adopt(cls, module: nn.Module, states: Mapping[str, State]) -> None:
         """Turns a dense module into one of this class, in place."""
         layers = layers_for(dense.matrices_of(module), states, QuIPMatrix)
-        dense.replace_class(module, cls, list(module._parameters))
         del module._flat_weights, module._flat_weight_refs
+        dense.replace_class(module, cls, list(module._parameters))
         vars(module)["matrix_names"] = list(layers)
         module._modules.update(layers._modules)
+        _allow_compiling()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        nn.Module.__setstate__(self, state)  # type: ignore[no-untyped-call]
+        _allow_compiling()
 
     def forward(self, input: Tensor | PackedSequence, hx: Any = None) -> tuple[Any, Any]:
         states: list[Tensor] = []
@@ -88,6 +109,14 @@ class _Recurrent(Quantized):
     def flatten_parameters(self) -> None:
         """Models call this for cuDNN's sake. There is nothing to flatten."""
 
+    def reset_parameters(self) -> None:
+        raise RuntimeError(FIXED.format("reset_parameters"))
+
+    @property
+    def _flat_weights(self) -> list[Tensor]:
+        """For the methods that it inherits, such as `check_forward_args`."""
+        return [getattr(self, name) for name in self._flat_weights_names]
+
     def __getattr__(self, name: str) -> Any:
         """Serves the dense module's names, such as `weight_hh_l0`."""
         tensor, _, child = name.partition("_")
@@ -99,9 +128,13 @@ class _Recurrent(Quantized):
         return f"{self.input_size}, {self.hidden_size}, num_layers={self.num_layers}"
 
 
-class QuIPLSTM(_Recurrent):
+class QuIPLSTM(_Recurrent, nn.LSTM):  # type: ignore[misc]
     """What an nn.LSTM becomes."""
 
+    __new__ = dense_if_built(nn.LSTM)
 
-class QuIPGRU(_Recurrent):
+
+class QuIPGRU(_Recurrent, nn.GRU):  # type: ignore[misc]
     """What an nn.GRU becomes."""
+
+    __new__ = dense_if_built(nn.GRU)
