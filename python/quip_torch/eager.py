@@ -1,7 +1,7 @@
 """Quantizes an eager model: lends the library its layers, and puts the results in their place."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from quip_torch import dense, huggingface, masks, probes, trials
+from quip_torch import dense, huggingface, masks, overwrites, probes, trials, verification
 from quip_torch.batches import Named, call, copy_of, fitted
 from quip_torch.conversion import convert
 from quip_torch.dense import Matrix
@@ -46,14 +46,16 @@ def _needed(asked: list[nn.Module]) -> dict[Tensor, str]:
 
 
 def _find_sites(
-    model: nn.Module, habits: trials.Habits
+    model: nn.Module, habits: trials.Habits, written: Iterable[Tensor]
 ) -> tuple[dict[Matrix, int], dict[Matrix, Matrix]]:
     """The matrices that own their weights, numbered, and the owner of each other one."""
     matrices = [matrix for module in model.modules() for matrix in dense.matrices_of(module)]
     matrices += habits.loose
     reasons = _needed(habits.asked) | huggingface.kept_dense(model)
+    changing = dict.fromkeys(written, "the model writes to it as it runs")
     for index, matrix in enumerate(matrices):
-        if reason := reasons.get(matrix.module._parameters.get(matrix.parameter)):  # type: ignore[arg-type]
+        parameter: Any = matrix.module._parameters.get(matrix.parameter)
+        if reason := reasons.get(parameter) or matrix.obstacle or changing.get(parameter):
             matrices[index] = replace(matrix, obstacle=reason)
     # A linear layer owns what it shares, so that a tied embedding reads the head.
     lenders = dense.lenders(sorted(matrices, key=lambda matrix: bool(matrix.child)), matrices)
@@ -89,6 +91,15 @@ def quantize(
                 + (_ADVICE if has_parts and forward is call and index == 0 else "")
             ) from error
 
+    def first_run() -> None:
+        with writes:
+            if named:
+                run(0)
+
+    def traceless_run() -> object:
+        with borrowed(model), overwrites.undone(model) as again, again:
+            return trials.quietly(lambda: named and run(0))
+
     def rows_of(index: int, changes: Mapping[str, Any]) -> masks.Rows:
         return trials.input_rows(sites, lambda: run(index, changes))
 
@@ -100,16 +111,18 @@ def quantize(
     has_decoder = bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
     paths = {module: path for path, module in model.named_modules()}
     others = dict(model.named_parameters())
-    with ExitStack() as stack:
-        stack.enter_context(borrowed(model))
-        _call_every_layer(stack)
-        trials.leave_autocast(stack, lambda: run(0))
-        sites, lenders = _find_sites(model, trials.habits(model, lambda: named and run(0)))
+    with ExitStack() as settings, ExitStack() as calibration:
+        _call_every_layer(settings)
+        calibration.enter_context(borrowed(model))
+        writes = calibration.enter_context(overwrites.undone(model))
+        trials.leave_autocast(settings, first_run)
+        habits = trials.habits(model, first_run)
+        sites, lenders = _find_sites(model, habits, writes.written())
         padding = masks.find([batch.parts for batch in named], len(sites), has_decoder, rows_of)
         tables = [each for each in (*sites, *lenders) if isinstance(each.module, nn.Embedding)]
-        probes.divert(stack, sites, lenders)
+        probes.divert(calibration, sites, lenders)
         quantized, tensors, texts = ops._quantize_eager(
-            stack.enter_context(host.serve(run)),
+            calibration.enter_context(host.serve(run)),
             options,
             [site.name(paths[site.module]) for site in sites] + list(others),
             [site.weight for site in sites] + [other.detach() for other in others.values()],
@@ -122,12 +135,15 @@ def quantize(
             padding.run_of_site,
             padding.notes,
         )
+        calibration.close()
 
-    size, matrices = len(ENTRIES), list(sites)
-    states = {
-        matrices[site]: named_state(tensors[place * size : (place + 1) * size])
-        for place, site in enumerate(quantized)
-    }
-    with all_or_nothing(model):
-        convert(model, states, lenders)
+        size, matrices = len(ENTRIES), list(sites)
+        states = {
+            matrices[site]: named_state(tensors[place * size : (place + 1) * size])
+            for place, site in enumerate(quantized)
+        }
+        predicted = verification.predict(traceless_run, sites, lenders, states)
+        with all_or_nothing(model):
+            convert(model, states, lenders)
+            verification.verify(traceless_run, predicted)
     return Report(*texts)

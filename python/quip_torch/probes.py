@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -18,11 +18,23 @@ from quip_torch.products import Operand, Window
 Call = Callable[[Tensor, int, str], Any]
 
 
+class Probes(NamedTuple):
+    """Where the diverted calls go."""
+
+    call: Call = ops._probe.default
+    convolve: Callable[..., Any] = ops._probe_convolution.default
+    recur: Callable[..., Any] = ops._probe_recurrent
+
+
+_LIBRARYS = Probes()
+
+
 class _Probe:
     """A site's operations."""
 
-    def __init__(self, site: int, owner: dense.Matrix, call: Call) -> None:
-        self._call, self._site, self._dtype = call, site, owner.weight.dtype
+    def __init__(self, site: int, owner: dense.Matrix, probes: Probes) -> None:
+        self._call, self._convolve = probes.call, probes.convolve
+        self._site, self._dtype = site, owner.weight.dtype
         self._own_bias = None if owner.bias is None else owner.module.bias
         # A copy, since the library keeps a layer dense if other code reads its bias.
         self._bias = None if owner.bias is None else owner.bias.clone()
@@ -40,7 +52,7 @@ class _Probe:
         return self._call(indices, self._site, "embedding")
 
     def convolve(self, input: Tensor, window: Window) -> Any:
-        output = ops._probe_convolution.default(input.to(self._dtype), self._site, *window)
+        output = self._convolve(input.to(self._dtype), self._site, *window)
         return output if input.dtype == self._dtype else output.to(input.dtype)
 
 
@@ -65,7 +77,7 @@ def divert(
     stack: ExitStack,
     sites: Mapping[dense.Matrix, int],
     lenders: Mapping[dense.Matrix, dense.Matrix],
-    call: Call = ops._probe.default,
+    probes: Probes = _LIBRARYS,
 ) -> None:
     """Until `stack` closes, each site's calls go to the probe, and so do its borrowers'."""
     by_module: dict[nn.Module, list[int]] = {}
@@ -75,27 +87,28 @@ def divert(
             continue
         module = matrix.module
         if matrix.is_held or matrix.parameter == "weight":
-            _divert_weight(stack, matrix, owner, sites[owner], call)
+            _divert_weight(stack, matrix, owner, sites[owner], probes)
         else:
             by_module.setdefault(module, []).append(sites[matrix])
     for module, own in by_module.items():
         if isinstance(module, nn.MultiheadAttention):
-            _run_as(stack, module, partial(attend, module, [_linear(call, site) for site in own]))
+            projections = [_linear(probes.call, site) for site in own]
+            _run_as(stack, module, partial(attend, module, projections))
         else:
-            _run_as(stack, module, partial(recur, module, ops._probe_recurrent, (own,)))
+            _run_as(stack, module, partial(recur, module, probes.recur, (own,)))
 
 
 def _divert_weight(
-    stack: ExitStack, matrix: dense.Matrix, owner: dense.Matrix, site: int, call: Call
+    stack: ExitStack, matrix: dense.Matrix, owner: dense.Matrix, site: int, probes: Probes
 ) -> None:
     module: Any = matrix.module
-    parameter, probe = module.get_parameter(matrix.parameter), _Probe(site, owner, call)
+    parameter, probe = module.get_parameter(matrix.parameter), _Probe(site, owner, probes)
     if matrix.role == "convolution" and not matrix.is_held:
         weight = watched(parameter, Operand(probe, is_whole=True))
         _run_as(stack, module, lambda input: module._conv_forward(input, weight, None))
         return
     if not matrix.child and not matrix.is_held:
-        _run_as(stack, module, _linear(call, site))
+        _run_as(stack, module, _linear(probes.call, site))
     # A quantized Conv1D has its weight the other way round, so no function may be given it.
     if matrix.child or not matrix.transposed:
         operand = Operand(probe, matrix.transposed, is_whole=matrix.is_held and matrix is owner)

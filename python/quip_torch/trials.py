@@ -38,7 +38,7 @@ def habits(model: nn.Module, run: Callable[[], object]) -> Habits:
         for module in modules:
             probes.shadow(stack, module, "named_parameters", partial(named_parameters, module))
         with suppress(Exception):  # Calibration meets it again, and can name the layer.
-            _quietly(run)
+            quietly(run)
     loose = [
         dense.held_matrix(module, name, trial.transposed)
         for (module, name), trial in trials.items()
@@ -53,7 +53,7 @@ def leave_autocast(stack: ExitStack, run: Callable[[], object]) -> None:
         with suppress(Exception), ExitStack() as without:
             for device in devices:
                 without.enter_context(torch.autocast(device, enabled=False))
-            _quietly(run)
+            quietly(run)
             stack.enter_context(without.pop_all())
 
 
@@ -75,11 +75,12 @@ def input_rows(sites: Mapping[dense.Matrix, int], run: Callable[[], object]) -> 
 
     with ExitStack() as stack:
         plain = {each: site for each, site in sites.items() if each.role in ("linear", "table")}
-        probes.divert(stack, plain, {}, probe)
-        _quietly(run)
+        probes.divert(stack, plain, {}, probes.Probes(probe))
+        quietly(run)
     return rows
 
 
-def _quietly(run: Callable[[], object]) -> None:
+def quietly(run: Callable[[], object]) -> object:
+    """Runs with no gradients, and leaves the random state as it was."""
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        run()
+        return run()

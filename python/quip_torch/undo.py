@@ -23,18 +23,33 @@ def _restorer(module: nn.Module) -> Callable[[], None]:
     return restore
 
 
-@contextmanager
-def all_or_nothing(model: nn.Module) -> Iterator[None]:
-    """Undoes the conversion of layers if it fails, or is interrupted, part of the way."""
+def restorer(model: nn.Module) -> Callable[[], None]:
+    """Gives the modules back the classes and attributes that they have now, and the parameters
+    their `requires_grad`. It keeps no copy of a tensor's values."""
     layers = [
         module for module in model.modules() if not isinstance(module, torch.jit.ScriptModule)
     ]
     restorers = [_restorer(layer) for layer in layers]
+    learns = {parameter: parameter.requires_grad for parameter in model.parameters()}
+
+    def restore() -> None:
+        for each in restorers:
+            each()
+        for parameter, requires_grad in learns.items():
+            if parameter.requires_grad != requires_grad:
+                parameter.requires_grad_(requires_grad)
+
+    return restore
+
+
+@contextmanager
+def all_or_nothing(model: nn.Module) -> Iterator[None]:
+    """Undoes the conversion of layers if it fails, or is interrupted, part of the way."""
+    restore = restorer(model)
     try:
         yield
     except BaseException:
-        for restore in restorers:
-            restore()
+        restore()
         raise
 
 
