@@ -21,7 +21,11 @@ _QUESTIONS = {
     *("data_ptr", "grad", "grad_fn", "is_leaf"),
 }
 # What may be done to all of `weight.data`. Merging an adapter takes these.
-_WHOLE_WRITES = {"add_", "sub_", "mul_", "div_", "copy_", "__idiv__"}
+_SUMS = {"add_", "sub_"}
+_WHOLE_WRITES = {*_SUMS, "mul_", "div_", "copy_", "__idiv__"}
+
+# Takes new values, and whether they are the old ones plus a change.
+Store = Callable[[Tensor, bool], None]
 
 
 class Computed(Tensor):
@@ -31,7 +35,7 @@ class Computed(Tensor):
     compute: Callable[[], Tensor]
     operand: Operand | None
     sizes: tuple[int, ...]  # Its shape, which a tracer would turn into tensors.
-    store: Callable[[Tensor], None] | None = None
+    store: Store | None = None
     is_writable = False  # Whether `compute` gives the real parameter.
 
     # Tells transformers' initializers, which a parent module may run on it, to leave it alone.
@@ -71,14 +75,14 @@ class Computed(Tensor):
         """For calls that go round the method above, such as `torch.tensor`."""
         return _call_on_values(func, args, kwargs or {}, _values)
 
-    def _replace(self, values: Tensor) -> None:
+    def _replace(self, values: Tensor, is_sum: bool = False) -> None:
         if self.store is None:
             raise RuntimeError(FIXED.format("new values"))
         if values.shape != self.shape:
             raise RuntimeError(FIXED.format(f"values of shape {list(values.shape)}"))
         plain = values.detach().clone().to(self.device)
-        if not plain.equal(self.compute()):
-            self.store(plain)
+        if not plain.equal(self.compute().to(plain.dtype)):
+            self.store(plain, is_sum)
 
 
 class _Snapshot(Tensor):
@@ -103,8 +107,10 @@ class _Snapshot(Tensor):
                 own.is_free = True
             if own is None or own.whole is None or name not in _WHOLE_WRITES:
                 return _call_guarded(func, name, args, kwargs)
-            _call_on_values(func, args, kwargs, _values)
-        own.whole._replace(own)
+            # In 16 bits a small change would be rounded, and its opposite would not cancel it.
+            values = own.to(torch.promote_types(own.dtype, torch.float32), copy=True)
+            _call_on_values(func, (values, *args[1:]), kwargs, _values)
+        own.whole._replace(values, name in _SUMS)
         with torch._C.DisableTorchFunctionSubclass():
             # `weight.data += x` goes on to assign these values, which must then change nothing.
             return own.copy_(own.whole.compute())
@@ -222,7 +228,7 @@ def computed(
     shape: Sequence[int],
     compute: Callable[[], Tensor],
     operand: Operand | None = None,
-    store: Callable[[Tensor], None] | None = None,
+    store: Store | None = None,
 ) -> Tensor:
     """What `compute` gives, which has `shape`, and the type and device of `sample`."""
     tensor: Any

@@ -6,7 +6,14 @@ from torch import Tensor, nn
 
 from quip_torch import dense, modules
 from quip_torch.dense import Matrix
-from quip_torch.modules import QuIPEmbedding, QuIPLinear, QuIPMatrix, QuIPMultiheadAttention, holder
+from quip_torch.modules import (
+    QuIPEmbedding,
+    QuIPLinear,
+    QuIPMatrix,
+    QuIPMultiheadAttention,
+    holder,
+    tied_bias,
+)
 from quip_torch.modules.state import State, check_shape
 
 
@@ -14,6 +21,7 @@ def convert(
     model: nn.Module, states: Mapping[Matrix, State], lenders: Mapping[Matrix, Matrix]
 ) -> None:
     """Gives each matrix its state, and then ties each borrower of such a matrix to it."""
+    biases = list(tied_bias.ties_in(model, (each.module for each in states if not each.child)))
     parts: dict[nn.Module, dict[str, State]] = {}
     for matrix, state in states.items():
         if matrix.is_held:
@@ -34,6 +42,8 @@ def convert(
     for borrower, owner in lenders.items():
         if owner in states and not borrower.obstacle:
             lend(layer_of(owner), borrower)
+    for tie in biases:
+        tied_bias.tie(*tie)
     _leave_fused_paths(model)
 
 

@@ -16,9 +16,11 @@ from quip_torch.modules import (
     QuIPLinear,
     QuIPLSTM,
     QuIPMatrix,
+    history,
     holder,
     layers_read_by,
     prepared,
+    tied_bias,
 )
 from quip_torch.modules.convolution import as_filters
 from quip_torch.quantized import Origin, Outline, Quantized, change_class
@@ -29,7 +31,14 @@ Model = TypeVar("Model", bound=nn.Module)
 # What each kind of quantized module adds to the dense one's attributes and buffers.
 _ADDED: dict[Any, tuple[str, ...]] = {
     Quantized: ("_quip_origin", holder.LINKS),
-    QuIPMatrix: (*ENTRIES, "weight_sample", "header_values", "bits", prepared.ATTRIBUTE),
+    QuIPMatrix: (
+        *ENTRIES,
+        "weight_sample",
+        "header_values",
+        "bits",
+        prepared.ATTRIBUTE,
+        history.ATTRIBUTE,
+    ),
     QuIPEmbedding: ("head", "weight_sample", *(f"head_{name}" for name in ENTRIES)),
     (QuIPLSTM, QuIPGRU): ("matrix_names",),
 }
@@ -81,6 +90,7 @@ def restore(model: nn.Module, chosen: Iterable[nn.Module]) -> None:
         for module in order:
             if module not in inner:
                 _restore(module, modules[module], shared)
+        tied_bias.restore(model)
     # Otherwise they would train beside the adapter, and not be saved with it.
     if huggingface.has_adapter(model):
         for parameter in set(model.parameters()) - earlier:

@@ -10,6 +10,7 @@ from typing_extensions import Unpack
 from quip_torch import eager, huggingface, offloading, scripted
 from quip_torch.batches import call, collect
 from quip_torch.host import Host, Loss, ProgressCallback
+from quip_torch.huggingface.refusals import require_quantizable
 from quip_torch.options import Options, encode
 from quip_torch.report import Report
 
@@ -42,6 +43,7 @@ def quantize(
         raise TypeError(f"quip: model must be a torch.nn.Module, got a {type(model).__name__}")
     encoded, host = encode(options), Host(progress, loss, group)
     if not isinstance(model, torch.jit.ScriptModule):
+        require_quantizable(model)
         with offloading.loaded(model), huggingface.converting(model):
             return eager.quantize(model, collect(batches), forward or call, encoded, host)
     return scripted.quantize(model, collect(batches), forward, encoded, host)

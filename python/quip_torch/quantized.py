@@ -33,6 +33,12 @@ class Quantized(nn.Module):
     def _dense_names(self) -> Iterable[str]:
         return origin.parameters if (origin := self._origin()) else ()
 
+    def _lost_bias(self) -> bool:
+        """Whether it has taken a dense module's `bias` into its state. One that was built from a
+        state cannot tell, and assumes so."""
+        origin = self._origin()
+        return origin is None or origin.parameters.get("bias") is not None
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._dense_names():
             super().__setattr__(name, value)

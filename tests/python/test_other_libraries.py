@@ -1,5 +1,7 @@
 """diffusers, sentence-transformers and the Hub's mixin: quantize, save, load and run."""
 
+import copy
+
 import diffusers
 import huggingface_hub
 import pytest
@@ -59,6 +61,75 @@ def test_a_pipeline_with_one_quantized_layer_is_saved_and_loaded(unet, tmp_path)
         for each in (pipeline, diffusers.DiffusionPipeline.from_pretrained(tmp_path))
     ]
     assert abs(images[0] - images[1]).max() < 1e-4
+
+
+@pytest.fixture
+def flux():
+    sizes = {"attention_head_dim": 16, "num_attention_heads": 2, "axes_dims_rope": [4, 6, 6]}
+    sizes |= {"joint_attention_dim": 32, "pooled_projection_dim": 32, "in_channels": 32}
+    model = diffusers.FluxTransformer2DModel(num_layers=1, num_single_layers=0, **sizes)
+    batch = {
+        "hidden_states": torch.randn(16, 8, 32),
+        "encoder_hidden_states": torch.randn(16, 4, 32),
+        "pooled_projections": torch.randn(16, 32),
+        "timestep": torch.rand(16),
+        "img_ids": torch.zeros(8, 3),
+        "txt_ids": torch.zeros(4, 3),
+    }
+    return model.eval(), batch
+
+
+def style():
+    shapes = {"lora_A": (4, 32), "lora_B": (32, 4)}
+    return {
+        f"transformer.proj_out.{name}.weight": 0.2 * torch.randn(shape)
+        for name, shape in shapes.items()
+    }
+
+
+def test_a_flux_pipeline_loads_a_lora(flux):
+    (dense, batch), lora = flux, style()
+    model, plain = copy.deepcopy(dense), dense(**batch).sample
+    quip_torch.quantize(model, batch, bits=8)
+    absent = dict.fromkeys(["vae", "text_encoder", "tokenizer", "text_encoder_2", "tokenizer_2"])
+    for each in (model, dense):
+        scheduler = diffusers.FlowMatchEulerDiscreteScheduler()
+        diffusers.FluxPipeline(scheduler, transformer=each, **absent).load_lora_weights(dict(lora))
+    styled = dense(**batch).sample
+    assert relative_error(model(**batch).sample, styled) < 0.03 < relative_error(plain, styled) / 5
+    assert "proj_out.base_layer.weight" not in model.state_dict()
+
+
+@pytest.mark.filterwarnings("ignore:quip. new weights are rounded")
+def test_unfusing_a_lora_gives_the_model_back(flux):
+    model, batch = flux
+    quip_torch.quantize(model, batch)
+    before = model(**batch).sample
+    for _ in range(3):
+        model.load_lora_adapter(style())
+        model.fuse_lora()
+        assert relative_error(model(**batch).sample, before) > 0.1
+        model.unfuse_lora()
+        model.unload_lora()
+    assert model(**batch).sample.equal(before)
+
+
+def test_group_offloading_comes_after_quantizing(flux):
+    (model, batch), cpu = flux, torch.device("cpu")
+    other = copy.deepcopy(model)
+    other.enable_group_offload(cpu, cpu, offload_type="leaf_level")
+    with pytest.raises(ValueError, match="must not be under diffusers' group offloading, got '"):
+        quip_torch.quantize(other, batch)
+    quip_torch.quantize(model, batch)
+    expected = model(**batch).sample
+    model.enable_group_offload(cpu, cpu, offload_type="leaf_level")
+    assert model(**batch).sample.equal(expected)
+
+
+def test_a_diffusion_model_of_another_method_is_refused(unet, noise):
+    unet.register_to_config(quantization_config={"quant_method": "torchao"})
+    with pytest.raises(ValueError, match="quantization_config names 'torchao'; call model.dequan"):
+        quip_torch.quantize(unet, noise)
 
 
 def test_a_model_with_the_hubs_mixin_is_saved_and_loaded(tmp_path):

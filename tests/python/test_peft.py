@@ -1,12 +1,14 @@
 """PEFT on quantized models, and quantizing models that have adapters."""
 
 import copy
+import pickle
 
 import peft
 import pytest
 import quip_torch
 import torch
-from nets import relative_error
+import transformers
+from nets import is_unchanged, relative_error, snapshot
 from quip_torch import QuIPLinear
 from tiny_transformers import batch_for, tiny_model
 
@@ -132,6 +134,102 @@ def test_an_adapter_from_before_quantizing_merges_into_a_transposed_layer(use_do
     tuned = model(**batch).logits
     quip_torch.quantize(model, batch, bits=8)
     assert relative_error(model.merge_and_unload()(**batch).logits, tuned) < 0.03
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    "config",
+    [
+        lambda: LORA(target_modules=["v_proj"], lora_alpha=0.01),
+        lambda: LORA(target_modules=["v_proj"], use_dora=True),
+        lambda: peft.IA3Config(
+            target_modules=["v_proj", "up_proj"], feedforward_modules=["up_proj"]
+        ),
+    ],
+    ids=["faint lora", "dora", "ia3"],
+)
+def test_unmerging_an_adapter_gives_the_codes_back(config, dtype):
+    base, batch = quantized("llama", bits=2)
+    model = trained(base.to(dtype), config(), batch)
+    layer = model.model.model.layers[0].self_attn.v_proj.base_layer
+    codes, before = layer.codes, model(**batch).logits
+    for _ in range(3):
+        model.merge_adapter()
+        assert layer.bits == 4
+        model.unmerge_adapter()
+        assert layer.codes.equal(codes)
+    # IA3 also multiplies and divides the biases.
+    assert relative_error(model(**batch).logits, before) < 0.01
+
+
+def test_a_merge_for_good_keeps_no_earlier_codes():
+    base, batch = quantized("llama")
+    merged = trained(base, LORA(), batch).merge_and_unload()
+    layers = (each.model.layers[0].self_attn.v_proj for each in (merged, base))
+    assert len(pickle.dumps(next(layers))) < 1.1 * len(pickle.dumps(next(layers)))
+
+
+@pytest.mark.parametrize(
+    ("bias", "message"),
+    [
+        ("all", "bias must not be 'all' .* layer 'transformer.h.0.attn.c_attn'"),
+        ("lora_only", "fixed"),
+    ],
+)
+def test_training_the_biases_of_quantized_layers_is_refused(bias, message):
+    model, _ = quantized("gpt2")
+    before = snapshot(model)
+    with pytest.raises((ValueError, RuntimeError), match=f"quip: .*{message}"):
+        peft.get_peft_model(model, LORA(bias=bias))
+    assert is_unchanged(model, before)
+    assert all(parameter.requires_grad for parameter in model.parameters())
+
+
+def test_all_biases_train_where_no_quantized_layer_had_one():
+    models = quantized("falcon")[0], tiny_model("falcon")
+    counts = [
+        peft.get_peft_model(each, LORA(bias="all")).get_nb_trainable_parameters()[0]
+        for each in models
+    ]
+    assert counts[0] == counts[1]
+
+
+def test_a_layer_whose_bias_an_adapter_has_trained_stays_dense(tmp_path):
+    base = tiny_model("gpt2")
+    batch = batch_for(base)
+    model = trained(base, LORA(bias="lora_only"), batch)
+    tuned = model(**batch).logits
+    quip_torch.quantize(model, batch, bits=8)
+    model.save_pretrained(tmp_path)
+    assert peft.PeftModel.from_pretrained(base, tmp_path)(**batch).logits.equal(tuned)
+
+
+def trainer_for(model, batch, folder):
+    settings = {"max_steps": 1, "use_cpu": True, "save_strategy": "no", "disable_tqdm": True}
+    rows = [{"input_ids": ids, "labels": ids} for ids in batch["input_ids"][:2]]
+    arguments = transformers.TrainingArguments(folder, **settings)
+    return transformers.Trainer(model, arguments, train_dataset=rows, eval_dataset=rows)
+
+
+def test_the_trainer_evaluates_a_model_with_no_adapter_but_does_not_train_it(tmp_path):
+    model, batch = quantized("llama")
+    before, trainer = snapshot(model), trainer_for(model, batch, tmp_path)
+    assert trainer.evaluate()["eval_loss"] > 0
+    with pytest.raises(ValueError, match="quip: a model needs an adapter to train, got none"):
+        trainer.train()
+    assert is_unchanged(model, before)
+
+
+@pytest.mark.parametrize("part", ["adapter", "head"])
+def test_the_trainer_trains_an_adapter_or_the_head_of_a_frozen_model(part, tmp_path):
+    model, batch = quantized("llama", skip=["lm_head"])
+    if part == "adapter":
+        model = peft.get_peft_model(model, LORA(task_type="CAUSAL_LM"))
+    else:
+        model.model.requires_grad_(False)
+    before = snapshot(model)
+    trainer_for(model, batch, tmp_path).train()
+    assert not is_unchanged(model, before)
 
 
 def test_a_model_made_dense_merges_exactly():

@@ -20,7 +20,9 @@ from quip_torch.import_hook import when_imported
 _ADAPTED = {
     "transformers.quantizers.auto": "quantizer",
     "transformers.modeling_utils": "pretrained",
+    "transformers.trainer": "training",
     "diffusers.models.modeling_utils": "diffusion",
+    "diffusers.loaders.lora_pipeline": "lora_pipelines",
     "peft.peft_model": "adapters",
     "accelerate.big_modeling": "big_models",
     "huggingface_hub.hub_mixin": "hub",
@@ -77,16 +79,28 @@ def _has_prompt(module: nn.Module) -> bool:
     return hasattr(type(module), "get_prompt") and "prompt_encoder" in module._modules
 
 
+def _weights_whose_biases_train(model: nn.Module, config: Any) -> Iterator[Tensor]:
+    """Under PEFT's option `bias`, which is "all", "none", or for the adapter's own layers."""
+    choice = getattr(config, "bias", "none")
+    for path, module in model.named_modules() if choice != "none" else ():
+        is_chosen = choice == "all" or path.endswith("base_layer")
+        if is_chosen and module._parameters.get("bias") is not None:
+            yield from module.parameters(recurse=False)
+
+
 def kept_dense(model: nn.Module) -> dict[Tensor, str]:
     """The parameters that a library saves or loads by itself, and so needs dense, with reasons."""
     adapters: list[Tensor] = []
     saved_apart: list[Tensor] = []
+    with_trained_bias: list[Tensor] = []
     module: Any
     for module in model.modules():
         names = [*getattr(module, "adapter_layer_names", ())]  # PEFT's.
         names += ["prompt_encoder"] if _has_prompt(module) else []
         for part in filter(None, map(module._modules.get, names)):
             adapters += part.parameters()
+        for config in (vars(module).get("peft_config") or {}).values():
+            with_trained_bias += _weights_whose_biases_train(module, config)
         is_speech = hasattr(type(module), "_get_adapters")  # It has an adapter for each language.
         if is_speech and getattr(module.config, "adapter_attn_dim", None):
             adapters += module._get_adapters().values()
@@ -95,6 +109,7 @@ def kept_dense(model: nn.Module) -> dict[Tensor, str]:
         ):
             saved_apart += module.parameters()
     return {
+        **dict.fromkeys(with_trained_bias, "an adapter trains and saves its bias"),
         **dict.fromkeys(adapters, "it belongs to an adapter"),
         **dict.fromkeys(saved_apart, "sentence-transformers loads this module only dense"),
     }

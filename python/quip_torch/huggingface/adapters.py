@@ -11,8 +11,9 @@ from transformers.pytorch_utils import Conv1D
 
 from quip_torch import huggingface
 from quip_torch.dequantization import dequantize, restore
-from quip_torch.modules import QuIPLinear, holds_quantized
+from quip_torch.modules import QuIPLinear, history, holds_quantized
 from quip_torch.quantized import Quantized
+from quip_torch.undo import all_or_nothing
 from quip_torch.wrapping import around
 
 
@@ -36,10 +37,35 @@ def _inject(
     config = tuner.peft_config[adapter_name]
     options = ("trainable_token_indices", "token_indices", "ensure_weight_tying")
     is_tied = getattr(getattr(model, "config", None), "tie_word_embeddings", False)
-    if is_tied and any(getattr(config, name, None) for name in options) and holds_quantized(model):
-        restore(model, model.get_input_embeddings().modules())
-        huggingface.mark(model)
-    original(tuner, model, adapter_name, *a, **k)
+    if not holds_quantized(model):
+        return original(tuner, model, adapter_name, *a, **k)
+    if getattr(config, "bias", None) == "all":
+        _require_dense_biases(model)
+    # PEFT may yet try a write that is refused, as it does for bias="lora_only".
+    with all_or_nothing(model):
+        if is_tied and any(getattr(config, name, None) for name in options):
+            restore(model, model.get_input_embeddings().modules())
+            huggingface.mark(model)
+        original(tuner, model, adapter_name, *a, **k)
+
+
+def _require_dense_biases(model: nn.Module) -> None:
+    for path, module in model.named_modules():
+        if isinstance(module, Quantized) and module._lost_bias():
+            raise ValueError(
+                f"quip: an adapter's bias must not be 'all' if a quantized layer has a bias, got "
+                f"layer '{path}', whose bias is fixed; use bias='none', with lora_bias=True to "
+                "train a bias in each adapter"
+            )
+
+
+@around(BaseTuner, "merge_and_unload")
+def _merge_for_good(original: Callable[..., Any], tuner: Any, *a: Any, **k: Any) -> Any:
+    """Nothing can unmerge it now, so the layers let go of their earlier codes."""
+    model = original(tuner, *a, **k)
+    for module in model.modules():
+        vars(module).pop(history.ATTRIBUTE, None)
+    return model
 
 
 @around(ModulesToSaveWrapper, "update")

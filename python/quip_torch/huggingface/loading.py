@@ -12,7 +12,7 @@ from transformers import core_model_loading
 from quip_torch import offloading
 from quip_torch.conversion import convert, layer_of, lend, match_states, place_of
 from quip_torch.huggingface import experts, files, ties
-from quip_torch.modules import ENTRIES, QuIPMatrix
+from quip_torch.modules import ENTRIES, QuIPMatrix, tied_bias
 from quip_torch.modules.state import check_state, take_states
 
 State = dict[str, Tensor]
@@ -30,6 +30,7 @@ class Loading:
         self.conversions = conversions
         self._states: dict[QuIPMatrix, State] = {}
         self._headless: dict[nn.Module, State] = {}
+        self._biases: list[tied_bias.Tie] = []
         if not files.has_layers(stored):
             return
         stored, self.conversions = _in_the_models_names(model, stored, conversions)
@@ -44,6 +45,7 @@ class Loading:
         matched = match_states(model, states, stored)
         convert(model, matched, {})
         self._states = {layer_of(matrix): state for matrix, state in matched.items()}
+        self._biases = ties.of_biases(model)
         # Such as T5's `wo`, whose outputs would overflow float16.
         for pattern, wide in model._get_dtype_plan(model.config.dtype).items():
             for path, module in model.named_modules(remove_duplicate=False):
@@ -67,6 +69,8 @@ class Loading:
     @torch.no_grad()
     def finish(self) -> None:
         files.set_states(self._states)
+        for module, name, layer in self._biases:
+            tied_bias.tie(module, name, layer)
         # This class of model, such as a classifier, lacks the head that holds its embedding.
         for embedding, state in self._headless.items():
             old = embedding.get_parameter("weight")

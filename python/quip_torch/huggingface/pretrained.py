@@ -1,15 +1,17 @@
 """Adapts transformers' models. Importing this module does it."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
+import torch
 from torch import nn
 from transformers.modeling_utils import PreTrainedModel
 
 from quip_torch import dequantization
 from quip_torch.huggingface import ties, versions
 from quip_torch.huggingface.quantizer import QuIPConfig, QuIPQuantizer, is_ours
-from quip_torch.modules import adopt_heads, holds_quantized, require_heads
+from quip_torch.modules import QuIPMatrix, adopt_heads, holds_quantized, require_heads
 from quip_torch.wrapping import around
 
 
@@ -27,9 +29,17 @@ def mark(root: nn.Module) -> None:
         ties.update(model)
         for config in _configs(model.config):
             config.quantization_config = QuIPConfig()
+        # Without a type in the config, transformers would load it in that of a layer's scales.
+        model.config.dtype = model.config.dtype or _dtype_of(model)
         model.hf_quantizer = QuIPQuantizer(model.config.quantization_config)
         # Tensors keep the model's names, which quip_torch.load and C++ look for.
         model._weight_conversions = []
+
+
+def _dtype_of(model: nn.Module) -> torch.dtype:
+    samples = (each.weight_sample for each in model.modules() if isinstance(each, QuIPMatrix))
+    tensors = chain(model.parameters(), samples, [torch.empty(0)])
+    return next(tensor.dtype for tensor in tensors if tensor.is_floating_point())
 
 
 def _unmark(model: Any) -> None:

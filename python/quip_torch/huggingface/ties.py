@@ -1,11 +1,13 @@
 """transformers keeps its own lists of tied parameters, by name."""
 
 from collections.abc import Container
+from itertools import permutations
 from typing import Any
 
 from torch import Tensor, nn
 
 from quip_torch import dense
+from quip_torch.modules import QuIPLinear, tied_bias
 
 # A module, and the name of one of its parameters.
 Place = tuple[nn.Module, str]
@@ -25,6 +27,18 @@ def tables_without_weight(model: Any, stored: Container[str]) -> dict[dense.Matr
             can_borrow = matrix.child and matrix.is_table and not matrix.obstacle
             if can_borrow and not any(name in stored for name in names):
                 found[matrix] = [_place(model, name) for name in names]
+    return found
+
+
+def of_biases(model: Any) -> list[tied_bias.Tie]:
+    """The second names of quantized layers' biases, in a model that has not tied anything yet."""
+    found: list[tied_bias.Tie] = []
+    for names in model.all_tied_weights_keys.items():
+        places = [_place(model, name) for name in names]
+        for (layer, leaf), (module, name) in permutations(places, 2):
+            is_layer = isinstance(module, QuIPLinear) or dense.adapter_of(module)
+            if isinstance(layer, QuIPLinear) and leaf == "bias" and not is_layer:
+                found.append((module, name, layer))
     return found
 
 

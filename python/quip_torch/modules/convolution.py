@@ -73,7 +73,7 @@ class _Convolution(Quantized):
             matrix.weight_sample,
             shape,
             lambda: as_filters(matrix.dequantize(), kernel_size),
-            store=lambda filters: matrix._round_again(as_matrix(filters)),
+            store=lambda filters, is_sum: matrix._set_weight(as_matrix(filters), is_sum),
         )
 
     @property

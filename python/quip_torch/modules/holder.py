@@ -45,7 +45,7 @@ def hold(matrix: dense.Matrix, state: State) -> None:
     module: Any = matrix.module
     _link(matrix, matrix.child)
     if matrix.child:
-        layer = QuIPMatrix(state, matrix.weight.dtype).train(module.training)
+        layer = QuIPMatrix._standing_for(matrix, state).train(module.training)
         module.add_module(matrix.child, layer)
     else:
         module.set_state(state, matrix.weight.dtype)
@@ -100,8 +100,8 @@ def _stand_in(module: nn.Module, link: Link) -> Tensor:
             return as_filters(matrix, link.shape[2:])
         return matrix.t() if link.transposed else matrix
 
-    def store(weight: Tensor) -> None:
-        layer._round_again(weight.t() if link.transposed else as_matrix(weight))
+    def store(weight: Tensor, is_sum: bool) -> None:
+        layer._set_weight(weight.t() if link.transposed else as_matrix(weight), is_sum)
 
     operand = Operand(Kernels(layer), link.transposed, is_whole=isinstance(link.layer, str))
     return computed(layer.weight_sample, link.shape, values, operand, store)

@@ -82,7 +82,7 @@ def layers_for(
     for matrix in matrices:
         layer: nn.Module
         if matrix.child in states:
-            layer = kind(states[matrix.child], matrix.weight.dtype)
+            layer = kind._standing_for(matrix, states[matrix.child])
         else:
             layer = nn.Linear(*matrix.shape[::-1], bias=False, device="meta")
             learns = matrix.module.get_parameter(matrix.parameter).requires_grad

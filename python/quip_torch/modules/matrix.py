@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from quip_torch import offloading
+from quip_torch import dense, offloading
 from quip_torch.computed import FIXED, computed
 from quip_torch.host import Host
 from quip_torch.library import ops
-from quip_torch.modules import prepared
+from quip_torch.modules import history, prepared
 from quip_torch.modules.state import (
     ENTRIES,
     State,
@@ -25,10 +25,13 @@ from quip_torch.modules.state import (
 )
 from quip_torch.options import encode
 from quip_torch.products import Operand, Window
-from quip_torch.quantized import Quantized
+from quip_torch.quantized import Outline, Quantized, remember
 
 # Rounding without calibration data needs this width to add little to a layer's error.
 LEAST_BITS_UNCALIBRATED = 4
+# The default recipe scales an input by this power of its variance: see csrc/options/recipe.cpp.
+_GRID_POWER, _TRELLIS_POWER = 0.5, 0.15
+_TRELLIS = 2  # Its number in the header.
 
 
 class QuIPMatrix(Quantized):
@@ -56,10 +59,20 @@ class QuIPMatrix(Quantized):
         nn.Module.__init__(self)  # Not that of nn.Linear, which would make a dense weight.
         self.set_state(state, dtype)
 
+    @classmethod
+    def _standing_for(cls, matrix: dense.Matrix, state: State) -> Self:
+        """A layer for one matrix of another module."""
+        layer = cls(state, matrix.weight.dtype)
+        learns = matrix.module._parameters.get(matrix.parameter, matrix.weight).requires_grad  # type: ignore[union-attr]
+        bias = None if matrix.bias is None else Outline(matrix.shape[:1], learns)
+        remember(layer, nn.Linear, {"weight": Outline(matrix.shape, learns), "bias": bias})
+        return layer
+
     def set_state(self, state: State, dtype: torch.dtype | None = None) -> None:
         # The operators take the header as integers, which a compiler then knows as constants.
         self.header_values = check_state(state)
         prepared.forget(self)
+        vars(self).pop(history.ATTRIBUTE, None)
         self.bits, self.in_features, self.out_features = self.header_values[2:5]
         for name in ENTRIES:
             self.register_buffer(name, state[name])
@@ -99,7 +112,7 @@ class QuIPMatrix(Quantized):
         """For code that reads it. F.linear and its kin run the kernels on it. Any other use
         computes its values anew, which is slow."""
         shape, operand = (self.out_features, self.in_features), Operand(Kernels(self))
-        return computed(self.weight_sample, shape, self.dequantize, operand, self._round_again)
+        return computed(self.weight_sample, shape, self.dequantize, operand, self._set_weight)
 
     @property
     def bias(self) -> Tensor | None:
@@ -153,31 +166,60 @@ class QuIPMatrix(Quantized):
         direction = centre / self._input_spread(weight).square()
         return weight.addr(self._output_at_zero(), direction / direction.dot(centre)), None
 
-    def _round_again(self, weight: Tensor) -> None:
+    def _set_weight(self, weight: Tensor, is_sum: bool) -> None:
         """Takes a new weight, and keeps the bias."""
         self._require_loaded()
+        past, write = self._history(), history.Write.of(self.dequantize(), weight, is_sum)
+        if undone := past.undone_by(write):
+            state, past = undone
+            self.set_state(beside(self.codes, state))
+        else:
+            replaced, rounded = (
+                {name: getattr(self, name) for name in ENTRIES},
+                self._rounded(weight),
+            )
+            warnings.warn(
+                f"quip: new weights are rounded without calibration, to {LEAST_BITS_UNCALIBRATED} "
+                "bits or more, which adds error; quip_torch.dequantize before the change, and "
+                "quip_torch.quantize after it, give a better model",
+                stacklevel=1,
+            )
+            self.set_state(rounded)
+            past = past.after(write, replaced, self.dequantize())
+        vars(self)[history.ATTRIBUTE] = past
+
+    def _history(self) -> history.History:
+        return vars(self).get(history.ATTRIBUTE, history.History())  # type: ignore[no-any-return]
+
+    def _rounded(self, weight: Tensor) -> State:
+        """The state for a new weight, on inputs made up from what this one shows of the real."""
         old: Tensor = ops.dequantize(self.state(), self.header_values)
         centre, is_centred = self._centre(), self.centre.numel() > 0
-        steps = self._input_spread(old).diag()
-        inputs = torch.cat([steps, -steps]).add_(centre)
-        bias = self._output_at_zero() if is_centred or self.out_bias.numel() else None
         is_vocabulary = self.in_scale.dim() == 2  # Its rows have several widths, up to 8 bits.
+        spread = self._input_spread(old)
+        if (
+            self.header_values[1] == _TRELLIS
+            and self.in_scale.abs().ne(1).any()
+            and not is_vocabulary
+        ):
+            spread = spread.pow(_GRID_POWER / _TRELLIS_POWER).clamp(1e-2, 1e3)
+        inputs = torch.cat([spread.diag(), -spread.diag()]).add_(centre)
+        bias = self._output_at_zero() if is_centred or self.out_bias.numel() else None
+        if bias is not None and not self._lost_bias():
+            # This bias only makes up for the old rows' rounding, so it goes as far as they do.
+            bias *= ((weight * old).sum(1) / old.square().sum(1)).nan_to_num(0, 0, 0)
         bits = 8 if is_vocabulary else max(self.bits, LEAST_BITS_UNCALIBRATED)
         # Under the old rotation, a small change would be rounded back to the old codes.
         options = encode({"bits": bits, "centre": is_centred, "seed": int(self.codes.sum())})
         with Host().serve() as handle:
-            tensors = ops._quantize_layer(handle, options, weight, bias, inputs)
-        self.set_state(named_state(tensors))
-        warnings.warn(
-            f"quip: new weights are rounded without calibration, to {LEAST_BITS_UNCALIBRATED} bits "
-            "or more, which adds error; quip_torch.dequantize before the change, and "
-            "quip_torch.quantize after it, give a better model",
-            stacklevel=1,
-        )
+            return named_state(ops._quantize_layer(handle, options, weight, bias, inputs))
 
-    def _set_bias(self, bias: Tensor) -> None:
+    def _set_bias(self, bias: Tensor, _: bool) -> None:
         self._require_loaded()
-        self.out_bias = bias.float() + self._times_centre()
+        at_centre = bias.float() + self._times_centre()
+        change = at_centre - self._output_at_centre()
+        self.out_bias = at_centre
+        vars(self)[history.ATTRIBUTE] = self._history().with_bias_added(change)
 
     def _require_loaded(self) -> None:
         if self.codes.is_meta:
