@@ -112,11 +112,16 @@ def quantize(
     paths = {module: path for path, module in model.named_modules()}
     others = dict(model.named_parameters())
     with ExitStack() as settings, ExitStack() as calibration:
+        was_compiler_absent = "torch._dynamo" not in sys.modules
         _call_every_layer(settings)
         calibration.enter_context(borrowed(model))
         writes = calibration.enter_context(overwrites.undone(model))
         trials.leave_autocast(settings, first_run)
         habits = trials.habits(model, first_run)
+        if was_compiler_absent and "torch._dynamo" in sys.modules:
+            # The model has imported it, as flex_attention does, and it ran in that trial.
+            _call_every_layer(settings)
+            habits = trials.habits(model, first_run)
         sites, lenders = _find_sites(model, habits, writes.written())
         padding = masks.find([batch.parts for batch in named], len(sites), has_decoder, rows_of)
         tables = [each for each in (*sites, *lenders) if isinstance(each.module, nn.Embedding)]

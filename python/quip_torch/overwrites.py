@@ -36,9 +36,9 @@ class Overwrites(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        for index, argument in enumerate(
-            func._schema.arguments if hasattr(func, "_schema") else ()
-        ):
+        # Not a higher-order operator, such as flex_attention's, which has no schema.
+        arguments = func._schema.arguments if isinstance(func, torch._ops.OpOverload) else ()
+        for index, argument in enumerate(arguments):
             if argument.is_write:
                 given = args[index] if index < len(args) else kwargs.get(argument.name)
                 for tensor in given if isinstance(given, list | tuple) else [given]:

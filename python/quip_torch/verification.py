@@ -26,6 +26,7 @@ _REFUSAL = (
     "quip: the model must work with its layers quantized, got one that {}; it is dense again. "
     "If its code depends on a layer's class or parameters, leave that layer out with skip"
 )
+_NOT_FINITE = _REFUSAL.format("then gives infinities or NaNs on batch 0")
 
 Run = Callable[[], object]
 
@@ -89,8 +90,8 @@ def predict(
             probes.Probes(on_codes.call, on_codes.convolve, on_codes.recur),
         )
         predicted = _outputs(run)
-    if not _are_finite(predicted) and _are_finite(_outputs(run)):
-        raise RuntimeError(_REFUSAL.format("then gives infinities or NaNs on batch 0"))
+    if not _are_finite(predicted) and _works(run):
+        raise RuntimeError(_NOT_FINITE)
     return predicted
 
 
@@ -102,6 +103,21 @@ def verify(run: Run, predicted: list[Tensor]) -> None:
     if error > _TOLERANCE and _distance(_outputs(run), actual) <= _TOLERANCE * min(error, 1):
         size = f"by {error:.0%}" if error < torch.inf else "in shape or in being finite"
         raise RuntimeError(_REFUSAL.format(f"then differs {size} from what its codes should give"))
+
+
+def verify_runs(run: Run, run_dense: Run) -> None:
+    """For a graph, which cannot notice its conversion: raises if it fails, or gives infinities or
+    NaNs, where the dense one does not."""
+    if not _works(run) and _works(run_dense):
+        _outputs(run)  # Says why, if it fails.
+        raise RuntimeError(_NOT_FINITE)
+
+
+def _works(run: Run) -> bool:
+    try:
+        return _are_finite(_outputs(run))
+    except RuntimeError:
+        return False
 
 
 def _outputs(run: Run) -> list[Tensor]:

@@ -8,7 +8,7 @@ import quip_torch
 import torch
 import transformers
 from kinds import CASES
-from nets import is_unchanged, mlp, relative_error, rows, snapshot
+from nets import is_unchanged, mlp, needs_torchscript, relative_error, rows, snapshot
 from tiny_transformers import SIZES
 from torch import nn
 from torch.nn.attention.flex_attention import flex_attention
@@ -74,12 +74,25 @@ def test_a_model_that_fails_once_it_is_converted_is_dense_again():
     assert is_unchanged(model, before)
 
 
-def test_a_model_that_rounding_makes_infinite_is_refused():
-    model, (x,) = nn.Linear(32, 32), rows(1)
-    exact = model(x).detach()
+class Brittle(nn.Module):
+    """Gives NaNs unless its layer is exact."""
+
+    def __init__(self, x):
+        super().__init__()
+        self.layer = nn.Linear(32, 32)
+        self.exact = self.layer(x).detach()
+
+    def forward(self, x):
+        return (1e-3 - (self.layer(x) - self.exact).abs()).log()
+
+
+@pytest.mark.parametrize("is_scripted", [False, pytest.param(True, marks=needs_torchscript)])
+def test_a_model_that_rounding_makes_infinite_is_refused(is_scripted):
+    (x,) = rows(1)
+    model = torch.jit.script(Brittle(x)) if is_scripted else Brittle(x)
     with pytest.raises(RuntimeError, match="then gives infinities or NaNs on batch 0"):
-        quip_torch.quantize(model, x, forward=lambda m, x: (1e-3 - (m(x) - exact).abs()).log())
-    assert type(model) is nn.Linear
+        quip_torch.quantize(model, x)
+    assert model(x).isfinite().all()
 
 
 def test_a_model_that_differs_from_call_to_call_is_not_refused_for_that():
