@@ -5,7 +5,7 @@ from collections.abc import Generator
 from random import Random
 
 from quip_torch.chat_template import Markers, end_tokens
-from quip_torch.language_model import LanguageModel, Tokenizer, encoder
+from quip_torch.language_model import LanguageModel, Tokenizer, encode_continuation, encoder
 from quip_torch.sampling import Writer
 
 # How a user's turn begins; the model writes the rest. Left alone, it would ask much the same every
@@ -97,6 +97,4 @@ class Conversations:
         return "it"
 
     def _after_text(self, text: str) -> list[int]:
-        """Its tokens in the middle of a text. At the start, some tokenizers would add a space."""
-        anchor, both = self._encode("a"), self._encode("a" + text)
-        return both[len(anchor) :] if both[: len(anchor)] == anchor else self._encode(text)
+        return encode_continuation(self._tokenizer, text)

@@ -24,6 +24,16 @@ def encoder(tokenizer: Tokenizer) -> Encode:
     return partial(tokenizer.encode, add_special_tokens=False, verbose=False)
 
 
+def encode_continuation(tokenizer: Tokenizer, text: str) -> list[int]:
+    """Its tokens in the middle of a text. At the start, some tokenizers would add a space."""
+    encode = encoder(tokenizer)
+    for before in ("a", "\n"):  # The text may join the first into one token.
+        anchor, both = encode(before), encode(before + text)
+        if both[: len(anchor)] == anchor:
+            return both[len(anchor) :]
+    return encode(text)
+
+
 def start_tokens(tokenizer: Tokenizer) -> list[int]:
     """The token that the tokenizer puts before every text, if there is one."""
     first: list[int] = tokenizer.encode("a")[:1]

@@ -114,8 +114,10 @@ def _conversations(model: LanguageModel, tokenizer: Tokenizer, length: int) -> C
 
 def _group_size(model: LanguageModel, length: int) -> int:
     config = model.config.get_text_config()
-    width = config.hidden_size
-    if isinstance(key_heads := getattr(config, "num_key_value_heads", None), int):
-        width = width * key_heads // config.num_attention_heads
-    sample_bytes: int = 2 * config.num_hidden_layers * width * model.dtype.itemsize * length
+    width = 0
+    for layer in config.per_layer_config:  # The number of heads may differ between layers.
+        key_heads = getattr(layer, "num_key_value_heads", None)
+        share = key_heads / layer.num_attention_heads if isinstance(key_heads, int) else 1
+        width += int(layer.hidden_size * share)
+    sample_bytes: int = 2 * width * model.dtype.itemsize * length
     return max(1, min(MAX_GROUP, CACHE_BYTES // sample_bytes))

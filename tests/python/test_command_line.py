@@ -17,7 +17,9 @@ import transformers
 from nets import is_unchanged, snapshot
 from quip_torch import cli, evaluation
 from quip_torch.cli import chat
+from quip_torch.cli.companions import Companions
 from quip_torch.cli.models import Source
+from quip_torch.cli.terminal import printable
 from tiny_language_model import (
     CONTEXT,
     PROSE,
@@ -115,7 +117,7 @@ class TestQuantize:
         run("quantize system -o out --seed 3")
         model, tokenizer = load("system"), transformers.AutoTokenizer.from_pretrained("system")
         batches = quip_torch.sample_batches(model, tokenizer, sequences=26, seed=3)
-        quip_torch.quantize(model, batches, held_out=2, seed=3)
+        quip_torch.quantize(model, batches, held_out=2, seed=3, layers="all", skip=["*.wpe"])
         assert is_unchanged(load("out"), snapshot(model))
         assert run("chat out Hi --tokens 3").out.strip()
 
@@ -148,7 +150,8 @@ class TestQuantize:
         quality = json.loads(Path("out/quip_report.json").read_text())["held_out"]
         assert f"on {total} x {CONTEXT} tokens" in notes
         assert quality["batches"] == held
-        assert f"KL divergence of {quality['divergence']:.3f}" in notes.splitlines()[-1]
+        assert f"KL divergence of {quality['divergence']:.3f} on {held} " in notes.splitlines()[-1]
+        assert " of text.txt, which" in notes.splitlines()[-1]
 
     def test_an_emulated_type_calibrates_in_float32_and_is_saved_as_it_was(self, run):
         model = load("dense").half()
@@ -174,8 +177,8 @@ class TestQuantize:
     def test_a_failure_keeps_the_old_folder(self, run, monkeypatch, tmp_path_factory, fail, status):
         shutil.copytree("quantized", "out")
         before = sorted(os.listdir())
-        # The tokenizer is saved after the weights.
-        monkeypatch.setattr(type(make_tokenizer()), "save_pretrained", lambda *_: fail())
+        # The other files are copied after the weights are saved.
+        monkeypatch.setattr(Companions, "copy_to", lambda *_: fail())
         monkeypatch.setattr("tempfile.tempdir", str(tmp_path_factory.mktemp("temporary")))
         run(f"quantize dense -o out --overwrite {QUICK}", status=status)
         assert files("out") == files("quantized")
@@ -191,7 +194,7 @@ class TestQuantize:
                 raise OSError("No space left on device")
 
         monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-        monkeypatch.setattr(type(make_tokenizer()), "save_pretrained", save)
+        monkeypatch.setattr(Companions, "copy_to", save)
         error = run(f"quantize dense -o out {QUICK}", status=1).err.splitlines()[-1]
         (kept,) = tmp_path.glob("quip-rescued-*")
         assert str(kept) in error and ("other files" if fault == "output" else "No space") in error
@@ -290,7 +293,7 @@ class TestGenerate:
         prompt = torch.tensor([tokenizer.encode("The ferry")])
         expected = tokenizer.decode(model.generate(prompt, max_new_tokens=6)[0])
         output = run("generate quantized --tokens 6 --temperature 0", "The ferry")
-        assert output.out == expected + "\n"
+        assert output.out == printable(expected) + "\n"
 
     def test_is_seeded(self, run):
         first, again, other = (run(f"generate dense The --tokens 9 --seed {n}") for n in (1, 1, 2))
@@ -303,11 +306,11 @@ class TestChat:
         """What the model was given. Whatever that is, it answers "late" and ends its turn."""
         seen, (_, tokenizer) = [], make_chat("system")
 
-        def write(model, prompt, arguments, **options):
+        def write(model, prompt, *arguments, **options):
             seen.append(tokenizer.decode(prompt))
             script = tokenizer.encode("late<end>~~~")
             options["prefix_allowed_tokens_fn"] = lambda _, ids: [script[len(ids) - len(prompt)]]
-            return original(model, prompt, arguments, **options)
+            return original(model, prompt, *arguments, **options)
 
         original = chat.write
         monkeypatch.setattr(chat, "write", write)
@@ -319,7 +322,7 @@ class TestChat:
         inputs = tokenizer.apply_chat_template(messages, return_tensors="pt", return_dict=True)
         answer = model.generate(**inputs, max_new_tokens=6)[0, -6:]
         output = run("chat system --tokens 6 --temperature 0 --system No Café?")
-        assert output.out == tokenizer.decode(answer) + "\n"
+        assert output.out == printable(tokenizer.decode(answer)) + "\n"
         assert "--tokens cut the answer short at 6 tokens" in output.err
 
     def test_an_answer_stops_at_the_end_of_the_context(self, run):

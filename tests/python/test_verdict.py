@@ -1,5 +1,6 @@
 """The last line of `quip-torch quantize`."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -8,10 +9,23 @@ from quip_torch.cli.verdict import NOTICEABLE_FROM, RUINOUS_FROM, verdict
 DEFAULTS = {"bits": 2, "head_bits": 0, "recipe": "default"}
 
 
-def line(divergence, codebook="trellis", **options):
+def line(divergence, codebook="trellis", text=None, is_multimodal=False, **options):
     layers = [SimpleNamespace(codebook=name) for name in (None, "grid", codebook)]
-    report = SimpleNamespace(held_out=SimpleNamespace(divergence=divergence), layers=layers)
-    return verdict(report, DEFAULTS | options)
+    quality = SimpleNamespace(divergence=divergence, batches=2)
+    report = SimpleNamespace(held_out=quality, layers=layers)
+    return verdict(report, DEFAULTS | options, text, is_multimodal)
+
+
+@pytest.mark.parametrize(
+    ("run", "data"),
+    [
+        ({}, "its own samples"),
+        ({"text": Path("wiki.txt")}, "wiki.txt"),
+        ({"is_multimodal": True}, "its own samples (text alone, with no image or sound)"),
+    ],
+)
+def test_it_says_what_it_was_measured_on(run, data):
+    assert f" on 2 held-out sequences of {data}, which" in line(0, **run)
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,11 @@ import importlib
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 
 from quip_torch.cli.arguments import parse
+from quip_torch.cli.terminal import tell
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -27,7 +29,10 @@ def guarded(program: str, work: Callable[[], None]) -> int:
         if signal.getsignal(number) != signal.SIG_IGN  # As under nohup.
     }
     try:
-        work()
+        with warnings.catch_warnings():
+            # A warning may quote a name or a template from the model's folder.
+            warnings.showwarning = lambda message, *_, **__: tell(f"note: {_line(message)}")
+            work()
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except BrokenPipeError:
@@ -36,14 +41,18 @@ def guarded(program: str, work: Callable[[], None]) -> int:
     except Exception as error:
         if os.environ.get("QUIP_TRACEBACK"):
             raise
-        message = " ".join(str(error).removeprefix("quip: ").split())
+        message = _line(error)
         if isinstance(error, ModuleNotFoundError) and error.name == "transformers":
             message += "; install it with: pip install 'transformers>=5.27.1,<6'"
         elif not isinstance(error, ValueError | OSError | ImportError):
             message = f"{type(error).__name__}: {message}"
-        print(f"{program}: {message}", file=sys.stderr)
+        tell(f"{program}: {message}")
         return 1
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
     return 0
+
+
+def _line(problem: object) -> str:
+    return " ".join(str(problem).removeprefix("quip: ").split())

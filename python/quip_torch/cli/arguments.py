@@ -8,13 +8,15 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
+from quip_torch.cli.terminal import printable
+
 BITS = (2, 3, 4, 6, 8)
 TASK_TITLES = {"lambada": "LAMBADA", "piqa": "PIQA", "arc_easy": "ARC-Easy"}
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+        self.exit(2, f"{self.prog}: {printable(message)} (see --help)\n")
 
 
 def whole_number(least: int, most: int = 10**6) -> Callable[[str], int]:
@@ -109,7 +111,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--head-bits", type=int, choices=(0, *BITS), default=0, help="of the head (0: choose)")
     add("--recipe", default="default", metavar="NAME", help="a set of options (%(default)s)")
     add("--codebook", choices=("auto", "trellis", "grid"), help="(auto)")
-    add("--layers", choices=("linear", "all"), default="linear", help="to quantize (%(default)s)")
+    add("--layers", choices=("linear", "all"), help="to quantize (all but small tables)")
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add("--skip", **repeated, metavar="PATTERN", help="layers to leave dense; repeatable")
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")

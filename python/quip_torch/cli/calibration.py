@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from quip_torch import text
+from quip_torch.chat_template import Chats
 from quip_torch.data import documents
-from quip_torch.language_model import LanguageModel, Tokenizer, encoder, start_tokens
+from quip_torch.language_model import LanguageModel, Tokenizer, start_tokens
 from quip_torch.options import Options
 from quip_torch.samples import SEQUENCES, sample_batches
 
@@ -74,12 +75,13 @@ def divide_file(
 
 def from_file(path: Path, field: str, tokenizer: Tokenizer, sequences: int, length: int) -> Tensor:
     """Up to `sequences` evenly spaced windows of the file's text, less its blank lines."""
+    chats = Chats(tokenizer)
     parts: list[str] = []
     for document in documents.read(path, field):
-        whole = text.as_text(document, tokenizer)
+        whole = chats.as_text(document)
         # A chat template's blank lines are part of what the model will be given.
         parts += whole.split("\n") if isinstance(document, str) else [whole]
-    tokens = text.tokenize("\n".join(filter(str.strip, parts)), encoder(tokenizer))
+    tokens = text.tokenize("\n".join(filter(str.strip, parts)), chats.encode)
     if len(tokens) < length:
         raise ValueError(
             f"the text {path} is too short: one sequence needs {length} tokens, got {len(tokens)}; "

@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import torch
-from transformers import TextStreamer
 
 from quip_torch.chat_template import Message, answer_end_tokens, has_template, prompt_tokens
-from quip_torch.cli.generate import load, require_utf8, write
+from quip_torch.cli.generate import Streamer, load, require_utf8, write
 from quip_torch.cli.models import Source
-from quip_torch.cli.output import tell
+from quip_torch.cli.terminal import tell
 from quip_torch.language_model import LanguageModel, Tokenizer, context_length
 
 
@@ -79,20 +78,21 @@ class Chat:
             model,
             prompt,
             self.arguments,
+            tokenizer,
             max_new_tokens=most,
             eos_token_id=ends or None,
             streamer=_AnswerStreamer(tokenizer, ends),
         )
         if written[-1] in ends:
             written.pop()
-        else:
+        elif len(written) == most:  # Otherwise it wrote a stop string.
             cause = "--tokens" if most == self.arguments.tokens else "the end of the context"
             tell(f"note: {cause} cut the answer short at {most} tokens")
         text = tokenizer.decode(written, skip_special_tokens=True)
         self.history = [*turns, {"role": "assistant", "content": text}]
 
 
-class _AnswerStreamer(TextStreamer):
+class _AnswerStreamer(Streamer):
     """Prints neither the prompt nor the turn's end, which a tokenizer may not count as special."""
 
     def __init__(self, tokenizer: Tokenizer, ends: list[int]) -> None:

@@ -3,17 +3,19 @@
 import argparse
 import json
 import math
-import sys
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from quip_torch import evaluation, text
+from quip_torch.chat_template import Chats
 from quip_torch.cli.arguments import TASK_TITLES
 from quip_torch.cli.models import Source
+from quip_torch.cli.terminal import printable, tell
+from quip_torch.data import documents
 from quip_torch.evaluation import Estimate, Question
-from quip_torch.language_model import LanguageModel, Tokenizer, encoder, start_tokens
+from quip_torch.language_model import LanguageModel, Tokenizer, start_tokens
 
 LABELS = {
     "perplexity_ratio": "perplexity over dense",
@@ -49,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     def record(name: str, title: str, size: dict[str, int], scores: dict[str, Estimate]) -> None:
         results[name] = size | {metric: _to_json(score) for metric, score in scores.items()}
         if not arguments.json:
-            print(_table(title, scores), flush=True)
+            print(printable(_table(title, scores)), flush=True)
 
     if windows is not None:
         count, length = windows.shape
@@ -74,11 +76,12 @@ def read_tasks(arguments: argparse.Namespace) -> dict[str, list[Question]]:
 
 
 def read_windows(path: Path, field: str, tokenizer: Tokenizer, length: int, count: int) -> Tensor:
-    corpus = text.read_corpus(path, field, tokenizer)
+    chats = Chats(tokenizer)
+    corpus = "\n\n".join(map(chats.as_text, documents.read(path, field)))
     # Dropping them would make the figure differ from what other tools give for the same file.
     if blank := sum(not line.strip() for line in corpus.splitlines()):
-        print(f"note: the {blank} blank lines of the text are scored too", file=sys.stderr)
-    tokens = text.scorable_tokens(path, corpus, encoder(tokenizer))
+        tell(f"note: the {blank} blank lines of the text are scored too")
+    tokens = text.scorable_tokens(path, corpus, chats.encode)
     return text.cut_windows(tokens, length, count, start_tokens(tokenizer))
 
 

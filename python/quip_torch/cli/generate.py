@@ -1,18 +1,47 @@
 """quip-torch generate"""
 
 import argparse
-import sys
 import time
 from typing import Any
 
 import torch
-from transformers import GenerationConfig, TextStreamer
+from transformers import GenerationConfig, StoppingCriteria, StoppingCriteriaList, TextStreamer
 
 from quip_torch.cli.models import Source
+from quip_torch.cli.terminal import printable, tell
 from quip_torch.generation import compile_generation
-from quip_torch.language_model import LanguageModel, context_length
+from quip_torch.language_model import LanguageModel, Tokenizer, context_length
 
-_KEPT_WHEN_GREEDY = ("bos_token_id", "eos_token_id", "pad_token_id", "cache_implementation")
+# Of a folder's settings for generation, these apply, and its stop strings. The others choose a way
+# to search or a form of output, where the command always streams one sequence.
+_ENDINGS = ("bos_token_id", "eos_token_id", "pad_token_id")
+_SAMPLING = (
+    *("top_p", "top_h", "min_p", "typical_p", "epsilon_cutoff", "eta_cutoff", "guidance_scale"),
+    *("repetition_penalty", "encoder_repetition_penalty", "no_repeat_ngram_size", "sequence_bias"),
+    *("bad_words_ids", "suppress_tokens", "begin_suppress_tokens", "remove_invalid_values"),
+    *("min_length", "min_new_tokens", "exponential_decay_length_penalty", "watermarking_config"),
+    *("forced_bos_token_id", "forced_eos_token_id"),
+)
+
+
+class Streamer(TextStreamer):
+    """Prints the text as it comes."""
+
+    def on_finalized_text(self, text: str, stream_end: bool = False) -> None:
+        super().on_finalized_text(printable(text), stream_end)
+
+
+class _StopStrings(StoppingCriteria):
+    """transformers' own studies the whole vocabulary first, and fails on some tokenizers."""
+
+    def __init__(self, strings: str | list[str], tokenizer: Tokenizer, start: int) -> None:
+        self.strings = [strings] if isinstance(strings, str) else strings
+        self.tokenizer, self.start = tokenizer, start
+
+    def __call__(self, input_ids: torch.Tensor, scores: Any, **_: Any) -> Any:
+        written = self.tokenizer.decode(input_ids[0, self.start :])
+        found = any(string in written for string in self.strings)
+        return torch.tensor([found], device=input_ids.device)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -29,10 +58,11 @@ def run(arguments: argparse.Namespace) -> None:
 
     model = load(source, arguments)
     torch.manual_seed(arguments.seed)
-    streamer = TextStreamer(source.tokenizer, skip_special_tokens=True)
+    streamer = Streamer(source.tokenizer, skip_special_tokens=True)
+    options = {"max_new_tokens": arguments.tokens, "streamer": streamer}
     start = time.perf_counter()
-    count = len(write(model, prompt, arguments, max_new_tokens=arguments.tokens, streamer=streamer))
-    print(f"{count} tokens, {count / (time.perf_counter() - start):.1f} a second", file=sys.stderr)
+    count = len(write(model, prompt, arguments, source.tokenizer, **options))
+    tell(f"{count} tokens, {count / (time.perf_counter() - start):.1f} a second")
 
 
 def load(source: Source, arguments: argparse.Namespace) -> LanguageModel:
@@ -50,22 +80,33 @@ def require_utf8(name: str, text: str) -> None:
 
 
 def write(
-    model: LanguageModel, prompt: list[int], arguments: argparse.Namespace, **options: Any
+    model: LanguageModel,
+    prompt: list[int],
+    arguments: argparse.Namespace,
+    tokenizer: Tokenizer,
+    **options: Any,
 ) -> list[int]:
     """The tokens after `prompt`, sampled as the command line says. `options` are `generate`'s."""
-    if arguments.temperature > 0:
+    names: tuple[str, ...] = _ENDINGS
+    if arguments.temperature > 0:  # A repetition penalty, say, would change the likeliest token.
+        names += _SAMPLING
         options |= {"temperature": arguments.temperature, "top_k": arguments.top_k}
-    else:
-        # The folder's own settings, such as a repetition penalty, would change the likeliest token.
-        kept = {name: getattr(model.generation_config, name, None) for name in _KEPT_WHEN_GREEDY}
-        model.generation_config = GenerationConfig(**kept)  # type: ignore[no-untyped-call]
+    folders = model.generation_config
+    if folders.stop_strings:
+        stop = _StopStrings(folders.stop_strings, tokenizer, len(prompt))
+        options["stopping_criteria"] = StoppingCriteriaList([stop])
     tokens = torch.tensor([prompt], device=model.device)
-    output = model.generate(
-        tokens,
-        attention_mask=torch.ones_like(tokens),
-        do_sample=arguments.temperature > 0,
-        num_beams=1,
-        **options,
-    )
+    # generate would fill in whatever a config passed to it leaves unset.
+    kept = {name: getattr(folders, name, None) for name in names}
+    model.generation_config = GenerationConfig(**kept)  # type: ignore[no-untyped-call]
+    try:
+        output = model.generate(
+            tokens,
+            attention_mask=torch.ones_like(tokens),
+            do_sample=arguments.temperature > 0,
+            **options,
+        )
+    finally:
+        model.generation_config = folders
     written: list[int] = output[0, len(prompt) :].tolist()
     return written

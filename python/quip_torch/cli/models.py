@@ -1,14 +1,18 @@
-"""Finds and loads a causal language model by its name or folder."""
+"""Finds and loads a causal language model, multimodal or not, by its name or folder."""
 
+import json
 import sys
 from pathlib import Path
 from typing import Any
 
 import transformers
 from transformers.models.auto import modeling_auto
+from transformers.utils.hub import cached_file
 from transformers.utils.peft_utils import ADAPTER_CONFIG_NAME, find_adapter_config_file
 
-from quip_torch.cli import devices
+from quip_torch.chat_template import has_template
+from quip_torch.cli import devices, weights
+from quip_torch.cli.weights import Weights
 from quip_torch.huggingface import versions
 from quip_torch.language_model import (
     LanguageModel,
@@ -29,6 +33,7 @@ class Source:
         self.name = str(Path(name).expanduser()) if name.startswith("~") else name
         versions.require_supported()
         self.config = _read_config(self.name)
+        self.is_multimodal = _is_multimodal(self.config)
         _require_causal(self.name, self.config)
         self.tokenizer = _read_tokenizer(self.name)
 
@@ -40,7 +45,7 @@ class Source:
         return requested or default_length(self.config)
 
     def require_dense(self) -> None:
-        if getattr(self.config, "quantization_config", None):
+        if not weights.loads_dense(self.config):
             raise ValueError(f"the model {self.name} is already quantized; name its dense original")
         if find_adapter_config_file(self.name) is not None:
             raise _unmerged(self.name)
@@ -48,17 +53,28 @@ class Source:
     def load(self, dtype: str = "auto", device: str = "cpu") -> LanguageModel:
         devices.require_usable(device)
         auto: Any = transformers.AutoModelForCausalLM  # Its annotation omits the pair.
+        if self.is_multimodal:
+            auto = transformers.AutoModelForMultimodalLM
+        options = {"dtype": dtype, "trust_remote_code": False, "output_loading_info": True}
+        if (dequantization := weights.dequantization(self.config)) is not None:
+            options["quantization_config"] = dequantization
         try:
-            model, loading = auto.from_pretrained(
-                self.name, dtype=dtype, trust_remote_code=False, output_loading_info=True
-            )
+            model, loading = auto.from_pretrained(self.name, **options)
         except Exception as error:  # Each format of weights has its own type.
             raise ValueError(f"cannot load the weights of {self.name}: {error}") from error
         if missing := sorted(loading["missing_keys"]):
             raise ValueError(
                 f"the model {self.name} lacks {len(missing)} of its weights, such as {missing[0]}"
             )
+        if weights.loads_dense(self.config):
+            self.weights(model).require_scales_applied()
+            # transformers takes the format's name off the whole, but not off this part.
+            vars(model.config.get_text_config()).pop("quantization_config", None)
         return model.to(device)
+
+    def weights(self, model: LanguageModel) -> Weights:
+        """The checkpoint that `load` made this dense model from."""
+        return Weights(self.name, self.config, model)
 
 
 def _unmerged(name: str) -> ValueError:
@@ -87,12 +103,19 @@ def _read_config(name: str) -> Any:
         raise ValueError(f"the model {name} {problem}: {reason}") from error
 
 
+def _is_multimodal(config: Any) -> bool:
+    """For some of these, AutoModelForCausalLM would load the text model alone."""
+    whole = modeling_auto.MODEL_FOR_MULTIMODAL_LM_MAPPING_NAMES.get(config.model_type)
+    text = modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.get(config.model_type)
+    return whole is not None and (text == whole or text not in (config.architectures or ()))
+
+
 def _require_causal(name: str, config: Any) -> None:
     """transformers would also load BERT or half of BART as one, and it would write nonsense."""
     kind = config.model_type
     masked = kind in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES
     if (
-        kind not in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+        not (kind in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES or _is_multimodal(config))
         or config.is_encoder_decoder
         or (masked and not getattr(config, "is_decoder", False))
         or any(saved.endswith("Classification") for saved in config.architectures or ())
@@ -110,4 +133,15 @@ def _read_tokenizer(name: str) -> Tokenizer:
         raise ValueError(f"cannot load the tokenizer of {name}: {error}") from error
     if not encoder(tokenizer)("a"):  # Without its files, a tokenizer comes out empty.
         raise ValueError(f"the model {name} has no tokenizer; save one beside it")
+    if not has_template(tokenizer):
+        tokenizer.chat_template = _processors_template(name)
     return tokenizer
+
+
+def _processors_template(name: str) -> Any:
+    """A multimodal model may keep its chat template where only its processor looks."""
+    path = cached_file(name, "chat_template.json", _raise_exceptions_for_missing_entries=False)
+    try:
+        return json.loads(Path(path).read_bytes())["chat_template"] if path else None
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f'{path} must be JSON with a "chat_template", got {error!r}') from error

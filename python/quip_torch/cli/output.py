@@ -1,18 +1,37 @@
-"""What the commands write: notes, and a folder that appears whole or not at all."""
+"""The output folder. It appears whole or not at all, and replaces only this command's files."""
 
+import json
 import os
-import sys
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-REPORT = "quip_report.json"  # It also marks a folder as this command's own.
+from quip_torch.cli.terminal import listed
+
+REPORT = "quip_report.json"  # It also lists the files that this command wrote.
 RESCUED = "quip-rescued-"  # Begins the name of a result that could not go where it was meant to.
 
+# What transformers saves, for a folder whose report has no list.
+_SAVED = re.compile(
+    r"(generation_|tokenizer_)?config\.json|model(-\d+-of-\d+)?\.safetensors(\.index\.json)?"
+    r"|tokenizer\.(json|model)|(vocab|added_tokens|special_tokens_map)\.json|merges\.txt"
+    r"|chat_template\.jinja|additional_chat_templates/.*\.jinja"
+)
 
-def tell(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+
+def files_in(folder: Path) -> list[str]:
+    """At any depth. A link counts as a file, wherever it leads."""
+    paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
+
+
+def require_outside(output: Path, inputs: dict[str, Path | None]) -> None:
+    """`inputs` are by the name of their argument."""
+    for argument, path in inputs.items():
+        if path is not None and path.resolve().is_relative_to(output.resolve()):
+            raise ValueError(f"{argument} must lie outside the output, got {path}")
 
 
 @contextmanager
@@ -66,5 +85,19 @@ def _require_free(path: Path, overwrite: bool) -> None:
         return
     if not (path / REPORT).exists():
         raise ValueError(f"the output {path} holds other files; name a new or empty folder")
+    if others := _not_written(path):
+        raise ValueError(
+            f"the output {path} must hold only files that this command wrote, "
+            f"got {listed(others)}; move them, or name a new folder"
+        )
     if not overwrite:
         raise ValueError(f"the output {path} exists; pass --overwrite to replace it")
+
+
+def _not_written(folder: Path) -> list[str]:
+    present = [name for name in files_in(folder) if name != REPORT]
+    try:
+        written = set(json.loads((folder / REPORT).read_bytes())["files"])
+    except (ValueError, KeyError, TypeError):
+        written = set(filter(_SAVED.fullmatch, present))
+    return [name for name in present if name not in written]

@@ -2,11 +2,14 @@
 
 import argparse
 from contextlib import closing, nullcontext
+from pathlib import Path
 from typing import cast
 
-from quip_torch.cli import calibration, devices, saving
+from quip_torch.cli import calibration, dense_parts, devices, saving
+from quip_torch.cli.companions import Companions
 from quip_torch.cli.models import Source
-from quip_torch.cli.output import tell, whole_folder
+from quip_torch.cli.output import require_outside, whole_folder
+from quip_torch.cli.terminal import printable, tell
 from quip_torch.cli.verdict import verdict
 from quip_torch.host import Bars
 from quip_torch.language_model import as_batches, calibration_length
@@ -21,6 +24,12 @@ def run(arguments: argparse.Namespace) -> None:
     with whole_folder(arguments.output, arguments.overwrite) as folder:
         source = Source(arguments.model)
         source.require_dense()
+        inputs = {
+            "MODEL": Path(source.name) if Path(source.name).is_dir() else None,
+            "--calibration": arguments.calibration,
+            "--work-folder": arguments.work_folder,
+        }
+        require_outside(arguments.output, inputs)
         length = source.length(arguments.length or calibration_length(source.config))
         shares = calibration.Shares.wanted(arguments.sequences, options)
         tokens = None
@@ -34,7 +43,14 @@ def run(arguments: argparse.Namespace) -> None:
         options |= shares.as_options()
 
         devices.require_usable(arguments.device)
+        companions = Companions.of(source.name)
         model = source.load(arguments.dtype)
+        rest = saving.Rest(source.weights(model), companions)
+        for note in rest.notes():
+            tell(note)
+        towers = dense_parts.beside_the_text_model(model) if source.is_multimodal else []
+        tables = dense_parts.small_tables(model) if arguments.layers is None else []
+        options["skip"] = [*arguments.skip, *tables, *towers]
         if devices.has_room_to_quantize(model, arguments.device):
             model.to(arguments.device)
         else:
@@ -57,21 +73,19 @@ def run(arguments: argparse.Namespace) -> None:
             with closing(Bars(log=True)) as bars:
                 report = quantize(model, batches, progress=bars, **options)
 
-        saving.save(model, source.tokenizer, report, folder)
+        saving.save(model, rest, report, folder)
         size = sum(file.stat().st_size for file in folder.rglob("*"))
-    print(report, flush=True)
+    print(printable(str(report)), flush=True)
     tell(f"Wrote {arguments.output} ({size / 1e6:.1f} MB)")
-    tell(verdict(report, options))
+    tell(verdict(report, options, arguments.calibration, source.is_multimodal))
 
 
 def _options(arguments: argparse.Namespace) -> Options:
-    flags = ("bits", "head_bits", "recipe", "codebook", "layers", "seed")
+    flags = ("bits", "head_bits", "recipe", "codebook", "seed", "work_folder")
     fields = {name: getattr(arguments, name) for name in flags}
     fields |= {"skip": arguments.skip, "layer_bits": dict(arguments.layer_bits)}
     fields["device"] = None  # That depends on the model's size.
-    fields["work_folder"] = work = arguments.work_folder
-    if work is not None and work.resolve().is_relative_to(arguments.output.resolve()):
-        raise ValueError(f"--work-folder must lie outside the output, got {work}")
+    fields["layers"] = arguments.layers or "all"
     others = {name.replace("-", "_"): value for name, value in arguments.set}
     for name in sorted(fields.keys() & others.keys()):
         raise ValueError(f"--set does not take {name}; use --{name.replace('_', '-')}")

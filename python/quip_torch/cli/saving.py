@@ -1,23 +1,56 @@
 """Saves a finished run. It may have taken hours, so a failure must not lose it."""
 
+import json
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
 
 from quip_torch import checkpoint
-from quip_torch.cli.output import REPORT, RESCUED, follow_umask
-from quip_torch.language_model import LanguageModel, Tokenizer
+from quip_torch.cli.companions import Companions
+from quip_torch.cli.output import REPORT, RESCUED, files_in, follow_umask
+from quip_torch.cli.terminal import listed
+from quip_torch.cli.weights import Weights
+from quip_torch.language_model import LanguageModel
 from quip_torch.report import Report
 
 
-def save(model: LanguageModel, tokenizer: Tokenizer, report: Report, folder: Path) -> None:
+class Rest(NamedTuple):
+    """What the source holds besides the model."""
+
+    weights: Weights
+    companions: Companions
+
+    def account(self) -> dict[str, list[str]]:
+        """The names of all that the model does not read, or that the output lacks."""
+        read = {Path(path).name for path in self.weights.paths}
+        return {
+            "tensors_carried_over": list(self.weights.extra),
+            "tensors_left_out": self.weights.stray,
+            "files_left_out": [name for name in self.companions.left_out if name not in read],
+        }
+
+    def notes(self) -> list[str]:
+        openings = (
+            "tensors that the model does not read are carried over as they are",
+            "tensors inside its layers that the model does not read are left out",
+            "other weights, and hidden or unreadable files, are left out",
+        )
+        pairs = zip(openings, self.account().values(), strict=True)
+        return [f"note: {opening}: {listed(names)}" for opening, names in pairs if names]
+
+
+def save(model: LanguageModel, rest: Rest, report: Report, folder: Path) -> None:
     def everything(folder: Path) -> str:
-        _save_pretrained(model, folder)
-        tokenizer.save_pretrained(folder)
-        (folder / REPORT).write_text(report.to_json(), encoding="utf-8")
+        _save_pretrained(model, rest.weights.extra, folder)
+        rest.companions.copy_to(folder)
+        fields = json.loads(report.to_json()) | {"files": files_in(folder)} | rest.account()
+        (folder / REPORT).write_text(json.dumps(fields, indent=2) + "\n", encoding="utf-8")
         follow_umask(folder)
         return f"the finished model is in {folder}"
 
@@ -35,13 +68,16 @@ def save(model: LanguageModel, tokenizer: Tokenizer, report: Report, folder: Pat
         raise ValueError(f"cannot save the model: {error}; {outcome}") from error
 
 
-def _save_pretrained(model: LanguageModel, folder: Path) -> None:
+def _save_pretrained(model: LanguageModel, extra: dict[str, Tensor], folder: Path) -> None:
     """transformers loads settings for generation that it refuses to save, such as a temperature
     without sampling. They are written here, as they came."""
+    # Tensors of one file may share memory, which transformers would take for a tie.
+    apart = {name: tensor.clone() for name, tensor in extra.items()}
     settings = model.generation_config
     model.generation_config = type(settings)()
     try:
-        model.save_pretrained(folder)
+        with model.register_state_dict_post_hook(lambda _, state, *__: state.update(apart)):
+            model.save_pretrained(folder, save_original_format=False)  # It renames none.
     finally:
         model.generation_config = settings
     settings.to_json_file(folder / "generation_config.json")

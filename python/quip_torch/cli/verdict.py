@@ -1,5 +1,7 @@
 """The last line of `quip-torch quantize`: how far the model moved, and what to try next."""
 
+from pathlib import Path
+
 from quip_torch.cli.arguments import BITS
 from quip_torch.options import Options
 from quip_torch.report import Report
@@ -9,10 +11,15 @@ NOTICEABLE_FROM = 0.1
 RUINOUS_FROM = 0.4
 
 
-def verdict(report: Report, options: Options) -> str:
+def verdict(report: Report, options: Options, text: Path | None, is_multimodal: bool) -> str:
+    """`text` is the file that the sequences came from, unless the model wrote them."""
     if report.held_out is None or (divergence := report.held_out.divergence) is None:
         return "No verdict: no sequence was held out. It needs more text than --sequences takes."
-    moved = f"The model moved by a KL divergence of {divergence:.3f} on held-out text"
+    count = report.held_out.batches
+    sequences = f"{count} held-out sequence{'s' * (count != 1)} of {text or 'its own samples'}"
+    if is_multimodal:
+        sequences += " (text alone, with no image or sound)"
+    moved = f"The model moved by a KL divergence of {divergence:.3f} on {sequences}"
     if divergence < NOTICEABLE_FROM:
         return f"{moved}, which is small: it should behave much like the original."
     if divergence < RUINOUS_FROM:
