@@ -32,6 +32,10 @@ MULTIMODAL = {
     "gemma3": (TEXT, VISION),
     "mistral3": (TEXT, VISION | {"head_dim": 32}),
     "smolvlm": (TEXT, VISION),
+    "mllama": (
+        TEXT | {"num_hidden_layers": 2, "cross_attention_layers": [1]},
+        VISION | {"num_global_layers": 1, "intermediate_layers_indices": [0], "attention_heads": 2},
+    ),
 }
 MIXTURE = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 64}
 FP8 = {"quant_method": "fp8", "activation_scheme": "dynamic", "weight_block_size": [32, 32]}
@@ -135,6 +139,12 @@ class TestMultimodal:
         step = CachedStep(model, IDS.shape[1])
         logits = [step(IDS[:, place, None], place) for place in range(IDS.shape[1])]
         torch.testing.assert_close(torch.stack(logits, 1), model(IDS).logits, atol=1e-4, rtol=0)
+
+    def test_a_folder_with_the_text_model_alone_gives_that(self, run):
+        dense = publish(multimodal("qwen3_5"))
+        store({name: each for name, each in tensors_in("source").items() if "visual" not in name})
+        assert "image" not in run(f"quantize source -o out {QUICK}").err
+        assert error_of(load(), dense) < 0.05
 
     def test_the_output_has_its_image_processor(self, run):
         publish(multimodal("gemma3"))

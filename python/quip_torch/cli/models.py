@@ -22,6 +22,8 @@ from quip_torch.language_model import (
     encoder,
 )
 
+_CAUSAL = modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+
 
 class Source:
     """A model's small files, which are enough to refuse most mistakes before its weights load."""
@@ -52,17 +54,12 @@ class Source:
 
     def load(self, dtype: str = "auto", device: str = "cpu") -> LanguageModel:
         devices.require_usable(device)
-        auto: Any = transformers.AutoModelForCausalLM  # Its annotation omits the pair.
-        if self.is_multimodal:
-            auto = transformers.AutoModelForMultimodalLM
-        options = {"dtype": dtype, "trust_remote_code": False, "output_loading_info": True}
-        if (dequantization := weights.dequantization(self.config)) is not None:
-            options["quantization_config"] = dequantization
-        try:
-            model, loading = auto.from_pretrained(self.name, **options)
-        except Exception as error:  # Each format of weights has its own type.
-            raise ValueError(f"cannot load the weights of {self.name}: {error}") from error
-        if missing := sorted(loading["missing_keys"]):
+        model, missing = self._read(dtype)
+        if missing and self.is_multimodal and self.config.model_type in _CAUSAL:
+            del model  # The folder may hold the text model alone, under the whole one's config.
+            self.is_multimodal = False
+            model, missing = self._read(dtype)
+        if missing:
             raise ValueError(
                 f"the model {self.name} lacks {len(missing)} of its weights, such as {missing[0]}"
             )
@@ -75,6 +72,20 @@ class Source:
     def weights(self, model: LanguageModel) -> Weights:
         """The checkpoint that `load` made this dense model from."""
         return Weights(self.name, self.config, model)
+
+    def _read(self, dtype: str) -> tuple[LanguageModel, list[str]]:
+        """With the names of the weights that its checkpoint lacks."""
+        auto: Any = transformers.AutoModelForCausalLM  # Its annotation omits the pair.
+        if self.is_multimodal:
+            auto = transformers.AutoModelForMultimodalLM
+        options = {"dtype": dtype, "trust_remote_code": False, "output_loading_info": True}
+        if (dequantization := weights.dequantization(self.config)) is not None:
+            options["quantization_config"] = dequantization
+        try:
+            model, loading = auto.from_pretrained(self.name, **options)
+        except Exception as error:  # Each format of weights has its own type.
+            raise ValueError(f"cannot load the weights of {self.name}: {error}") from error
+        return model, sorted(loading["missing_keys"])
 
 
 def _unmerged(name: str) -> ValueError:
@@ -106,7 +117,7 @@ def _read_config(name: str) -> Any:
 def _is_multimodal(config: Any) -> bool:
     """For some of these, AutoModelForCausalLM would load the text model alone."""
     whole = modeling_auto.MODEL_FOR_MULTIMODAL_LM_MAPPING_NAMES.get(config.model_type)
-    text = modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.get(config.model_type)
+    text = _CAUSAL.get(config.model_type)
     return whole is not None and (text == whole or text not in (config.architectures or ()))
 
 
@@ -115,7 +126,7 @@ def _require_causal(name: str, config: Any) -> None:
     kind = config.model_type
     masked = kind in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES
     if (
-        not (kind in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES or _is_multimodal(config))
+        not (kind in _CAUSAL or _is_multimodal(config))
         or config.is_encoder_decoder
         or (masked and not getattr(config, "is_decoder", False))
         or any(saved.endswith("Classification") for saved in config.architectures or ())

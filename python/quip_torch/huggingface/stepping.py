@@ -25,10 +25,10 @@ class CachedStep:
                     "calibrate on a text instead, as with --calibration"
                 )
             for cache in self.cache.values():
-                cache.layers[:] = [
-                    _ReservedLayer(layer, self.length) if type(layer) is DynamicLayer else layer
-                    for layer in cache.layers
-                ]
+                for index, layer in enumerate(cache.layers):
+                    # One that attends to images stays empty.
+                    if type(layer) is DynamicLayer and layer.is_initialized:
+                        cache.layers[index] = _ReservedLayer(layer, self.length)
         logits: Tensor = output.logits[:, -1]
         return logits
 
