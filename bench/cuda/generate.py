@@ -113,7 +113,7 @@ CONTENDERS = {"quip": in_quip, "int4": joined(Int4), "bfloat16": joined(dense_la
 def build(siblings: Siblings, device: str, sizes: dict[str, Any]) -> Any:
     config = transformers.LlamaConfig(**sizes, eos_token_id=None)
     with torch.device("meta"):
-        model: Any = transformers.LlamaForCausalLM(config)  # type: ignore[no-untyped-call]
+        model: Any = transformers.LlamaForCausalLM(config)
     model.to(torch.bfloat16)
     groups = [(model, ["lm_head"])]
     for block in model.model.layers:

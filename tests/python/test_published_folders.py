@@ -179,6 +179,19 @@ def test_embeddings_are_quantized_by_default_but_positions_are_not(run, flag, qu
     assert [name for name, part in parts if isinstance(part, quip_torch.QuIPEmbedding)] == quantized
 
 
+@pytest.mark.parametrize(
+    ("flag", "bits"),
+    [("", 4), ("--head-bits 2", 2), ("--layer-bits *wte=3", 3), ("--skip *wte", 0)],
+)
+def test_an_untied_embedding_gets_four_bits_unless_told_otherwise(run, flag, bits):
+    config = make_model().config
+    config.tie_word_embeddings = False
+    publish(transformers.AutoModelForCausalLM.from_config(config))
+    run(f"quantize source -o out {QUICK} --bits 2 {flag}")
+    matrix = getattr(load().transformer.wte, "matrix", None)
+    assert getattr(matrix, "bits", 0) == bits
+
+
 class TestFormats:
     @pytest.mark.parametrize(("kind", "fields"), [("llama", {}), ("qwen3_moe", MIXTURE)])
     def test_fp8_is_read(self, run, kind, fields):

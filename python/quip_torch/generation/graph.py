@@ -185,7 +185,7 @@ def _key_of(capacity: int, tensor: Tensor) -> Any:
     return capacity, torch.get_device_module(tensor.device).current_stream(tensor.device)
 
 
-class _Watch(TorchDispatchMode):
+class _Watch(TorchDispatchMode):  # type: ignore[no-untyped-call]
     def __torch_dispatch__(
         self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
     ) -> Any:

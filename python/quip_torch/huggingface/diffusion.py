@@ -12,7 +12,7 @@ from diffusers.quantizers.quantization_config import QuantizationConfigMixin
 from torch import nn
 
 from quip_torch import dequantization
-from quip_torch.huggingface import files
+from quip_torch.huggingface import checksums, files
 from quip_torch.modules import holds_quantized, require_heads
 from quip_torch.wrapping import around
 
@@ -55,7 +55,7 @@ class QuIPQuantizer(DiffusersQuantizer):  # type: ignore[misc]
         model.is_quantized = False
 
     def get_state_dict_and_metadata(self, state_dict: Any, **_: Any) -> tuple[Any, dict[str, Any]]:
-        return files.unshared(state_dict), {}
+        return files.unshared(state_dict), checksums.metadata_for(state_dict.items())
 
     def dequantize(self, model: Any) -> Any:
         return dequantization.dequantize(model)

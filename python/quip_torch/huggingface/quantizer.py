@@ -4,12 +4,13 @@ import re
 from typing import Any
 
 import torch
+from transformers.integrations.accelerate import load_offloaded_parameter
 from transformers.quantizers.auto import register_quantization_config, register_quantizer
 from transformers.quantizers.base import HfQuantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from quip_torch import dequantization, huggingface
-from quip_torch.huggingface import decoys, files, versions
+from quip_torch.huggingface import checksums, decoys, files, versions
 
 # transformers prints this name if it does not know the method, so it is the name to import.
 METHOD: Any = "quip_torch"
@@ -60,7 +61,11 @@ class QuIPQuantizer(HfQuantizer):
     def get_state_dict_and_metadata(self, model: Any, **_: Any) -> tuple[Any, dict[str, str]]:
         if getattr(model, "_hf_peft_config_loaded", False):  # Only the adapter is saved.
             return None, {}
-        return files.unshared(model.state_dict()) | decoys.tensors(model), {}
+        tensors = files.unshared(model.state_dict()) | decoys.tensors(model)
+        return tensors, checksums.metadata_for(
+            (name, load_offloaded_parameter(model, name) if tensor.is_meta else tensor)
+            for name, tensor in tensors.items()
+        )
 
     def dequantize(self, model: Any, dtype: torch.dtype | None = None) -> Any:
         dequantization.dequantize(model)
