@@ -1,10 +1,12 @@
 """Runs the dense model before calibration, to learn what only running it can show."""
 
+import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy
 import torch
 from torch import Tensor, nn
 
@@ -82,5 +84,7 @@ def input_rows(sites: Mapping[dense.Matrix, int], run: Callable[[], object]) -> 
 
 def quietly(run: Callable[[], object]) -> object:
     """Runs with no gradients, and leaves the random state as it was."""
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+    with torch.no_grad(), torch.random.fork_rng(devices=[]), ExitStack() as afterwards:
+        afterwards.callback(random.setstate, random.getstate())
+        afterwards.callback(numpy.random.set_state, numpy.random.get_state())
         return run()

@@ -71,8 +71,9 @@ def predict(
     sites: Mapping[Matrix, int],
     lenders: Mapping[Matrix, Matrix],
     states: Mapping[Matrix, State],
-) -> list[Tensor]:
-    """What the model, which is still dense, should give once it has these states."""
+) -> list[Tensor] | None:
+    """What the model, which is still dense, should give once it has these states. None if it
+    differs from call to call, as one that keeps its last input does."""
     changed = {matrix.module for matrix in states}
 
     def is_converted(matrix: Matrix) -> bool:
@@ -89,18 +90,16 @@ def predict(
             {borrower: owner for borrower, owner in lenders.items() if owner in states},
             probes.Probes(on_codes.call, on_codes.convolve, on_codes.recur),
         )
-        predicted = _outputs(run)
+        predicted, again = _outputs(run), _outputs(run)
     if not _are_finite(predicted) and _works(run):
         raise RuntimeError(_NOT_FINITE)
-    return predicted
+    return predicted if _distance(again, predicted) <= _TOLERANCE / 10 else None
 
 
-def verify(run: Run, predicted: list[Tensor]) -> None:
+def verify(run: Run, predicted: list[Tensor] | None) -> None:
     """Raises unless the model, which is now converted, gives what was predicted."""
     actual = _outputs(run)
-    error = _distance(actual, predicted)
-    # A model that samples, or keeps a state between calls, does not even agree with itself.
-    if error > _TOLERANCE and _distance(_outputs(run), actual) <= _TOLERANCE * min(error, 1):
+    if predicted is not None and (error := _distance(actual, predicted)) > _TOLERANCE:
         size = f"by {error:.0%}" if error < torch.inf else "in shape or in being finite"
         raise RuntimeError(_REFUSAL.format(f"then differs {size} from what its codes should give"))
 

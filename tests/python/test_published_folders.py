@@ -11,6 +11,7 @@ import quip_torch
 import torch
 import transformers
 from quip_torch import cli
+from quip_torch.cli import saving
 from quip_torch.cli.companions import Companions
 from quip_torch.cli.output import files_in
 from quip_torch.huggingface.stepping import CachedStep
@@ -381,3 +382,59 @@ class TestOverwrite:
         for _ in range(2):
             run(f"quantize source -o source/small --overwrite {QUICK}")
             assert files_in(Path("source/small")) == files_in(Path("out"))
+
+
+class TestOwnFiles:
+    def left_out(self):
+        return json.loads(Path("out/quip_report.json").read_text())["files_left_out"]
+
+    def test_what_is_private_stays_private(self, run):
+        publish(causal())
+        Path("secret").write_text("elsewhere")
+        Path("source/NOTICE").symlink_to("../secret")
+        Path("source/notes").write_text("mine")
+        Path("source/notes").chmod(0o600)
+        Path("source/alias").symlink_to("notes")
+        shutil.copy("text.txt", "source")
+        assert "NOTICE, text.txt" in run(f"quantize source -o out {QUICK} -c source/text.txt").err
+        assert self.left_out() == ["NOTICE", "text.txt"]
+        assert not {"NOTICE", "text.txt"} & set(files_in(Path("out")))
+        assert {Path("out", name).stat().st_mode & 0o777 for name in ("notes", "alias")} == {0o600}
+
+    @pytest.mark.parametrize(
+        ("source", "store", "left_out"),
+        [("hub/snapshots/abc", "hub/blobs", False), ("linked", "elsewhere", True)],
+    )
+    def test_a_folder_of_links_gives_a_model_with_a_tokenizer(self, run, source, store, left_out):
+        publish(causal())
+        Path("source/LICENSE").write_text("terms")
+        Path(source).mkdir(parents=True)
+        for file in Path("source").rename(store).iterdir():
+            Path(source, file.name).symlink_to(file.resolve())
+        run(f"quantize {source} -o out {QUICK}")
+        assert ("LICENSE" in self.left_out()) == left_out != Path("out/LICENSE").exists()
+        assert run("generate out The --tokens 3").out.startswith("The")
+
+    def test_a_file_that_goes_during_the_run_is_named(self, run, monkeypatch):
+        def delete_first(*arguments, save=saving.save):
+            Path("source/train.log").unlink()
+            save(*arguments)
+
+        publish(causal())
+        Path("source/train.log").touch()
+        monkeypatch.setattr(saving, "save", delete_first)
+        assert "train.log has gone" in run(f"quantize source -o out {QUICK}").err
+        assert self.left_out() == ["train.log"]
+
+    def test_the_index_of_shards_counts_as_read(self, run):
+        publish(causal(), max_shard_size="50KB")
+        run(f"quantize source -o out {QUICK}")
+        assert self.left_out() == []
+
+    def test_torchs_old_format_is_read(self, run):
+        dense = publish(causal())
+        Path("source/model.safetensors").unlink()
+        old = {"_use_new_zipfile_serialization": False}
+        torch.save(dense.state_dict(), "source/pytorch_model.bin", **old)
+        run(f"quantize source -o out {QUICK}")
+        assert error_of(load(), dense) < 0.05

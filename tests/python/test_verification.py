@@ -3,6 +3,7 @@
 import copy
 import random
 
+import numpy
 import pytest
 import quip_torch
 import torch
@@ -101,6 +102,26 @@ def test_a_model_that_differs_from_call_to_call_is_not_refused_for_that():
     def forward(model, x):
         return model(x) + torch.randn(x.shape, generator=noise)
 
+    assert quip_torch.quantize(mlp(), rows(), forward=forward).quantized.layers == 2
+
+
+def test_a_model_that_keeps_its_last_input_is_not_refused_for_that():
+    seen = []
+
+    def forward(model, x):
+        seen.append(x)
+        return model(x + seen[-2:][0])
+
+    assert quip_torch.quantize(mlp(), rows(3), forward=forward).quantized.layers == 2
+
+
+@pytest.mark.parametrize("source", [random, numpy.random])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_model_that_tosses_a_coin_is_not_refused_for_that(source, seed):
+    def forward(model, x):
+        return model(x) * (1 if source.random() < 0.5 else -1)
+
+    source.seed(seed)
     assert quip_torch.quantize(mlp(), rows(), forward=forward).quantized.layers == 2
 
 

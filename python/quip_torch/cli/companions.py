@@ -10,7 +10,7 @@ from typing import NamedTuple
 import huggingface_hub
 from transformers.utils.hub import cached_file
 
-from quip_torch.cli.output import files_in
+from quip_torch.cli.output import SAVED, files_in
 from quip_torch.cli.terminal import tell
 
 # A file of weights, or the index, a piece or an archive of one.
@@ -44,20 +44,45 @@ class Companions(NamedTuple):
 
     @classmethod
     def _on_disk(cls, folder: Path) -> "Companions":
-        kept, left_out = _divide(files_in(folder))
-        others = {name for name in kept if not _is_readable(folder / name)}
-        return cls(folder, sorted(set(kept) - others), sorted({*left_out, *others}))
+        found = cls(folder, *_divide(files_in(folder)))
+        return found._less({name for name in found.kept if not _is_own(folder / name, folder)})
+
+    def without(self, text: Path | None) -> "Companions":
+        """The calibration text may lie in the folder, and be private."""
+        return self._less(
+            {name for name in self.kept if text and (self.folder / name).samefile(text)}
+        )
+
+    def _less(self, names: set[str]) -> "Companions":
+        return Companions(
+            self.folder, sorted({*self.kept} - names), sorted({*self.left_out, *names})
+        )
+
+    def may_lack_tokenizer(self) -> bool:
+        return any(SAVED.fullmatch(name) and not _WEIGHTS.search(name) for name in self.left_out)
 
     def copy_to(self, output: Path) -> None:
         """What the output holds already describes the new model, and stays."""
         for name in self.kept:
             if not (target := output / name).exists():
                 target.parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    mode = (self.folder / name).stat().st_mode
+                except FileNotFoundError:  # It was listed before calibration.
+                    tell(f"note: {name} has gone from the source, and is left out")
+                    self.left_out.append(name)
+                    continue
                 shutil.copyfile(self.folder / name, target)
+                target.chmod(target.stat().st_mode & (mode | 0o700))  # A private file stays so.
 
 
-def _is_readable(path: Path) -> bool:
-    return path.is_file() and os.access(path, os.R_OK)
+def _is_own(path: Path, folder: Path) -> bool:
+    """A link could lead to any of the user's files, and an output is often uploaded."""
+    homes = [home := folder.resolve()]
+    if home.parent.name == "snapshots":  # The Hub's cache links each file to a blob.
+        homes.append(home.parents[1] / "blobs")
+    is_readable = path.is_file() and os.access(path, os.R_OK)
+    return is_readable and any(map(path.resolve().is_relative_to, homes))
 
 
 def _divide(names: list[str]) -> tuple[list[str], list[str]]:

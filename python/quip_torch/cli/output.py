@@ -13,8 +13,8 @@ from quip_torch.cli.terminal import listed
 REPORT = "quip_report.json"  # It also lists the files that this command wrote.
 RESCUED = "quip-rescued-"  # Begins the name of a result that could not go where it was meant to.
 
-# What transformers saves, for a folder whose report has no list.
-_SAVED = re.compile(
+# The files that transformers saves.
+SAVED = re.compile(
     r"(generation_|tokenizer_)?config\.json|model(-\d+-of-\d+)?\.safetensors(\.index\.json)?"
     r"|tokenizer\.(json|model)|(vocab|added_tokens|special_tokens_map)\.json|merges\.txt"
     r"|chat_template\.jinja|additional_chat_templates/.*\.jinja"
@@ -99,5 +99,5 @@ def _not_written(folder: Path) -> list[str]:
     try:
         written = set(json.loads((folder / REPORT).read_bytes())["files"])
     except (ValueError, KeyError, TypeError):
-        written = set(filter(_SAVED.fullmatch, present))
+        written = set(filter(SAVED.fullmatch, present))
     return [name for name in present if name not in written]

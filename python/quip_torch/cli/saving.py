@@ -1,6 +1,7 @@
 """Saves a finished run. It may have taken hours, so a failure must not lose it."""
 
 import json
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
@@ -16,7 +17,8 @@ from quip_torch.cli.companions import Companions
 from quip_torch.cli.output import REPORT, RESCUED, files_in, follow_umask
 from quip_torch.cli.terminal import listed
 from quip_torch.cli.weights import Weights
-from quip_torch.language_model import LanguageModel
+from quip_torch.huggingface import checksums
+from quip_torch.language_model import LanguageModel, Tokenizer
 from quip_torch.report import Report
 
 
@@ -25,10 +27,12 @@ class Rest(NamedTuple):
 
     weights: Weights
     companions: Companions
+    tokenizer: Tokenizer
 
     def account(self) -> dict[str, list[str]]:
         """The names of all that the model does not read, or that the output lacks."""
         read = {Path(path).name for path in self.weights.paths}
+        read |= {re.sub(r"-\d+-of-\d+", "", name) + ".index.json" for name in read}
         return {
             "tensors_carried_over": list(self.weights.extra),
             "tensors_left_out": self.weights.stray,
@@ -39,7 +43,7 @@ class Rest(NamedTuple):
         openings = (
             "tensors that the model does not read are carried over as they are",
             "tensors inside its layers that the model does not read are left out",
-            "other weights, and hidden or unreadable files, are left out",
+            "other weights, and files that are hidden, unreadable or not its own, are left out",
         )
         pairs = zip(openings, self.account().values(), strict=True)
         return [f"note: {opening}: {listed(names)}" for opening, names in pairs if names]
@@ -48,10 +52,12 @@ class Rest(NamedTuple):
 def save(model: LanguageModel, rest: Rest, report: Report, folder: Path) -> None:
     def everything(folder: Path) -> str:
         _save_pretrained(model, rest.weights.extra, folder)
+        follow_umask(folder)
         rest.companions.copy_to(folder)
+        if rest.companions.may_lack_tokenizer():
+            rest.tokenizer.save_pretrained(folder)
         fields = json.loads(report.to_json()) | {"files": files_in(folder)} | rest.account()
         (folder / REPORT).write_text(json.dumps(fields, indent=2) + "\n", encoding="utf-8")
-        follow_umask(folder)
         return f"the finished model is in {folder}"
 
     def tensors(folder: Path) -> str:
@@ -80,6 +86,8 @@ def _save_pretrained(model: LanguageModel, extra: dict[str, Tensor], folder: Pat
             model.save_pretrained(folder, save_original_format=False)  # It renames none.
     finally:
         model.generation_config = settings
+    for file in folder.glob("*.safetensors"):
+        checksums.sort_metadata(file)
     settings.to_json_file(folder / "generation_config.json")
 
 

@@ -33,10 +33,11 @@ def _load(
 ) -> Any:
     """accelerate would skip a layer that is quantized on one side only, with just a warning."""
     try:
-        stored = files.mapped(_files_of(Path(checkpoint)))
+        # A file in torch's old format holds no quantized layer, and would be read whole.
+        stored = files.mapped([*filter(files.can_be_mapped, _files_of(Path(checkpoint)))])
     except checksums.Damaged:
         raise
-    except Exception:  # Such as a file in torch's old format, which holds no quantized layer.
+    except Exception:  # accelerate has its own message for a file that it cannot read.
         stored = {}
     dequantization.restore_like(model, stored)
     if not files.has_layers(stored):

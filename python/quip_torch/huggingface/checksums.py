@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from pathlib import Path
 
 from torch import Tensor
 
@@ -30,6 +31,16 @@ def check(file: str) -> None:
         ops._check_checkpoint(file)
     except ValueError as error:
         raise Damaged(*error.args) from None
+
+
+def sort_metadata(file: Path) -> None:
+    """safetensors writes it in a random order, so equal models would have unequal files."""
+    with file.open("r+b") as opened:
+        size = int.from_bytes(opened.read(8), "little")
+        header = json.loads(opened.read(size))
+        header["__metadata__"] = dict(sorted(header["__metadata__"].items()))
+        opened.seek(8)
+        opened.write(json.dumps(header, separators=(",", ":"), ensure_ascii=False).encode())
 
 
 def add(file: str) -> None:

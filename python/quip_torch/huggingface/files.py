@@ -1,6 +1,7 @@
 """Steps around another library's own reading and writing of a checkpoint."""
 
 import os
+import zipfile
 from collections.abc import Container, Mapping, Sequence
 
 import torch
@@ -13,15 +14,20 @@ from quip_torch.modules import ENTRIES, QuIPMatrix
 from quip_torch.modules.state import State, take_states
 
 
+def can_be_mapped(file: str | os.PathLike[str]) -> bool:
+    """Every file can, except one in torch's old format."""
+    return os.fspath(file).endswith(".safetensors") or zipfile.is_zipfile(file)
+
+
 def mapped(files: Sequence[str | os.PathLike[str]] | None) -> dict[str, Tensor]:
-    """A checkpoint's tensors, mapped into memory and not read."""
+    """A checkpoint's tensors, mapped into memory where that can be done, and otherwise read."""
     from safetensors.torch import load_file  # Each of the libraries depends on it.
 
     def read(file: str) -> dict[str, Tensor]:
         if file.endswith(".safetensors"):
             checksums.check(file)
             return load_file(file)
-        return dict(torch.load(file, "cpu", weights_only=True, mmap=True))
+        return dict(torch.load(file, "cpu", weights_only=True, mmap=can_be_mapped(file)))
 
     if not files:
         raise ValueError(f"quip: a quantized model must come from files, got {files}")
