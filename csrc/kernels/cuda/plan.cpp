@@ -150,7 +150,9 @@ std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
   int blocks[kMaxLayers];
   std::ranges::fill(blocks, 1);
   const auto tiles = [&](int i) { return row_tiles(layers[i].output.width); };
-  const auto load = [&](int i) { return tiles(i) * layers[i].coding.bits / (1.0 * blocks[i]); };
+  const auto load = [&](int i) {
+    return static_cast<double>(tiles(i) * layers[i].coding.bits) / blocks[i];
+  };
   for (int64_t left = device.multiprocessors / tokens - plan.layers; left > 0; --left) {
     int most = -1;
     for (int i = 0; i < plan.layers; ++i) {
