@@ -1,5 +1,5 @@
 // The input's rotation on the tensor cores. Sums are float32, and each factor's operand and result
-// are rounded to bfloat16, which in all adds about a third of the int8 conversion's error.
+// are rounded to bfloat16. docs/cuda.md bounds the error that this adds.
 #pragma once
 
 #include "kernels/cuda/int8.cuh"

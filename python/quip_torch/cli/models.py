@@ -28,6 +28,8 @@ _CAUSAL = modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 class Source:
     """A model's small files, which are enough to refuse most mistakes before its weights load."""
 
+    weights: Weights  # Once `load` has made a dense model from them.
+
     def __init__(self, name: str) -> None:
         transformers.logging.set_verbosity_error()  # type: ignore[no-untyped-call]
         if not sys.stderr.isatty():
@@ -64,14 +66,10 @@ class Source:
                 f"the model {self.name} lacks {len(missing)} of its weights, such as {missing[0]}"
             )
         if weights.loads_dense(self.config):
-            self.weights(model).require_scales_applied()
+            self.weights = Weights(self.name, self.config, model)
             # transformers takes the format's name off the whole, but not off this part.
             vars(model.config.get_text_config()).pop("quantization_config", None)
         return model.to(device)
-
-    def weights(self, model: LanguageModel) -> Weights:
-        """The checkpoint that `load` made this dense model from."""
-        return Weights(self.name, self.config, model)
 
     def _read(self, dtype: str) -> tuple[LanguageModel, list[str]]:
         """With the names of the weights that its checkpoint lacks."""

@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
         devices.require_usable(arguments.device)
         companions = Companions.of(source.name).without(arguments.calibration)
         model = source.load(arguments.dtype)
-        rest = saving.Rest(source.weights(model), companions, source.tokenizer)
+        rest = saving.Rest(source.weights, companions, source.tokenizer)
         for note in rest.notes():
             tell(note)
         towers = dense_parts.beside_the_text_model(model) if source.is_multimodal else []

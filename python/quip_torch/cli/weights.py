@@ -34,7 +34,8 @@ def dequantization(config: Any) -> Any:
 
 
 class Weights:
-    """The checkpoint `name`, beside the dense `model` that was loaded from it.
+    """The checkpoint `name`, beside the dense `model` that was loaded from it. One whose
+    scales were not applied is refused.
 
     transformers' own list of unexpected tensors will not do: it has new names for some, and omits
     those that a class is known to ignore, such as a draft head.
@@ -47,23 +48,24 @@ class Weights:
     def __init__(self, name: str, config: Any, model: LanguageModel) -> None:
         self.name, self.format = name, declared_format(config)
         self.paths = _checkpoint_files(name, config)
-        self._stored = files.mapped(self.paths)
+        stored = files.mapped(self.paths)
         layers = {
             form
             for path, module in model.named_modules(remove_duplicate=False)
             if not isinstance(module, PreTrainedModel)
             for form in (path, path.removeprefix(f"{model.base_model_prefix}."))
         }
-        unread = _unread(list(self._stored), config, model)
+        unread = _unread(list(stored), config, model)
         self.stray = [name for name, renamed in unread.items() if _owner(renamed) in layers]
         self.extra: dict[str, Tensor] = {
-            name: self._stored[name] for name in sorted(unread.keys() - set(self.stray))
+            name: stored[name] for name in sorted(unread.keys() - set(self.stray))
         }
+        self._require_scales_applied(stored)
 
-    def require_scales_applied(self) -> None:
+    def _require_scales_applied(self, stored: dict[str, Tensor]) -> None:
         """Without its scale a weight loads, and is wrong by a large factor."""
         unread = {*self.stray, *self.extra}
-        read = {name: tensor for name, tensor in self._stored.items() if name not in unread}
+        read = {name: tensor for name, tensor in stored.items() if name not in unread}
         narrow = {_owner(name) for name, tensor in read.items() if tensor.element_size() == 1}
         for name in sorted(unread):
             qualifies = any(name[:end] in read for end, mark in enumerate(name) if mark in "._")
