@@ -5,6 +5,7 @@
 #include <quip/ops.h>
 
 #include <algorithm>
+#include <utility>
 
 #include "format/header.h"
 #include "format/state.h"
@@ -50,8 +51,8 @@ at::Tensor convolution_anywhere(const at::Tensor& input, at::TensorList state,
     window.check(input, view.bands()[0].input.features);
     return window.apply_fused(*chosen_kernel(), view.bands(), input);
   }
-  return convolve<&Window::apply_in_chunks>(input, state, header, kernel_size, stride, padding,
-                                            dilation);
+  return convolve<&Window::apply_in_parts>(input, state, header, kernel_size, stride, padding,
+                                           dilation);
 }
 
 at::Tensor convolution_autograd(const at::Tensor& input, at::TensorList state,
@@ -99,7 +100,7 @@ void Window::check(const at::Tensor& input, int64_t features) const {
   }
 }
 
-at::Tensor Window::patches(const at::Tensor& input) const {
+RowView Window::patches(const at::Tensor& input) const {
   const int64_t first = channel_dim(input);
   at::Tensor values = input.movedim(first, -1);
   if (std::ranges::max(padding_) > 0) {
@@ -113,15 +114,7 @@ at::Tensor Window::patches(const at::Tensor& input) const {
     values =
         values.unfold(first + dim, span(dim), stride_[dim]).slice(-1, 0, span(dim), dilation_[dim]);
   }
-  return values.movedim(first + dims(), -1).flatten(first + dims());
-}
-
-int64_t Window::chunk_count(const at::Tensor& input) const {
-  constexpr int64_t kMostEntries = 1 << 22;
-  if (channel_dim(input) != 1 || input.numel() == 0) return 1;
-  const int64_t entries =
-      input.numel() * c10::multiply_integers(kernel_size_) / c10::multiply_integers(stride_);
-  return std::min(input.size(0), 1 + entries / kMostEntries);
+  return {values.movedim(first + dims(), -1), dims() + 1};
 }
 
 at::MemoryFormat Window::output_format(const at::Tensor& input) const {
@@ -129,16 +122,23 @@ at::MemoryFormat Window::output_format(const at::Tensor& input) const {
   return is_image_batch ? input.suggest_memory_format() : at::MemoryFormat::Contiguous;
 }
 
-at::Tensor Window::apply(const Multiply& multiply, const at::Tensor& input) const {
-  return multiply(patches(input)).movedim(-1, channel_dim(input)).contiguous(output_format(input));
+at::Tensor Window::as_output(const at::Tensor& rows, const at::Tensor& input) const {
+  return rows.movedim(-1, channel_dim(input)).contiguous(output_format(input));
 }
 
-at::Tensor Window::apply_in_chunks(const Multiply& multiply, const at::Tensor& input) const {
-  const int64_t count = chunk_count(input);
-  if (count == 1) return apply(multiply, input);
-  std::vector<at::Tensor> parts = input.chunk(count);
-  for (at::Tensor& part : parts) part = apply(multiply, part);
-  return at::cat(parts);
+at::Tensor Window::apply(const Multiply& multiply, const at::Tensor& input) const {
+  const RowView view = patches(input);
+  return as_output(multiply(view.values.flatten(view.token_dims())), input);
+}
+
+at::Tensor Window::apply_in_parts(const Multiply& multiply, const at::Tensor& input) const {
+  RowView view = patches(input);
+  const at::DimVector positions(view.token_sizes());
+  std::vector<at::Tensor> outputs;
+  for (const RowView& part : std::exchange(view, {}).parts())
+    outputs.push_back(multiply(part.matrix()));
+  const at::Tensor rows = outputs.size() == 1 ? outputs[0] : at::cat(std::exchange(outputs, {}));
+  return as_output(rows.unflatten(0, positions), input);
 }
 
 at::Tensor Window::apply_fused(const kernels::cpu::Kernel& kernel,

@@ -8,6 +8,7 @@
 #include <span>
 #include <vector>
 
+#include "base/row_view.h"
 #include "kernels/cpu/cpu.h"
 
 namespace quip::ops {
@@ -31,16 +32,14 @@ class Window {
          at::IntArrayRef dilation);
 
   int64_t channel_dim(const at::Tensor& values) const { return values.dim() - dims() - 1; }
-  /// (batch, positions..., taps * channels). The channels come last, so that a patch is made of a
+  /// (batch, positions..., taps..., channels). The channels come last, so that a patch is made of a
   /// few long runs of memory.
-  at::Tensor patches(const at::Tensor& input) const;
-  /// Into how many chunks to cut the batch, so that the patches of each take little memory.
-  int64_t chunk_count(const at::Tensor& input) const;
+  RowView patches(const at::Tensor& input) const;
 
   /// `multiply` is the layer on the patches. The result is laid out as the dense one would be.
   at::Tensor apply(const Multiply& multiply, const at::Tensor& input) const;
   /// The same in less memory, for an input whose sizes are not symbolic.
-  at::Tensor apply_in_chunks(const Multiply& multiply, const at::Tensor& input) const;
+  at::Tensor apply_in_parts(const Multiply& multiply, const at::Tensor& input) const;
   /// The same in one kernel, for float32 on the CPU.
   at::Tensor apply_fused(const kernels::cpu::Kernel& kernel, std::span<const kernels::Layer> bands,
                          const at::Tensor& input) const;
@@ -60,6 +59,8 @@ class Window {
   /// The size of an input that gives one output.
   int64_t least_size(int64_t dim) const { return span(dim) - edges(dim)[0] - edges(dim)[1]; }
   at::MemoryFormat output_format(const at::Tensor& input) const;
+  /// (batch, positions..., outputs), laid out as the dense layer would for `input`.
+  at::Tensor as_output(const at::Tensor& rows, const at::Tensor& input) const;
 
   std::vector<int64_t> kernel_size_;
   std::vector<int64_t> stride_;

@@ -50,8 +50,8 @@ def quip_layer(inputs: int, outputs: int, bits: int = 2) -> nn.Module:
     }
     codes = torch.randint(256, (outputs // 16, inputs // 32, bits, 64), dtype=torch.uint8)
     state = {name: part.to(codes.device, torch.bfloat16) for name, part in floats.items()}
-    state |= {"codes": codes, "out_bias": torch.zeros(outputs)}
-    state["header"] = torch.tensor([1, 2, bits, inputs, outputs, *sizes, 0, 0, 0, 0, 0])
+    state |= {"codes": codes, "out_bias": torch.zeros(1, outputs)}
+    state["header"] = torch.tensor([3, 2, bits, inputs, outputs, *sizes, 0, 0, 0, 0, 0])
     return quip_torch.QuIPLinear(completed(state), torch.bfloat16)
 
 

@@ -37,7 +37,7 @@ def random_layer(in_features: int, out_features: int, bits: int) -> QuIPLinear:
     tiles = out_features // 16
     state["codes"] = torch.randint(256, (tiles, *state["codes"].shape[1:]), dtype=torch.uint8)
     for name in ("row_scale", "out_scale", "out_bias"):
-        state[name] = state[name].repeat(tiles)
+        state[name] = state[name].tile(tiles)
     state["header"][4] = out_features
     return QuIPLinear(state)
 

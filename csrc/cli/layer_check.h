@@ -17,7 +17,9 @@ inline void check_layer(const LayerState& state, const at::Tensor& input,
   const auto rms = [](const at::Tensor& values) { return values.square().mean().sqrt(); };
   const at::Tensor expected =
       ops::linear_unfused(input.to(at::kFloat), state.tensors, state.header);
-  const at::Tensor errors = (output - expected) / rms(expected - state.tensors[LayerState::kBias]);
+  const at::Tensor errors =
+      (output - expected) /
+      rms(expected - state.tensors[LayerState::kBias].view({-1, state.out_features()})[-1]);
   const auto usual = rms(errors).item<double>();
   const auto worst = errors.abs().max().item<double>();
   TORCH_CHECK(usual < kUsualTolerance && worst < kWorstTolerance, "a layer of ",

@@ -19,7 +19,7 @@ enum HeaderField {
 using format::kHeaderSize;
 static_assert(kHeaderSize == kOutFactorSizes + kernels::kMaxFactors);
 
-/// Version 2 goes on with these for each band.
+/// A banded layer's header goes on with these for each band.
 enum BandField { kBandRows, kBandCodebook, kBandBits, kBandSize };
 constexpr size_t kMostBands = 64;
 
@@ -67,7 +67,7 @@ void check_length(at::IntArrayRef header) {
   }
   TORCH_CHECK_VALUE(header.size() > kHeaderSize && (header.size() - kHeaderSize) % kBandSize == 0 &&
                         header.size() <= kHeaderSize + kMostBands * kBandSize,
-                    "quip: a header of version 2 must have ", kHeaderSize, " integers, and ",
+                    "quip: a header with bands must have ", kHeaderSize, " integers, and ",
                     int{kBandSize}, " more for each of 1 to ", kMostBands, " bands, got ",
                     header.size());
 }
@@ -80,7 +80,7 @@ void check_columns(const Coding& coding, int64_t width) {
 
 void check_bands(at::IntArrayRef header, const kernels::Layer& layer) {
   TORCH_CHECK_VALUE(layer.output.factor_count == 0,
-                    "quip: a header of version 2 must have no output factors, got ",
+                    "quip: a header with bands must have no output factors, got ",
                     layer.output.factor_count);
   const std::vector<rounding::PackedRows> bands = read_bands(header, layer);
   int64_t left = layer.output.features;
@@ -130,9 +130,9 @@ void append_sizes(std::vector<int64_t>& header, const rounding::Rotation& rotati
 }  // namespace
 
 kernels::Layer read_header(at::IntArrayRef header) {
-  TORCH_CHECK_VALUE(header.empty() || header[kVersion] == kFormatVersion || is_banded(header),
-                    "quip: this library reads format versions ", kFormatVersion, " and ",
-                    kBandedFormatVersion, ", but the layer has version ", header[kVersion],
+  TORCH_CHECK_VALUE(header.empty() || (header[kVersion] >= 1 && header[kVersion] <= kFormatVersion),
+                    "quip: this library reads format versions 1 to ", kFormatVersion,
+                    ", but the layer has version ", header[kVersion],
                     "; a later version needs a newer quip");
   check_length(header);
   kernels::Layer layer;
@@ -163,9 +163,10 @@ std::vector<rounding::PackedRows> read_bands(at::IntArrayRef header, const kerne
 std::vector<int64_t> write_header(const rounding::QuantizedMatrix& matrix) {
   const rounding::Transforms& transforms = matrix.transforms;
   const bool banded = transforms.mean_row.defined();
+  const Version version = banded ? kBandedVersion : kPlainVersion;
   const Coding& coding = narrowest(matrix.bands);
   std::vector<int64_t> header = {
-      banded ? kBandedFormatVersion : kFormatVersion,
+      transforms.centre_output.defined() ? kCentreOutputVersion : version,
       transforms.row_zero.defined() ? kGridWithZeroPoints : static_cast<int64_t>(coding.codebook),
       coding.bits, transforms.input.features, transforms.output.features};
   append_sizes(header, transforms.input);

@@ -30,7 +30,11 @@ LayerState random_state(int64_t in_features, int64_t out_features, const Options
   transforms.in_scale = scales(in_features);
   transforms.row_scale = scales(transforms.output.width()) / std::sqrt(in_features);
   transforms.bias = at::randn({out_features}, generator);
-  if (recipe.centre) transforms.centre = storable(scales(in_features).sub_(1));
+  if (recipe.centre) {
+    const at::Tensor mean = scales(in_features).sub_(1);
+    transforms.centre = storable(mean / (mean * transforms.in_scale).norm());
+    transforms.centre_output = at::randn({out_features}, generator) / std::sqrt(in_features);
+  }
   if (recipe.balance) transforms.out_scale = scales(out_features);
   if (recipe.min_max) {
     transforms.row_zero = at::randint(1 << recipe.bits, {transforms.output.width()}, generator,

@@ -121,6 +121,22 @@ at::Tensor read_centre(at::TensorList state) {
   return parts.defined() && has_two_vectors(parts) ? parts.sum(0) : parts;
 }
 
+/// The centre's output, if the layer has one, is the first row of out_bias.
+at::Tensor joined_bias(const rounding::Transforms& transforms) {
+  const at::Tensor& first = transforms.centre_output;
+  if (!first.defined()) return transforms.bias;
+  return one_or_two_vectors(first, transforms.bias).view({-1, first.size(0)});
+}
+
+void check_centre_output(at::TensorList state, int64_t outputs) {
+  const at::Tensor& rows = state[kBias];
+  TORCH_CHECK_VALUE(rows.sizes().equals({1, outputs}) || rows.sizes().equals({2, outputs}),
+                    "quip: out_bias must have shape [1, ", outputs, "] or [2, ", outputs,
+                    "] under version 3, got ", rows.sizes());
+  check_same_device(rows, "out_bias", state[kCodes], "codes");
+  check_real(rows, "out_bias");
+}
+
 rounding::Rotation read_rotation(const kernels::Rotation& sizes, const at::Tensor& factors,
                                  const at::Tensor& permutation) {
   rounding::Rotation rotation;
@@ -168,7 +184,7 @@ LayerState store(const rounding::QuantizedMatrix& matrix) {
                    stored(kInScale, one_or_two_vectors(transforms.in_scale, transforms.mean_row)),
                    stored(kCentre, parts_of_centre(transforms.centre)),
                    stored(kOutScale, transforms.out_scale),
-                   stored(kBias, transforms.bias),
+                   stored(kBias, joined_bias(transforms)),
                    stored(kInFactors, flat_factors(transforms.input)),
                    stored(kInPermutation, transforms.input.permutation),
                    stored(kOutFactors, flat_factors(transforms.output)),
@@ -194,7 +210,8 @@ int64_t stored_bytes(int64_t rows, int64_t columns, bool has_bias, const Recipe&
   transforms.row_scale = vector(coded_rows);
   transforms.row_zero = vector(coded_rows, recipe.min_max);
   transforms.out_scale = vector(rows, recipe.balance || recipe.output_factors() == Factors::kFlat);
-  transforms.bias = vector(rows, has_bias || recipe.centre);
+  transforms.centre_output = vector(rows, recipe.centre);
+  transforms.bias = vector(rows, has_bias);
   transforms.mean_row = vector(columns, !recipe.bands.empty());
   const rounding::PackedRows no_codes{.codes = at::empty({0}, at::dtype(at::kByte))};
   return store({{no_codes}, transforms}).bytes() +
@@ -222,9 +239,9 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
     check_vector(state, kRowScale, layer.output.width, Presence::kRequired);
   }
   if (is_banded(header)) {
-    check_two_vectors(state, kInScale, layer.input.features, "version 2");
+    check_two_vectors(state, kInScale, layer.input.features, "bands");
     TORCH_CHECK_VALUE(state[kOutPermutation].numel() == 0,
-                      "quip: out_permutation must be empty under version 2, got shape ",
+                      "quip: out_permutation must be empty under bands, got shape ",
                       state[kOutPermutation].sizes());
   } else {
     check_vector(state, kInScale, layer.input.features, Presence::kRequired);
@@ -232,10 +249,15 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
   if (state[kCentre].sizes().equals({2, layer.input.features})) {
     check_two_vectors(state, kCentre, layer.input.features, "a fine centre");
   } else {
-    check_vector(state, kCentre, layer.input.features, Presence::kOptional);
+    check_vector(state, kCentre, layer.input.features,
+                 has_centre_output(header) ? Presence::kRequired : Presence::kOptional);
   }
   check_vector(state, kOutScale, layer.output.features, Presence::kOptional);
-  check_vector(state, kBias, layer.output.features, Presence::kOptional);
+  if (has_centre_output(header)) {
+    check_centre_output(state, layer.output.features);
+  } else {
+    check_vector(state, kBias, layer.output.features, Presence::kOptional);
+  }
   check_vector(state, kInFactors, factor_elements(layer.input), Presence::kRequired);
   check_vector(state, kInPermutation, layer.input.features, Presence::kOptional);
   check_vector(state, kOutFactors, factor_elements(layer.output), Presence::kRequired);
@@ -246,6 +268,12 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
 rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer& layer) {
   const at::Tensor rows = float_or_undefined(state[kRowScale]);
   const at::Tensor inputs = float_or_undefined(state[kInScale]);
+  at::Tensor bias = float_or_undefined(state[kBias]);
+  at::Tensor centre_output;
+  if (bias.defined() && bias.dim() == 2) {
+    centre_output = bias[0];
+    bias = bias.size(0) == 2 ? bias[1] : at::Tensor();
+  }
   return {.input = read_rotation(layer.input, state[kInFactors], state[kInPermutation]),
           .output = read_rotation(layer.output, state[kOutFactors], state[kOutPermutation]),
           .centre = read_centre(state),
@@ -253,7 +281,8 @@ rounding::Transforms read_transforms(at::TensorList state, const kernels::Layer&
           .row_scale = has_two_vectors(rows) ? rows[0] : rows,
           .row_zero = has_two_vectors(rows) ? rows[1] : at::Tensor(),
           .out_scale = float_or_undefined(state[kOutScale]),
-          .bias = float_or_undefined(state[kBias]),
+          .centre_output = centre_output,
+          .bias = bias,
           .mean_row = has_two_vectors(inputs) ? inputs[1] : at::Tensor()};
 }
 
@@ -283,6 +312,10 @@ KernelView::KernelView(at::TensorList state, at::IntArrayRef header)
   }
   layer_.out_scale = pointer<BFloat16Bits>(state, kOutScale, at::kBFloat16);
   layer_.bias = pointer<float>(state, kBias, at::kFloat);
+  if (has_centre_output(header)) {
+    layer_.centre_output = layer_.bias;
+    layer_.bias = state[kBias].size(0) == 2 ? layer_.bias + layer_.output.features : nullptr;
+  }
   layer_.input.factors = pointer<BFloat16Bits>(state, kInFactors, at::kBFloat16);
   layer_.input.permutation = pointer<int32_t>(state, kInPermutation, at::kInt);
   layer_.output.factors = pointer<BFloat16Bits>(state, kOutFactors, at::kBFloat16);

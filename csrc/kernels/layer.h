@@ -35,8 +35,10 @@ struct Rotation {
   }
 };
 
-/// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + bias,
-/// plus mean_row · (x - centre) in every output.
+/// A token x is a share of the centre, and a rest:
+///   share = sum(in_scale² * centre * x), or 1 without a centre_output;  rest = x - share * centre
+///   y = out_scale * (Uᵀ(row_scale * (levels - mid) · V(in_scale * rest))
+///                    + mean_row · rest + share * centre_output) + bias
 struct Layer {
   Coding coding;
   const uint8_t* codes = nullptr;             // [output.width, input.width], packed as in layout.h
@@ -50,6 +52,7 @@ struct Layer {
   const float* bias = nullptr;                // [output.features], or null
   const BFloat16Bits* fine_centre = nullptr;  // [input.features] to add to centre, or null
   const BFloat16Bits* mean_row = nullptr;     // [input.features], or null
+  const float* centre_output = nullptr;       // [output.features] with a centre, or null
 
   QUIP_HOST_DEVICE bool mixes_outputs() const {
     return output.factor_count > 0 || output.permutation != nullptr;
@@ -68,6 +71,7 @@ struct Layer {
     if (row_zero) range.row_zero += first;
     if (out_scale) range.out_scale += first;
     if (bias) range.bias += first;
+    if (centre_output) range.centre_output += first;
     return range;
   }
 };

@@ -1,15 +1,14 @@
 #include "model/pipeline.h"
 
 #include <ATen/ATen.h>
-#include <ATen/CPUGeneratorImpl.h>
 #include <c10/util/ScopeExit.h>
 #include <quip/ops.h>
 
 #include <algorithm>
-#include <mutex>
 #include <numeric>
 
 #include "base/message.h"
+#include "base/modes.h"
 #include "format/crc32.h"
 #include "model/job/estimate.h"
 #include "model/job/ranks_guard.h"
@@ -20,16 +19,6 @@
 
 namespace quip::model {
 namespace {
-
-/// A forward may draw random numbers even in evaluation mode.
-auto keep_global_random_state() {
-  at::Generator generator = at::detail::getDefaultCPUGenerator();
-  const std::lock_guard lock(generator.mutex());
-  return c10::make_scope_exit([generator, state = generator.get_state()]() mutable {
-    const std::lock_guard restoring(generator.mutex());
-    generator.set_state(state);
-  });
-}
 
 std::vector<size_t> indices(size_t first, size_t last) {
   std::vector<size_t> result(last - first);
@@ -55,7 +44,7 @@ std::vector<size_t> divide_batches(Model& model, const Job& job) {
   std::vector<size_t> chosen = indices(first, last);
   for (const size_t batch : indices(fitted, total)) chosen.push_back(batch);
   if (!model.masks.empty()) {
-    const std::vector<at::Tensor> masks = std::exchange(model.masks, {});
+    const std::vector<Masks> masks = std::exchange(model.masks, {});
     for (const size_t batch : chosen) model.masks.push_back(masks[batch]);
   }
   model.run = [run = std::move(model.run), chosen](size_t batch) { return run(chosen[batch]); };
@@ -137,6 +126,10 @@ Outcome run_stages(Model& model, const Job& job) {
   if (found.padding_kept) {
     outcome.report.notes.emplace_back(
         "No layer's input had the shape of the mask, so padding was taken for real tokens.");
+  }
+  if (std::ranges::any_of(model.masks, &Masks::is_ambiguous)) {
+    outcome.report.notes.emplace_back(
+        "Masks of one shape differ, so only what all of them mark was left out as padding.");
   }
   if (held_out.empty()) return outcome;
 

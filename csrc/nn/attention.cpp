@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <span>
 
+#include "nn/padding_watch.h"
 #include "nn/tensors.h"
 #include "ops/attention.h"
 
@@ -28,6 +29,7 @@ std::tuple<at::Tensor, at::Tensor> QuIPMultiheadAttentionImpl::forward(
     const at::Tensor& query, const at::Tensor& key, const at::Tensor& value,
     const at::Tensor& key_padding_mask, bool need_weights, const at::Tensor& attn_mask,
     bool average_attn_weights) {
+  PaddingWatch::note(key_padding_mask);
   std::vector<QuIPLinear> own = layers();
   if (own.empty()) {
     return MultiheadAttentionImpl::forward(query, key, value, key_padding_mask, need_weights,

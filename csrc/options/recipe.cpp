@@ -25,22 +25,18 @@ const Recipe kPaper = {.damping = 0.01,
                        .factors = Factors::kRandom};
 
 // docs/results.md has the measurements behind these.
-const Recipe kDefault = {
-    .codebook = Codebook::kTrellis,
-    .drift = 1,
-    .rescale = true,
-    .for_grid = {.variance_power = 0.5},
-    .for_trellis = {.variance_power = 0.15, .gain_restored = 0.4, .damping_per_input = 5},
-    .balance = true,
-    .centre = true};
+const Recipe kDefault = {.codebook = Codebook::kTrellis,
+                         .drift = 1,
+                         .shrinks_fits = true,
+                         .rescale = true,
+                         .trellis_gain_restored = 0.4,
+                         .balance = true,
+                         .centre = true};
 
 // Outputs stay unrotated, or a lookup would have to undo a rotation over the whole vocabulary.
 // Least-squares scales would lower the logits of rare tokens, whose bands are narrow, against the
 // rest.
-const Recipe kTied = {.for_grid = {.gain_restored = 0},
-                      .for_trellis = {.gain_restored = 1},
-                      .centre = true,
-                      .tied = true};
+const Recipe kTied = {.grid_gain_restored = 0, .centre = true, .tied = true};
 
 /// What a value of the option `recipe` stands for.
 struct Preset {
@@ -212,7 +208,6 @@ Recipe resolve_recipe(const Preset& preset, const Options& options) {
   recipe.drift = options.drift().value_or(recipe.drift);
   refuse(recipe.drift == 0 && options.residual() == true, "residual", "drift=0");
   recipe.residual = recipe.drift > 0 && options.residual().value_or(true);
-  recipe.shrinks_fits = recipe.codebook != Codebook::kGrid;
   recipe.rescale = options.rescale().value_or(recipe.rescale);
   recipe.rotate = options.rotate().value_or(recipe.rotate);
   recipe.rotate_outputs = options.rotate_outputs().value_or(recipe.rotate_outputs);
@@ -262,17 +257,14 @@ std::optional<TuningPlan> resolve_tuning(const Preset& preset, bool has_budget,
 void print_recipe(std::ostream& text, const Recipe& recipe) {
   const auto print = [&](auto... field) { ((text << ' ' << static_cast<double>(field)), ...); };
   const auto& [bits, bands, codebook, grid_if_better, rounding, damping, damp_first, range, min_max,
-               clamp_first, drift, residual, shrinks_fits, rescale, for_grid, for_trellis, rotate,
-               rotate_outputs, balance, centre, permute, factors, factor_count, tied, diagnostics,
-               two_sided, ranks] = recipe;
+               clamp_first, drift, residual, shrinks_fits, rescale, grid_gain_restored,
+               trellis_gain_restored, rotate, rotate_outputs, balance, centre, permute, factors,
+               factor_count, tied, diagnostics, two_sided, ranks] = recipe;
   const auto& [feedback, stochastic, greedy_passes, clamp_slack] = rounding;
   print(codebook, grid_if_better, feedback, stochastic, greedy_passes, clamp_slack,
         damping.value_or(-1), damp_first, range, min_max, clamp_first, drift, residual,
         shrinks_fits, rescale, rotate, rotate_outputs, balance, centre, permute, factors,
-        factor_count, tied, two_sided);
-  for (const auto& [variance_power, gain_restored, damping_per_input] : {for_grid, for_trellis}) {
-    print(variance_power, gain_restored, damping_per_input);
-  }
+        factor_count, tied, two_sided, grid_gain_restored, trellis_gain_restored);
 }
 
 }  // namespace

@@ -42,17 +42,6 @@ struct Rounding {
   double clamp_slack = 0;
 };
 
-/// What was tuned for each codebook. The defaults are the paper's.
-struct Constants {
-  /// The power of an input's variance that the rescaling takes as its importance. 1 suits nearest
-  /// rounding; LDLQ wants less, because its feedback already protects the large inputs.
-  double variance_power = 1;
-  /// How far a row's scale makes up for the shrinking that least squares would leave, from 0 to 1.
-  double gain_restored = 1;
-  /// The damping that is chosen, over the ratio of a layer's inputs to its tokens.
-  double damping_per_input = 3;
-};
-
 /// How to quantize one matrix. A field without a comment means what the option of that name does.
 struct Recipe {
   int64_t bits = 0;
@@ -76,8 +65,9 @@ struct Recipe {
   /// Trust the fits to the drift and to the gradients only as far as their tokens allow.
   bool shrinks_fits = false;
   bool rescale = false;
-  Constants for_grid;
-  Constants for_trellis;
+  /// How far a row's scale makes up for the shrinking that least squares would leave, from 0 to 1.
+  double grid_gain_restored = 1;
+  double trellis_gain_restored = 1;
   bool rotate = true;
   bool rotate_outputs = false;
   bool balance = false;
@@ -97,8 +87,8 @@ struct Recipe {
   Recipe at_width(int64_t width) const;
   /// Whether each row has codes and a scale of its own, which bands need.
   bool keeps_rows_apart() const { return !rotate_outputs && range == 0 && !min_max; }
-  const Constants& constants() const {
-    return codebook == Codebook::kGrid ? for_grid : for_trellis;
+  double gain_restored() const {
+    return codebook == Codebook::kGrid ? grid_gain_restored : trellis_gain_restored;
   }
   const Coding& coding() const { return find_coding(codebook, bits); }
   Factors input_factors() const { return rotate ? factors : Factors::kNone; }

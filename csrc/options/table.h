@@ -88,7 +88,7 @@ void for_each_option(AnyOptions& options, const Visit& visit) {
   row(options.factors(),
       {"factors", kLayer, "Kronecker factors per rotation", Range(2, kernels::kMaxFactors)});
   row(options.balance(), {"balance", kLayer, "Scale outputs by their size"});
-  row(options.centre(), {"centre", kLayer, "Subtract the mean input"});
+  row(options.centre(), {"centre", kLayer, "Give the direction of the mean input exactly"});
   row(options.permute(), {"permute", kLayer, "Permute before rotating"});
   row(options.codebook(), {"codebook", kLayer, "auto, trellis or grid"});
 }

@@ -107,7 +107,7 @@ std::function<FittedRows(const at::Tensor&)> row_fitter(const at::Tensor& weight
   return [&, step](const at::Tensor& rows) {
     FittedRows fitted = round_at_scale(rows, rms_of(rows) * step, encoder, recipe);
     fitted.scale = storable(restoring_scale(hessian.whiten(rows), hessian.whiten(fitted.centred),
-                                            recipe.constants().gain_restored));
+                                            recipe.gain_restored()));
     return fitted;
   };
 }

@@ -5,27 +5,10 @@
 #include "base/bands.h"
 #include "base/exact_math.h"
 #include "rounding/problem.h"
+#include "rounding/trial.h"
 
 namespace quip::rounding {
 namespace {
-
-/// (in_features, draws): errors that a row would have if each rounding added unit variance.
-at::Tensor draw_errors(Problem& problem) {
-  constexpr int64_t kDraws = 256;
-  const Transforms& transforms = problem.transforms;
-  at::Tensor errors =
-      at::randn({transforms.input.width(), kDraws}, problem.generator, at::dtype(at::kFloat))
-          .to(problem.weight.device());
-  if (problem.recipe.rounding.feedback != Feedback::kNone) {
-    // The order of the columns makes little difference, and the grid's needs no undoing.
-    Recipe in_order = problem.recipe;
-    in_order.codebook = Codebook::kGrid;
-    const DampedHessian hessian = rotate_hessian(problem.hessian, transforms, in_order);
-    errors = at::linalg_solve_triangular(hessian.factorization.feedback(), errors, /*upper=*/false,
-                                         /*left=*/true, /*unitriangular=*/true);
-  }
-  return transforms.input.apply_transposed(errors) * transforms.in_scale.unsqueeze(1);
-}
 
 /// The mean square of what each row's codes stand for, to which their error is proportional.
 at::Tensor row_sizes(const Problem& problem) {
@@ -49,16 +32,18 @@ Forecast forecast(const at::Tensor& weight, const at::Tensor& bias, const Moment
                   const Recipe& recipe, uint64_t seed) {
   const ExactMath exact;
   Problem problem(weight, inputs, recipe, seed);
-  const at::Tensor errors = draw_errors(problem);
+  const RowErrors errors = shape_noise(draw_noise(problem.transforms, problem.generator),
+                                       problem.hessian, problem.transforms, problem.recipe);
   const at::Tensor sizes = row_sizes(problem);
 
   Transforms transforms = problem.transforms;
   transforms.row_scale = at::zeros({transforms.output.width()}, sizes.options());
   if (recipe.min_max) transforms.row_zero = transforms.row_scale;
-  if (recipe.centre) transforms.centre = storable(inputs.mean);
-  if (recipe.centre || bias.defined()) transforms.bias = sizes;
-  return {.output_error = sizes * (at::mm(problem.hessian, errors) * errors).sum(0).mean(),
-          .weight_error = sizes * errors.square().mean(),
+  if (problem.nonzero_rows.defined()) transforms.out_scale = problem.nonzero_rows;
+  if (recipe.centre) transforms.centre_output = sizes;
+  if (bias.defined()) transforms.bias = sizes;
+  return {.output_error = sizes * errors.loss(problem.hessian),
+          .weight_error = sizes * errors.weights.square().mean(),
           .transforms = std::move(transforms)};
 }
 

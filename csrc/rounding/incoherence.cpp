@@ -4,22 +4,11 @@
 
 #include <algorithm>
 
-#include "base/exact_math.h"
 #include "rounding/codebooks/encoder.h"
+#include "rounding/rescaling.h"
 
 namespace quip::rounding {
 namespace {
-
-/// `energy` over its typical value, held above zero so that a dead channel divides nothing by it.
-at::Tensor relative(const at::Tensor& energy) {
-  const at::Tensor alive = energy.masked_select(energy > 0);
-  if (alive.numel() == 0) return at::ones_like(energy);
-  return (energy / alive.median()).clamp_min(1e-4);
-}
-
-at::Tensor squared_norms(const at::Tensor& matrix, int64_t dim) {
-  return matrix.norm(2, dim).to(at::kDouble).square();
-}
 
 at::Tensor random_signs(const at::Tensor& like, at::Generator& generator) {
   return at::randint(2, like.sizes(), generator, at::dtype(at::kFloat))
@@ -50,9 +39,8 @@ double damp_in_place(const at::Tensor& hessian, double damping) {
 
 }  // namespace
 
-Transforms choose_transforms(const at::Tensor& weight, const at::Tensor& hessian, int64_t tokens,
-                             const at::Tensor& output_hessian, const Recipe& recipe,
-                             at::Generator& generator) {
+Transforms draw_transforms(const at::Tensor& weight, const Recipe& recipe,
+                           at::Generator& generator) {
   Transforms transforms;
   const auto draw = [&](int64_t features, Factors kind) {
     return draw_rotation(features, kind, recipe.permute, generator, weight.device(),
@@ -61,31 +49,10 @@ Transforms choose_transforms(const at::Tensor& weight, const at::Tensor& hessian
   transforms.input = draw(weight.size(1), recipe.input_factors());
   transforms.output = draw(weight.size(0), recipe.output_factors());
 
-  at::Tensor balanced = weight;
-  if (recipe.balance) {
-    // The rotation spreads error evenly over the outputs, which would drown the small ones.
-    transforms.out_scale = storable(relative(squared_norms(weight, 1)).pow(0.25));
-    balanced = weight / transforms.out_scale.unsqueeze(1);
-  } else if (output_hessian.defined()) {
-    balanced = weight * relative(output_hessian.diagonal()).sqrt().unsqueeze(1);
-  }
-
-  at::Tensor variance = hessian.diagonal().to(at::kDouble);
-  if (recipe.damp_first) {
-    variance = variance + recipe.damping.value_or(0) * variance.mean();
-  } else {
-    // An input that a few tokens left quiet may be loud later, and must not be given all the error.
-    constexpr double kTokensOfDoubt = 16;
-    variance = relative(variance) + kTokensOfDoubt / static_cast<double>(tokens);
-  }
-  const at::Tensor importance = relative(variance).pow(recipe.constants().variance_power);
-  transforms.in_scale =
-      recipe.rescale ? storable((relative(squared_norms(balanced, 0)) / importance).pow(0.25))
-                     : at::ones_like(weight[0]);
-
-  if (recipe.input_factors() == Factors::kFlat) {
-    transforms.in_scale *= random_signs(transforms.in_scale, generator);
-  }
+  if (recipe.balance) transforms.out_scale = balancing_scales(weight);
+  transforms.in_scale = recipe.input_factors() == Factors::kFlat
+                            ? random_signs(weight[0], generator)
+                            : at::ones_like(weight[0]);
   if (recipe.output_factors() == Factors::kFlat) {
     const at::Tensor signs = random_signs(weight.select(1, 0), generator);
     transforms.out_scale = recipe.balance ? transforms.out_scale * signs : signs;

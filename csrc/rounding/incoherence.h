@@ -10,11 +10,10 @@
 
 namespace quip::rounding {
 
-/// Chooses the rotations, in_scale and out_scale for `weight` (m, n) and the `hessian` (n, n) of
-/// some `tokens`. `output_hessian` (m, m), if defined, says how much each row matters.
-Transforms choose_transforms(const at::Tensor& weight, const at::Tensor& hessian, int64_t tokens,
-                             const at::Tensor& output_hessian, const Recipe& recipe,
-                             at::Generator& generator);
+/// Draws the rotations for `weight` (m, n). in_scale holds only their signs, and out_scale also
+/// balances the rows.
+Transforms draw_transforms(const at::Tensor& weight, const Recipe& recipe,
+                           at::Generator& generator);
 
 /// The matrix that, between the transforms, computes what `weight` does. It comes transposed.
 at::Tensor rotate_weight(const at::Tensor& weight, const Transforms& transforms);

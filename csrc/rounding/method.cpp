@@ -9,6 +9,7 @@
 #include "base/bands.h"
 #include "base/exact_math.h"
 #include "kernels/layer.h"
+#include "rounding/centre.h"
 #include "rounding/diagnostics.h"
 #include "rounding/drift.h"
 #include "rounding/fit.h"
@@ -38,32 +39,6 @@ class ProxyLoss {
   /// H is this triangle plus its transpose, and each gives half the loss.
   at::Tensor half_;
 };
-
-at::Tensor dense_mean_output(const at::Tensor& weight, const at::Tensor& bias,
-                             const Moments& inputs) {
-  const at::Tensor& drift = inputs.mean_drift;
-  const bool at_inputs = drift.defined() && inputs.drift_at == DriftAt::kInputs;
-  at::Tensor product = at::mv(plain_float32(weight), at_inputs ? inputs.mean + drift : inputs.mean);
-  if (drift.defined() && !at_inputs) product += drift;
-  return bias.defined() ? product + as_float32(bias) : product;
-}
-
-/// What is left of the inputs' mean after `centre`, over their spread, as the kernels scale both.
-/// Squared, and 0 for inputs that do not vary.
-double offset_over_spread(const at::Tensor& centre, const Moments& inputs,
-                          const Transforms& transforms) {
-  const at::Tensor gains = transforms.in_scale.square();
-  const auto spread = at::dot(inputs.covariance.diagonal(), gains).item<double>();
-  return spread > 0 ? at::dot((inputs.mean - centre).square(), gains).item<double>() / spread : 0;
-}
-
-/// The kernels' int8 error grows with what the centre leaves of the mean. Where that would exceed
-/// the inputs' spread, the centre is the sum of two storable vectors.
-at::Tensor choose_centre(const Moments& inputs, const Transforms& transforms) {
-  const at::Tensor coarse = storable(inputs.mean);
-  const bool suffices = offset_over_spread(coarse, inputs, transforms) <= 1;
-  return suffices ? coarse : coarse + storable(inputs.mean - coarse);
-}
 
 /// What the codes of rows `begin` to `end` aim at, as (columns, rows), with the columns in the
 /// Hessian's order.
@@ -158,18 +133,15 @@ std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& 
   std::optional<Result> result = round_bands(problem, output_hessian);
   if (!result) return result;
   const at::Tensor& weight = problem.weight;
-  const at::Tensor bias = as_float32(dense_bias);
   QuantizedMatrix& matrix = result->matrix;
-  matrix.transforms.bias = bias;
+  Transforms& transforms = matrix.transforms;
+  transforms.bias = as_float32(dense_bias);
+  if (problem.nonzero_rows.defined()) transforms.out_scale = problem.nonzero_rows;
+  if (recipe.centre) fit_centre_output(matrix, weight, inputs);
   at::Tensor rounded = matrix.dequantize();
   TORCH_CHECK_VALUE(
       all_finite(rounded),
       "quip: the squares of the weights and inputs must fit float32, got an overflow");
-  if (recipe.centre) {
-    const at::Tensor& centre = matrix.transforms.centre = choose_centre(inputs, matrix.transforms);
-    matrix.transforms.bias =
-        dense_mean_output(weight, bias, inputs) - at::mv(rounded, inputs.mean - centre);
-  }
 
   const ProxyLoss proxy_loss(problem.hessian);
   const double signal = proxy_loss(weight);
@@ -177,7 +149,7 @@ std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& 
   if (result->diagnostics) result->diagnostics->proxy_loss = noise;
   // The kernels' error is about 1% of their input, which counts only if an offset rules that.
   const double offset =
-      recipe.centre ? offset_over_spread(matrix.transforms.centre, inputs, matrix.transforms) : 0;
+      recipe.centre ? offset_over_spread(inputs, transforms.centre, transforms.in_scale) : 0;
   if (signal > 0) result->error = std::sqrt(noise / signal + (offset > 1 ? 1e-4 * offset : 0));
   return result;
 }
@@ -214,15 +186,6 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias) {
   check_real(bias, "bias");
   // A bias of minus infinity is a common way to ban an output.
   TORCH_CHECK_VALUE(!bias.isnan().any().item<bool>(), "quip: bias must hold numbers, got NaN");
-}
-
-void centre(QuantizedMatrix& matrix, const at::Tensor& weight, const at::Tensor& bias,
-            const Moments& inputs) {
-  const ExactMath exact;
-  matrix.transforms.centre = choose_centre(inputs, matrix.transforms);
-  matrix.transforms.bias.reset();
-  matrix.transforms.bias =
-      dense_mean_output(weight, bias, inputs) - matrix.forward(inputs.mean.unsqueeze(0))[0];
 }
 
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,

@@ -35,8 +35,4 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias);
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
                 const Recipe& recipe, uint64_t seed, const at::Tensor& output_hessian = {});
 
-/// Sets the centre and the bias so that, on `inputs`, the mean output is the dense model's.
-void centre(QuantizedMatrix& matrix, const at::Tensor& weight, const at::Tensor& bias,
-            const Moments& inputs);
-
 }  // namespace quip::rounding

@@ -7,26 +7,25 @@
 #include <utility>
 
 #include "base/exact_math.h"
+#include "rounding/trial.h"
 
 namespace quip::rounding {
 namespace {
 
-/// E[a bᵀ], from cov(a, b) and the means, unless the recipe centres the inputs.
-at::Tensor second_moment(const at::Tensor& covariance, const at::Tensor& mean_a,
-                         const at::Tensor& mean_b, const Recipe& recipe) {
-  return recipe.centre ? covariance : covariance.addr(mean_a, mean_b);
+/// An embedding needs a small plain error too. This adds the median variance, because a few huge
+/// inputs rule the mean.
+double tied_damping(const at::Tensor& hessian) {
+  const auto mean = hessian.diagonal().mean().item<double>();
+  return mean > 0 ? hessian.diagonal().median().item<double>() / mean : 1;
 }
 
-double choose_damping(const at::Tensor& hessian, int64_t tokens, const Recipe& recipe) {
-  if (recipe.tied) {
-    // Adds the median variance, because a few huge inputs rule the mean.
-    const auto mean = hessian.diagonal().mean().item<double>();
-    return mean > 0 ? hessian.diagonal().median().item<double>() / mean : 1;
-  }
-  // The fewer tokens there are for each input, the less the Hessian's small eigenvalues mean.
+/// Where the search begins. The fewer tokens there are for each input, the less the Hessian's small
+/// eigenvalues mean.
+Settings first_settings(const Moments& inputs, const Recipe& recipe) {
   const double inputs_per_token =
-      static_cast<double>(hessian.size(0)) / static_cast<double>(tokens);
-  return std::clamp(recipe.constants().damping_per_input * inputs_per_token, 0.01, 1.0);
+      static_cast<double>(inputs.mean.size(0)) / static_cast<double>(inputs.tokens);
+  return {recipe.damping.value_or(std::clamp(5 * inputs_per_token, 0.01, 1.0)),
+          recipe.damp_first ? 1 : 0.4};
 }
 
 /// Gradients have heavy tails, so their Hessian needs more tokens than that of the inputs.
@@ -42,32 +41,50 @@ at::Tensor choose_mean_row(const at::Tensor& weight) {
   return savings.median().item<double>() > 0 ? mean : at::zeros_like(mean);
 }
 
-}  // namespace
-
-at::Tensor plain_float32(const at::Tensor& weight) {
-  constexpr uintptr_t kAlignment = 64;
-  const at::Tensor result = weight.detach().to(at::kFloat).contiguous();
-  return reinterpret_cast<uintptr_t>(result.data_ptr()) % kAlignment == 0 ? result : result.clone();
+/// How much each row counts in the rescaling, or undefined if all count alike.
+at::Tensor row_gains(const Transforms& transforms, const at::Tensor& output_hessian,
+                     const Recipe& recipe) {
+  if (recipe.balance) return transforms.out_scale.reciprocal();
+  return output_hessian.defined() ? relative(output_hessian.diagonal()).sqrt() : at::Tensor();
 }
+
+}  // namespace
 
 Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
                  const at::Tensor& output_hessian)
     : recipe(std::move(given)),
       generator(at::detail::createCPUGenerator(seed)),
       weight(plain_float32(dense_weight)),
-      hessian(second_moment(inputs.covariance, inputs.mean, inputs.mean, recipe)),
       drift_at(inputs.drift_at),
       output_damping(choose_output_damping(weight.size(0), inputs.tokens, recipe)) {
-  check_hessian(hessian);
-  if (!recipe.damping) recipe.damping = choose_damping(hessian, inputs.tokens, recipe);
-  if (recipe.drift > 0 && inputs.drift.defined()) {
-    drift = second_moment(inputs.drift, inputs.mean_drift, inputs.mean, recipe);
-    if (recipe.shrinks_fits) drift_noise = inputs.drift_noise;
-  }
+  check_hessian(inputs.covariance);
   const at::Tensor mean_row = recipe.bands.empty() ? at::Tensor() : choose_mean_row(weight);
-  transforms = choose_transforms(mean_row.defined() ? weight - mean_row : weight, hessian,
-                                 inputs.tokens, output_hessian, recipe, generator);
+  if (mean_row.defined() && !weight.any(1).all().item<bool>())
+    nonzero_rows = as_float32(weight.any(1));
+  transforms = draw_transforms(weight, recipe, generator);
   transforms.mean_row = mean_row;
+
+  std::optional<Rescaling> rescaling;
+  if (recipe.rescale)
+    rescaling.emplace(coded_rows(0, weight.size(0)), row_gains(transforms, output_hessian, recipe),
+                      inputs, recipe);
+  Settings settings = first_settings(inputs, recipe);
+  if (!recipe.tied && !recipe.damp_first) {
+    settings = search_settings(settings, inputs, transforms, rescaling ? &*rescaling : nullptr,
+                               recipe, generator);
+  }
+  if (rescaling) transforms.in_scale *= rescaling->scales(settings.power);
+
+  if (recipe.centre) transforms.centre = choose_centre(inputs, transforms.in_scale);
+  const Rest rest(inputs, recipe.centre ? transforms.share_weights() : at::Tensor());
+  hessian = rest.hessian(inputs.covariance);
+  TORCH_CHECK_VALUE(all_finite(hessian), "quip: hessian must be finite, got inf or NaN");
+  recipe.damping = recipe.tied ? tied_damping(hessian) : settings.damping;
+  if (recipe.drift > 0 && inputs.drift.defined()) {
+    drift = rest.second_moment_with(inputs.drift, inputs.mean_drift);
+    if (recipe.shrinks_fits && inputs.drift_noise.defined())
+      drift_noise = rest.second_moment_with(inputs.drift_noise);
+  }
 }
 
 std::vector<Band> Problem::bands() const {

@@ -13,9 +13,6 @@
 
 namespace quip::rounding {
 
-/// In float32, and laid out as a new tensor is. BLAS adds in another order if it is not.
-at::Tensor plain_float32(const at::Tensor& weight);
-
 struct Problem {
   /// `output_hessian` (m, m), if defined, says how much each row matters.
   Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
@@ -30,7 +27,7 @@ struct Problem {
   Recipe recipe;
   at::Generator generator;
   at::Tensor weight;   // (m, n)
-  at::Tensor hessian;  // (n, n), undamped
+  at::Tensor hessian;  // (n, n), undamped, of what the centre leaves of the inputs
   /// The second moment of the drift with the inputs, or undefined if no drift is to be cancelled.
   at::Tensor drift;
   /// A draw of its sampling error, if the recipe shrinks the correction.
@@ -38,8 +35,10 @@ struct Problem {
   DriftAt drift_at;
   /// For two-sided rounding, relative to each row's importance.
   double output_damping;
-  /// All but the rows' scales and zero points, the centre and the bias.
+  /// All but the rows' scales and zero points, the centre's output and the bias.
   Transforms transforms;
+  /// The out_scale that keeps rows of zeros exact in spite of a mean row, or undefined.
+  at::Tensor nonzero_rows;
 };
 
 }  // namespace quip::rounding

@@ -9,33 +9,38 @@
 namespace quip::rounding {
 namespace {
 
-/// out_scale * Uᵀ(row_scale * columns).
+/// Uᵀ(row_scale * columns).
 at::Tensor leave_rotated_rows(const Transforms& transforms, const at::Tensor& columns) {
-  const at::Tensor rows =
-      transforms.output.apply_transposed(columns * transforms.row_scale.unsqueeze(1));
-  return transforms.out_scale.defined() ? rows * transforms.out_scale.unsqueeze(1) : rows;
+  return transforms.output.apply_transposed(columns * transforms.row_scale.unsqueeze(1));
 }
 
 }  // namespace
 
-at::Tensor Transforms::common_output(const at::Tensor& tokens) const {
-  return ((centre.defined() ? tokens - centre : tokens) * mean_row).sum(-1, /*keepdim=*/true);
-}
-
-at::Tensor Transforms::before_codes(const at::Tensor& tokens) const {
-  return input.apply(((centre.defined() ? tokens - centre : tokens) * in_scale).t());
-}
-
-at::Tensor Transforms::after_codes(const at::Tensor& product) const {
-  const at::Tensor outputs = leave_rotated_rows(*this, product).t();
-  return bias.defined() ? outputs + bias : outputs;
+at::Tensor Transforms::weight_rows(const at::Tensor& coded, const at::Tensor& rows) const {
+  at::Tensor weights = input.apply_transposed(coded).t() * in_scale;
+  if (mean_row.defined()) weights = weights + mean_row;
+  if (centre_output.defined()) {
+    weights = weights.addr(centre_output.index_select(0, rows) - at::mv(weights, centre),
+                           share_weights());
+  }
+  return out_scale.defined() ? weights * out_scale.index_select(0, rows).unsqueeze(1) : weights;
 }
 
 at::Tensor Transforms::apply(const at::Tensor& levels, const at::Tensor& tokens) const {
+  const auto times = [](const at::Tensor& rows, const at::Tensor& vector) {
+    return (rows * vector).sum(1, /*keepdim=*/true);
+  };
+  const at::Tensor shares = centre_output.defined() ? times(tokens, share_weights()) : at::Tensor();
+  const at::Tensor rest =
+      !centre.defined() ? tokens : tokens - (shares.defined() ? shares * centre : centre);
   // Each token's outputs lie together, so that the caller need not transpose them in memory.
-  const at::Tensor product = at::mm(before_codes(tokens).to(levels.scalar_type()).t(), levels.t());
-  const at::Tensor outputs = after_codes(product.t());
-  return mean_row.defined() ? outputs + common_output(tokens) : outputs;
+  const at::Tensor rotated = input.apply((rest * in_scale).t());
+  const at::Tensor product = at::mm(rotated.to(levels.scalar_type()).t(), levels.t());
+  at::Tensor outputs = leave_rotated_rows(*this, product.t()).t();
+  if (mean_row.defined()) outputs = outputs + times(rest, mean_row);
+  if (shares.defined()) outputs = outputs.addcmul(shares, centre_output);
+  if (out_scale.defined()) outputs = outputs * out_scale;
+  return bias.defined() ? outputs + bias : outputs;
 }
 
 at::Tensor QuantizedMatrix::levels(at::ScalarType type) const {
@@ -58,10 +63,11 @@ at::Tensor QuantizedMatrix::dequantize() const {
   const at::Tensor rows = leave_rotated_rows(transforms, levels(at::kFloat));
   at::Tensor weight = at::empty({rows.size(0), transforms.input.features}, rows.options());
   for_each_band(0, rows.size(0), band_rows(rows), [&](int64_t first, int64_t last) {
-    const at::Tensor band = transforms.input.apply_transposed(rows.slice(0, first, last).t());
-    weight.slice(0, first, last).copy_(band.t()).mul_(transforms.in_scale);
+    const at::Tensor indices = at::arange(first, last, rows.options().dtype(at::kLong));
+    weight.slice(0, first, last)
+        .copy_(transforms.weight_rows(rows.slice(0, first, last).t(), indices));
   });
-  return transforms.mean_row.defined() ? weight.add_(transforms.mean_row) : weight;
+  return weight;
 }
 
 at::Tensor QuantizedMatrix::forward(const at::Tensor& tokens) const {

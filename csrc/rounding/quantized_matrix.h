@@ -11,28 +11,25 @@
 
 namespace quip::rounding {
 
-/// Everything around the codes in
-/// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + bias.
-/// Where `row_zero` is defined, it takes the place of mid. `mean_row` is added to every row of the
-/// weight.
+/// Everything around the codes. kernels/layer.h has the formula. Where `row_zero` is defined, it
+/// takes the place of mid.
 struct Transforms {
-  Rotation input;        // V
-  Rotation output;       // U
-  at::Tensor centre;     // [in_features], or undefined
-  at::Tensor in_scale;   // [in_features]
-  at::Tensor row_scale;  // [output.width()]
-  at::Tensor row_zero;   // [output.width()], or undefined
-  at::Tensor out_scale;  // [out_features], or undefined
-  at::Tensor bias;       // [out_features], or undefined
-  at::Tensor mean_row;   // [in_features], or undefined
+  Rotation input;            // V
+  Rotation output;           // U
+  at::Tensor centre;         // [in_features], or undefined
+  at::Tensor in_scale;       // [in_features]
+  at::Tensor row_scale;      // [output.width()]
+  at::Tensor row_zero;       // [output.width()], or undefined
+  at::Tensor out_scale;      // [out_features], or undefined
+  at::Tensor centre_output;  // [out_features], or undefined
+  at::Tensor bias;           // [out_features], or undefined
+  at::Tensor mean_row;       // [in_features], or undefined
 
-  /// What the mean row adds to each of a token's outputs: (..., in_features) to (..., 1).
-  at::Tensor common_output(const at::Tensor& tokens) const;
-  /// What the codes multiply: (tokens, in_features) to (input.width(), tokens).
-  at::Tensor before_codes(const at::Tensor& tokens) const;
-  /// The rest of the layer, but for the mean row: (output.width(), tokens) to (tokens,
-  /// out_features).
-  at::Tensor after_codes(const at::Tensor& product) const;
+  /// A token's product with this is its share of the centre, if there is a `centre_output`.
+  at::Tensor share_weights() const { return in_scale * (in_scale * centre); }
+  /// Some `rows` of the weight, (count, in_features), from what their codes stand for after the row
+  /// scales and U, which is (input.width(), count).
+  at::Tensor weight_rows(const at::Tensor& coded, const at::Tensor& rows) const;
   /// The whole layer, around its centred `levels`. They are multiplied in their own type.
   at::Tensor apply(const at::Tensor& levels, const at::Tensor& tokens) const;
 };

@@ -33,6 +33,18 @@ double weight_of(const at::Tensor& tokens, const at::Tensor& weights) {
   return weights.defined() ? weights.sum().item<double>() : static_cast<double>(tokens.size(0));
 }
 
+/// Replaces the means of two halves by that of all their tokens, and by one draw of its sampling
+/// error. `share` is the first half's part of the weight.
+void mix_halves(const at::Tensor& first, const at::Tensor& second, double share) {
+  const at::Tensor& gap = second.neg_().add_(first);
+  first.sub_(gap, 1 - share);
+  gap.mul_(std::sqrt(share * (1 - share)));
+}
+
+at::Tensor mirrored(const at::Tensor& lower) {
+  return lower.tril_().tril(-1).t().contiguous().add_(lower);
+}
+
 }  // namespace
 
 Moments Moments::to(at::Device device) const {
@@ -42,11 +54,23 @@ Moments Moments::to(at::Device device) const {
           .mean_drift = moved_to(device, mean_drift),
           .drift = moved_to(device, drift),
           .drift_at = drift_at,
-          .drift_noise = moved_to(device, drift_noise)};
+          .drift_noise = moved_to(device, drift_noise),
+          .covariance_noise = moved_to(device, covariance_noise),
+          .odds = odds};
+}
+
+at::Tensor Moments::half_covariance(int half) const {
+  return covariance.add(covariance_noise, half == 0 ? 1 / std::sqrt(odds) : -std::sqrt(odds));
+}
+
+Statistics Statistics::undivided() {
+  Statistics statistics;
+  statistics.is_divided_ = false;
+  return statistics;
 }
 
 Statistics Statistics::rough() {
-  Statistics statistics;
+  Statistics statistics = undivided();
   statistics.is_rough_ = cpu_multiplies_bfloat16();
   return statistics;
 }
@@ -66,127 +90,114 @@ void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift, const at
 
 void Statistics::add_chunk(const at::Tensor& inputs, const at::Tensor& drift,
                            const at::Tensor& weights) {
-  const int64_t features = inputs.size(1);
-  if (tokens_ == 0) {
-    origin_ = inputs.mean(0);
-    sum_ = at::zeros_like(origin_);
-    products_ = at::zeros({features, features}, inputs.options());
-  }
+  if (tokens_ == 0) origin_ = inputs.mean(0);
   tokens_ += inputs.size(0);
-  total_weight_ += weight_of(inputs, weights);
-  const at::Tensor x = inputs - origin_;
-  const at::Tensor weighted = weights.defined() ? x * weights.unsqueeze(1) : x;
-  sum_ += weighted.sum(0);
-  const at::ScalarType type = is_rough_ && x.is_cpu() ? at::kBFloat16 : at::kFloat;
-  add_lower_products(products_, weighted.to(type), x.to(type));
-
-  if (!drift.defined()) return;
+  if (!is_divided_) return add_to(halves_[0], inputs, drift, weights);
   // The first chunk may be the only one, so it serves both halves.
-  const int64_t step = turn_ == 0 ? (x.size(0) + 1) / 2 : x.size(0);
-  for_each_band(0, x.size(0), step, [&](int64_t first, int64_t last) {
-    add_drift(halves_[first == 0 ? turn_ % 2 : 1], weighted.slice(0, first, last),
-              drift.slice(0, first, last), float32_band(weights, first, last));
+  const int64_t step = turn_ == 0 ? (inputs.size(0) + 1) / 2 : inputs.size(0);
+  for_each_band(0, inputs.size(0), step, [&](int64_t first, int64_t last) {
+    add_to(halves_[first == 0 ? turn_ % 2 : 1], inputs.slice(0, first, last),
+           float32_band(drift, first, last), float32_band(weights, first, last));
   });
   ++turn_;
 }
 
-void Statistics::add_drift(DriftSums& half, const at::Tensor& weighted, const at::Tensor& drift,
-                           const at::Tensor& weights) {
-  for (DriftSums& each : halves_) {
-    if (each.products.defined()) break;
-    each = {0, at::zeros_like(sum_), at::zeros_like(drift[0]),
-            at::zeros({drift.size(1), weighted.size(1)}, drift.options())};
+void Statistics::add_to(Sums& sums, const at::Tensor& inputs, const at::Tensor& drift,
+                        const at::Tensor& weights) const {
+  const int64_t features = inputs.size(1);
+  if (!sums.inputs.defined()) {
+    sums.inputs = at::zeros_like(origin_);
+    sums.products = at::zeros({features, features}, inputs.options());
   }
-  half.weight += weight_of(drift, weights);
-  half.inputs += weighted.sum(0);
-  half.drift += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
-  half.products.addmm_(drift.t(), weighted);
+  const at::Tensor x = inputs - origin_;
+  const at::Tensor weighted = weights.defined() ? x * weights.unsqueeze(1) : x;
+  sums.weight += weight_of(inputs, weights);
+  sums.inputs += weighted.sum(0);
+  const at::ScalarType type = is_rough_ && x.is_cpu() ? at::kBFloat16 : at::kFloat;
+  add_lower_products(sums.products, weighted.to(type), x.to(type));
+
+  if (!drift.defined()) return;
+  if (!sums.drift.defined()) {
+    sums.drift = at::zeros_like(drift[0]);
+    sums.drift_products = at::zeros({drift.size(1), features}, drift.options());
+  }
+  sums.drift += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
+  sums.drift_products.addmm_(drift.t(), weighted);
 }
 
-at::Tensor Statistics::drift_noise(const Ranks& ranks, const at::Tensor& mean, int64_t rows,
-                                   double total_weight) const {
-  at::Tensor noise = at::zeros({rows, mean.size(0)}, mean.options());
-  double product_of_weights = 1;
-  for (const auto& [half, sign] : {std::pair{halves_[0], 1.0}, {halves_[1], -1.0}}) {
-    const auto weight = ranks.sum(at::full({1}, half.weight, mean.options())).item<double>();
-    if (weight == 0) return {};
-    // The means of this half, with the inputs taken about `mean`.
-    const at::Tensor inputs = at::zeros_like(mean);
-    const at::Tensor drift = at::zeros({rows}, mean.options());
-    if (half.weight > 0) {
-      const at::Tensor shift = origin_ - mean;
-      inputs.copy_((half.inputs + shift * half.weight) / weight);
-      drift.copy_(half.drift / weight);
-      noise.add_(half.products, sign / weight).addr_(drift, shift, 1, sign);
-    }
-    // Each rank takes off its own part of the product of the means.
-    noise.addr_(drift, ranks.sum(inputs), 1, -sign);
-    product_of_weights *= weight;
-  }
-  return ranks.sum(noise).mul_(std::sqrt(product_of_weights) / total_weight);
-}
-
-Moments Statistics::own_moments() {
+Moments Statistics::finish(const Ranks& ranks, const at::Tensor& like, int64_t drift_rows) {
   const ExactMath exact;
-  const at::Tensor offset = sum_ / total_weight_;
-  const at::Tensor lower = products_.div_(total_weight_).addr_(offset, offset, 1, -1).tril_();
-  Moments moments;
-  moments.tokens = tokens_;
-  moments.drift_at = drift_at_;
-  moments.mean = origin_ + offset;
-  moments.covariance = lower.tril(-1).t().contiguous().add_(lower);
-  moments.covariance.diagonal().clamp_min_(0);
-  if (const auto& [one, other] = halves_; one.products.defined()) {
-    moments.mean_drift = (one.drift + other.drift) / total_weight_;
-    moments.drift = (one.products + other.products)
-                        .div_(total_weight_)
-                        .addr_(moments.mean_drift, offset, 1, -1);
+  const int64_t features = like.size(0);
+  const auto zeros = [&](at::IntArrayRef sizes) { return at::zeros(sizes, like.options()); };
+  const auto sum_of_ranks = [&](double own) {
+    return ranks.sum(at::full({1}, own, at::kDouble)).item<double>();
+  };
+  const double total = sum_of_ranks(halves_[0].weight + halves_[1].weight);
+  const at::Tensor origin = origin_.defined() ? origin_ : like;
+  const at::Tensor sum = zeros({features}).to(at::kDouble);
+  for (const Sums& half : halves_) {
+    if (half.inputs.defined()) sum.add_(half.inputs).add_(origin, half.weight);
   }
-  products_.reset();
-  return moments;
+  Moments all{.tokens = ranks.sum(tokens_),
+              .mean = as_float32(ranks.sum(sum) / total),
+              .drift_at = drift_at_};
+
+  // Each half's sums become its means over all ranks, with the inputs taken about `all.mean`.
+  const at::Tensor shift = origin - all.mean;
+  std::vector<Sums> means;
+  for (Sums& own : halves_) {
+    Sums half = std::exchange(own, {});
+    const double weight = sum_of_ranks(half.weight);
+    if (weight == 0) continue;
+    if (!half.inputs.defined()) half = {0, zeros({features}), zeros({features, features})};
+    if (!half.drift.defined()) {
+      half.drift = zeros({drift_rows});
+      half.drift_products = zeros({drift_rows, features});
+    }
+    const at::Tensor moved = half.inputs.add(shift, half.weight);
+    half.products.addmm_(at::stack({half.inputs, shift}, 1), at::stack({shift, moved}));
+    half.drift_products.addr_(half.drift, shift);
+    const auto mean_of = [&](const at::Tensor& sums) {
+      return sums.numel() == 0 ? sums : ranks.sum(sums).div_(weight);
+    };
+    means.push_back({weight, mean_of(moved), mirrored(mean_of(half.products)), mean_of(half.drift),
+                     mean_of(half.drift_products)});
+  }
+
+  const Sums& first = means.front();
+  if (const Sums& second = means.back(); means.size() == 2) {
+    const double share = first.weight / total;
+    // The drift's noise is that of each half's own covariance, without that of their means.
+    const at::Tensor of_means =
+        at::outer(first.drift, first.inputs).addr_(second.drift, second.inputs, 1, -1);
+    mix_halves(first.products, second.products, share);
+    mix_halves(first.drift, second.drift, share);
+    mix_halves(first.drift_products, second.drift_products, share);
+    all.covariance_noise = second.products;
+    all.odds = first.weight / second.weight;
+    if (drift_rows > 0)
+      all.drift_noise = second.drift_products.sub_(of_means, std::sqrt(share * (1 - share)));
+  }
+  all.covariance = first.products;
+  all.covariance.diagonal().clamp_min_(0);
+  if (drift_rows > 0) {
+    all.mean_drift = first.drift;
+    all.drift = first.drift_products;
+  }
+  return all;
 }
 
 Moments Statistics::finish() && {
-  const ExactMath exact;
-  Moments moments = own_moments();
-  if (moments.drift.defined()) {
-    moments.drift_noise = drift_noise({}, moments.mean, moments.drift.size(0), total_weight_);
-  }
-  *this = Statistics(drift_at_);
-  return moments;
+  const at::Tensor& drift = halves_[halves_[0].drift.defined() ? 0 : 1].drift;
+  return finish({}, at::zeros_like(origin_), drift.defined() ? drift.size(0) : 0);
 }
 
 std::optional<Moments> Statistics::finish(const Ranks& ranks, const at::Tensor& weight) && {
-  const int64_t total = ranks.sum(tokens_);
-  if (total == 0) return std::nullopt;
-  if (ranks.size() == 1) return std::move(*this).finish();
-
-  const ExactMath exact;
-  const DriftAt drift_at = drift_at_;
-  const Moments own = tokens_ > 0 ? own_moments() : Moments();
-  const int64_t features = weight.size(1);
-  const at::TensorOptions type = weight.options().dtype(at::kFloat);
-  const double share = static_cast<double>(own.tokens) / static_cast<double>(total);
-  const auto mean_of = [&](const at::Tensor& mean, int64_t size) {
-    return ranks.sum(mean.defined() ? mean * share : at::zeros({size}, type));
-  };
-  Moments all{.tokens = total, .mean = mean_of(own.mean, features), .drift_at = drift_at};
-  // A rank's covariance is about its own mean, which lies this far from the common one.
-  const at::Tensor offset = own.tokens > 0 ? own.mean - all.mean : at::Tensor();
-  const auto covariance_of = [&](const at::Tensor& covariance, const at::Tensor& left,
-                                 int64_t rows) {
-    return ranks.sum(covariance.defined() ? covariance.addr_(left, offset).mul_(share)
-                                          : at::zeros({rows, features}, type));
-  };
-  all.covariance = covariance_of(own.covariance, offset, features);
-  if (ranks.any(own.drift.defined())) {
-    const int64_t rows = weight.size(drift_at == DriftAt::kOutputs ? 0 : 1);
-    all.mean_drift = mean_of(own.mean_drift, rows);
-    all.drift = covariance_of(own.drift, own.mean_drift, rows);
-    all.drift_noise = drift_noise(ranks, all.mean, rows, static_cast<double>(total));
-  }
-  *this = Statistics(drift_at);
-  return all;
+  if (ranks.sum(tokens_) == 0) return std::nullopt;
+  const bool has_drift = ranks.any(halves_[0].drift.defined() || halves_[1].drift.defined());
+  const at::Device device = origin_.defined() ? origin_.device() : weight.device();
+  return finish(ranks, at::zeros({weight.size(1)}, at::device(device).dtype(at::kFloat)),
+                has_drift ? weight.size(drift_at_ == DriftAt::kOutputs ? 0 : 1) : 0);
 }
 
 }  // namespace quip::rounding

@@ -25,7 +25,13 @@ struct Moments {
   DriftAt drift_at = DriftAt::kInputs;
   /// One draw of the sampling error in `drift`, from two halves of the tokens; or undefined.
   at::Tensor drift_noise;
+  /// The same for `covariance`, with both halves taken about `mean`.
+  at::Tensor covariance_noise;
+  /// The weight of the first half's tokens over that of the second's.
+  double odds = 1;
 
+  /// The covariance about `mean` of half 0 or 1. It needs `covariance_noise`.
+  at::Tensor half_covariance(int half) const;
   Moments to(at::Device device) const;
 };
 
@@ -33,7 +39,9 @@ struct Moments {
 class Statistics {
  public:
   explicit Statistics(DriftAt drift_at = DriftAt::kInputs) : drift_at_(drift_at) {}
-  /// For a covariance that will be heavily damped: it may be multiplied in bfloat16.
+  /// In half the memory, and with no draws of the sampling error.
+  static Statistics undivided();
+  /// The same, for a covariance that will be heavily damped: it may be multiplied in bfloat16.
   static Statistics rough();
 
   /// Which half a token joins then depends on its batch, and not on which rank runs that.
@@ -45,38 +53,35 @@ class Statistics {
   DriftAt drift_at() const { return drift_at_; }
   /// Needs at least one token, and uses up the sums.
   Moments finish() &&;
-  /// The moments of all ranks' tokens, which must have had no weights, if there are any. `weight`
-  /// is that of the layer.
+  /// The moments of all ranks' tokens, if there are any. `weight` is that of the layer.
   std::optional<Moments> finish(const Ranks& ranks, const at::Tensor& weight) &&;
 
  private:
-  /// Weighted sums over some of the tokens that have a drift.
-  struct DriftSums {
+  /// Weighted sums over some of the tokens, whose inputs are taken about `origin_`.
+  struct Sums {
     double weight = 0;
     at::Tensor inputs;
-    at::Tensor drift;
+    /// Only the blocks on and below the diagonal.
     at::Tensor products;
+    /// Undefined until a token has a drift.
+    at::Tensor drift;
+    at::Tensor drift_products;
   };
 
   void add_chunk(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights);
-  void add_drift(DriftSums& half, const at::Tensor& weighted, const at::Tensor& drift,
-                 const at::Tensor& weights);
-  /// Over the tokens of all ranks, whose inputs have the mean `mean`.
-  at::Tensor drift_noise(const Ranks& ranks, const at::Tensor& mean, int64_t rows,
-                         double total_weight) const;
-  Moments own_moments();
+  void add_to(Sums& sums, const at::Tensor& inputs, const at::Tensor& drift,
+              const at::Tensor& weights) const;
+  /// `like` has a zero for each input. `drift_rows` is 0 if no rank has a drift.
+  Moments finish(const Ranks& ranks, const at::Tensor& like, int64_t drift_rows);
 
   DriftAt drift_at_;
+  bool is_divided_ = true;
   bool is_rough_ = false;
   int64_t tokens_ = 0;
-  double total_weight_ = 0;
-  /// Sums are taken about the first chunk's mean, or a large mean would drown the covariance.
+  /// The first chunk's mean. About zero, a large mean would drown the covariance.
   at::Tensor origin_;
-  at::Tensor sum_;
-  /// Only the blocks on and below the diagonal.
-  at::Tensor products_;
   /// Whole chunks go to one half or the other, since neighbouring tokens share their noise.
-  std::array<DriftSums, 2> halves_;
+  std::array<Sums, 2> halves_;
   size_t turn_ = 0;
 };
 

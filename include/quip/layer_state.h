@@ -10,12 +10,11 @@
 
 namespace quip {
 
-/// Of an ordinary layer, and of one that is stored as bands of rows about a mean row.
-inline constexpr int64_t kFormatVersion = 1;
-inline constexpr int64_t kBandedFormatVersion = 2;
+/// The latest version of the stored form. Every earlier one is read too.
+inline constexpr int64_t kFormatVersion = 3;
 
-/// The `state` and `header` arguments of the operators. The layer computes
-/// y = out_scale * Uᵀ(row_scale * (levels - mid) · V(in_scale * (x - centre))) + out_bias.
+/// The `state` and `header` arguments of the operators. docs/format.md says what the layer
+/// computes.
 struct LayerState {
   enum Entry {
     kCodes,
@@ -37,7 +36,7 @@ struct LayerState {
   /// One tensor an entry. An entry that the layer does without is empty.
   std::vector<at::Tensor> tensors;
   /// Format version, codebook, bits, in_features, out_features, then four input and four output
-  /// factor sizes, filled up with zeros. Version 2 adds each band's rows, codebook and bits.
+  /// factor sizes, filled up with zeros. Any bands follow, each as its rows, codebook and bits.
   std::vector<int64_t> header;
 
   /// "trellis" or "grid", and the width. With several bands, they are those of the narrowest.

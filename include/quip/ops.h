@@ -24,7 +24,7 @@ LayerState quantize_linear(const at::Tensor& weight, const Optional<at::Tensor>&
 /// Quantizes a weight in the same way, and describes it before and after.
 Diagnostics diagnose(const at::Tensor& weight, const at::Tensor& inputs, const Options& options);
 
-/// The float32 weight Ŵ that the codes stand for. The layer computes Ŵ (x - centre) + out_bias.
+/// The float32 weight Ŵ that the codes stand for. The layer computes Ŵ x + bias.
 at::Tensor dequantize(at::TensorList state, at::IntArrayRef header);
 
 /// Rows `indices` of Ŵ, in float32.

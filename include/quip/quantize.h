@@ -10,6 +10,7 @@
 
 #include <cstddef>
 #include <functional>
+#include <string>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -26,7 +27,8 @@ namespace quip {
 namespace detail {
 
 Report quantize(torch::nn::Module& model, size_t batch_count,
-                const std::function<at::Tensor(size_t)>& run_batch, const Options& options);
+                const std::function<at::Tensor(size_t)>& run_batch,
+                const std::vector<at::Tensor>& masks, const Options& options);
 Report quantize(torch::jit::Module& model, size_t batch_count,
                 const std::function<at::Tensor(torch::jit::Module&, size_t)>& run_batch,
                 const Options& options);
@@ -46,6 +48,19 @@ at::Tensor result_of(Call&& call) {
   }
 }
 
+/// A batch's member or key `attention_mask`, or else an undefined tensor.
+template <typename Batch>
+at::Tensor attention_mask_of(const Batch& batch) {
+  if constexpr (requires { at::Tensor(batch.attention_mask); }) {
+    return batch.attention_mask;
+  } else if constexpr (requires { at::Tensor(batch.find(std::string())->second); }) {
+    const auto found = batch.find(std::string("attention_mask"));
+    return found != batch.end() ? found->second : at::Tensor();
+  } else {
+    return {};
+  }
+}
+
 /// Copies the batches, because a data loader has no random access and may shuffle on each pass.
 template <typename Batches>
 auto collect(Batches& batches) {
@@ -59,14 +74,19 @@ auto collect(Batches& batches) {
 
 /// Quantizes quip's own modules in a C++ model. `forward(batch)` runs the model on one element
 /// of `batches`, which is any range, such as a vector or a data loader. It returns logits or a
-/// scalar loss where the options tune or judge the model.
+/// scalar loss where the options tune or judge the model. Padding is left out by a batch's member
+/// or key `attention_mask`, and by any key_padding_mask that a QuIPMultiheadAttention is given.
 template <typename Batches, typename Forward>
 Report quantize(torch::nn::Module& model, Batches&& batches, Forward&& forward,
                 const Options& options = {}) {
   const auto held = detail::collect(batches);
+  std::vector<at::Tensor> masks;
+  masks.reserve(held.size());
+  for (const auto& batch : held) masks.push_back(detail::attention_mask_of(batch));
   return detail::quantize(
       model, held.size(),
-      [&](size_t i) { return detail::result_of([&] { return forward(held[i]); }); }, options);
+      [&](size_t i) { return detail::result_of([&] { return forward(held[i]); }); }, masks,
+      options);
 }
 
 /// Quantizes a scripted, traced or frozen model through its `forward`. A batch is one argument, a

@@ -51,7 +51,7 @@ struct LayerReport {
   int64_t bits = 0;
   /// Everything stored: padding, factors, permutations, scales and bias.
   int64_t bytes = 0;
-  /// ‖(Ŵ - W) x‖ / ‖W x‖ over the calibration inputs, less their mean if the layer is centred.
+  /// ‖(Ŵ - W) x‖ / ‖W x‖ over the calibration inputs, less their shares of any centre.
   std::optional<double> error;
   /// The damping used, which exceeds the option if the Hessian needed more.
   std::optional<double> damping;

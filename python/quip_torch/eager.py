@@ -9,7 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from quip_torch import dense, huggingface, masks, overwrites, probes, trials, verification
+from quip_torch import (
+    dense,
+    huggingface,
+    masks,
+    overwrites,
+    precision,
+    probes,
+    trials,
+    verification,
+)
 from quip_torch.batches import Named, call, copy_of, fitted
 from quip_torch.conversion import convert
 from quip_torch.dense import Matrix
@@ -138,6 +147,7 @@ def quantize(
             len(batches),
             [mask for each in padding.runs for mask in each],
             padding.run_of_site,
+            precision.most_value_bytes(model),
             padding.notes,
         )
         calibration.close()

@@ -14,6 +14,7 @@ from quip_torch.language_model import LanguageModel
 MEMORY_SHARE = 1 / 3
 CPU_INFO = Path("/proc/cpuinfo")
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_TYPE = "_quip_own_type"
 
 
 @contextmanager
@@ -25,17 +26,25 @@ def in_a_fast_type(model: LanguageModel) -> Iterator[None]:
     narrow = model.dtype
     originals = {tensor: tensor.data for tensor in chain(model.parameters(), model.buffers())}
     try:
+        vars(model)[_OWN_TYPE] = narrow
         for tensor in originals:
             if tensor.dtype == narrow:
                 tensor.data = tensor.data.float()
         yield
     finally:
+        del vars(model)[_OWN_TYPE]
         # A stack of experts may have been split into new parameters.
         for parameter in model.parameters():
             if parameter not in originals and parameter.is_floating_point():
                 parameter.data = parameter.data.to(narrow)
         for tensor, data in originals.items():
             tensor.data = data
+
+
+def most_value_bytes(model: torch.nn.Module) -> int:
+    """What a dense value takes at most, once the model is narrow again."""
+    own: torch.dtype = vars(model).get(_OWN_TYPE, torch.float64)
+    return own.itemsize
 
 
 def _is_worth_widening(model: LanguageModel) -> bool:

@@ -1,6 +1,5 @@
 """Quantizes a TorchScript module. It reaches the library as a file, the one public way."""
 
-import copy
 import gc
 import tempfile
 from collections.abc import Callable
@@ -10,8 +9,7 @@ from typing import Any
 
 import torch
 
-from quip_torch import trials, verification
-from quip_torch.batches import call, copy_of
+from quip_torch.batches import copy_of
 from quip_torch.host import Host
 from quip_torch.library import ops
 from quip_torch.report import Report
@@ -83,13 +81,6 @@ def _require_no_parent(model: torch.nn.Module) -> None:
             )
 
 
-def _on_copy(model: torch.nn.Module, method: str, batch: Any) -> verification.Run:
-    """A forward may change its module's attributes, so it is given a copy."""
-    return lambda: trials.quietly(
-        lambda: call(getattr(copy.deepcopy(model).eval(), method), copy_of(batch))
-    )
-
-
 def quantize(
     model: torch.nn.Module,
     batches: list[Any],
@@ -109,7 +100,6 @@ def quantize(
         texts = ops._quantize_script(handle, options, model_file, batches_file, methods)
         with torch.inference_mode(False):
             quantized = torch.jit.load(model_file)  # type: ignore[no-untyped-call]
-    verification.verify_runs(_on_copy(quantized, *calls[0]), _on_copy(model, *calls[0]))
     # The Python object is only a handle, which now takes the new module's place.
     object.__setattr__(model, "__class__", type(quantized))
     object.__setattr__(model, "__dict__", vars(quantized))

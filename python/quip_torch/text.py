@@ -33,9 +33,9 @@ def read_records(path: Path, parse: Callable[[dict[str, Any]], T]) -> list[T]:
     return records.parse_each(path, records.of_json(path, files.decode(path, data)), parse)
 
 
-def read_corpus(path: Path, field: str = "text", tokenizer: Any = None) -> str:
+def read_corpus(path: Path, field: str = "text") -> str:
     """A plain text, or the `field` of every record, a blank line apart."""
-    return "\n\n".join(as_text(each, tokenizer) for each in documents.read(path, field))
+    return "\n\n".join(as_text(each) for each in documents.read(path, field))
 
 
 def as_text(document: str | Chat, tokenizer: Any = None) -> str:

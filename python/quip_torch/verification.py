@@ -26,7 +26,6 @@ _REFUSAL = (
     "quip: the model must work with its layers quantized, got one that {}; it is dense again. "
     "If its code depends on a layer's class or parameters, leave that layer out with skip"
 )
-_NOT_FINITE = _REFUSAL.format("then gives infinities or NaNs on batch 0")
 
 Run = Callable[[], object]
 
@@ -92,7 +91,7 @@ def predict(
         )
         predicted, again = _outputs(run), _outputs(run)
     if not _are_finite(predicted) and _works(run):
-        raise RuntimeError(_NOT_FINITE)
+        raise RuntimeError(_REFUSAL.format("then gives infinities or NaNs on batch 0"))
     return predicted if _distance(again, predicted) <= _TOLERANCE / 10 else None
 
 
@@ -102,14 +101,6 @@ def verify(run: Run, predicted: list[Tensor] | None) -> None:
     if predicted is not None and (error := _distance(actual, predicted)) > _TOLERANCE:
         size = f"by {error:.0%}" if error < torch.inf else "in shape or in being finite"
         raise RuntimeError(_REFUSAL.format(f"then differs {size} from what its codes should give"))
-
-
-def verify_runs(run: Run, run_dense: Run) -> None:
-    """For a graph, which cannot notice its conversion: raises if it fails, or gives infinities or
-    NaNs, where the dense one does not."""
-    if not _works(run) and _works(run_dense):
-        _outputs(run)  # Says why, if it fails.
-        raise RuntimeError(_NOT_FINITE)
 
 
 def _works(run: Run) -> bool:

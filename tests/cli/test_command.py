@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import time
+import zipfile
 
 import numpy
 import pytest
@@ -129,6 +130,16 @@ def test_a_bad_file_is_named_with_the_cause(quip, tmp_path, name, damage, error)
     damage(tmp_path / name)
     assert "Traceback" not in quip(*FILES, "-o", "out.pt", error=error).stderr
     assert not (tmp_path / "out.pt").exists()
+
+
+def test_a_flipped_bit_in_a_torchscript_file_is_named(quip, tmp_path):
+    quip(*FILES, "-o", "out.pt")
+    data = bytearray((tmp_path / "out.pt").read_bytes())
+    with zipfile.ZipFile(tmp_path / "out.pt") as archive:
+        records = [archive.read(name) for name in archive.namelist() if "/data/" in name]
+    data[data.index(max(records, key=len)) + 5] ^= 4
+    (tmp_path / "out.pt").write_bytes(data)
+    quip("inspect", "out.pt", error="does not match its checksum")
 
 
 def test_a_full_disk_leaves_the_old_file(quip, tmp_path):

@@ -22,7 +22,7 @@ struct SavedNet : torch::nn::Module {
   at::Tensor recorded = register_buffer("recorded", at::zeros({3, 4}));
 };
 
-/// For format version 2, and the widths that came with it.
+/// For bands, and the widths that came with them.
 struct SavedHead : torch::nn::Module {
   static std::vector<Band> bands() { return {{64, 6}, {64, 2}, {64, 4}, {8, 8}}; }
 

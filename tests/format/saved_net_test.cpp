@@ -18,7 +18,9 @@ void expect_recorded_output(SavedNet& net) {
 }
 
 TEST_F(Format, TheFilesOfEveryVersionAndCodebookGiveTheirRecordedOutput) {
-  for (int64_t version = 1; version <= kFormatVersion; ++version) {
+  static_assert(kFormatVersion == 3);
+  // Version 2 only added bands.
+  for (const int64_t version : {1, 3}) {
     const std::string stem = saved_file(c10::str("v", version));
     SavedNet from_checkpoint;
     quip::load(from_checkpoint, stem + "-checkpoint.safetensors");
@@ -36,12 +38,15 @@ TEST_F(Format, TheFilesOfEveryVersionAndCodebookGiveTheirRecordedOutput) {
   }
 }
 
-TEST_F(Format, TheFileOfVersion2GivesItsRecordedOutput) {
-  SavedHead net;
-  quip::load(net, saved_file("v2-bands.safetensors"));
-  EXPECT_EQ(net.head->state().bands(), SavedHead::bands());
-  EXPECT_LT(worst(net.head(net.example), net.recorded),
-            0.01 * net.recorded.abs().max().item<double>());
+TEST_F(Format, TheBandsOfEveryVersionGiveTheirRecordedOutput) {
+  for (int64_t version = 2; version <= kFormatVersion; ++version) {
+    SavedHead net;
+    quip::load(net, saved_file(c10::str("v", version, "-bands.safetensors")));
+    EXPECT_EQ(net.head->state().header[0], version);
+    EXPECT_EQ(net.head->state().bands(), SavedHead::bands());
+    EXPECT_LT(worst(net.head(net.example), net.recorded),
+              0.01 * net.recorded.abs().max().item<double>());
+  }
 }
 
 std::shared_ptr<SavedNet> recorded_net(const Options& two, const Options& three,
@@ -65,12 +70,15 @@ TEST_F(Format, DISABLED_WritesTheFilesThatThisVersionLacks) {
     torch::save(net, stem + "-archive.pt");
   }
   if (!std::filesystem::exists(stem + "-trellis.safetensors")) {
-    quip::save(*recorded_net({}, {}, {}), stem + "-trellis.safetensors");
+    const Options trellis = Options().codebook("trellis");
+    quip::save(*recorded_net(trellis, trellis, trellis), stem + "-trellis.safetensors");
   }
-  if (const std::string path = saved_file("v2-bands.safetensors"); !std::filesystem::exists(path)) {
+  if (const std::string path = stem + "-bands.safetensors"; !std::filesystem::exists(path)) {
     const at::NoGradGuard no_grad;
     SavedHead net;
-    net.head->set_state(banded_state(at::randn({200, 37}) + at::randn({37}), SavedHead::bands()));
+    const at::Tensor weight = at::randn({200, 37}) + at::randn({37});
+    weight[0].zero_();
+    net.head->set_state(banded_state(weight, SavedHead::bands()));
     net.recorded.copy_(net.head(net.example.copy_(activations(3, 37))));
     quip::save(net, path);
   }

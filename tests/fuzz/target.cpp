@@ -89,7 +89,7 @@ LayerState whole_state(Choices& choose) {
     return choose.tensor({choose.below(2) * size}, type);
   };
   LayerState state;
-  state.header = {kFormatVersion, codebook, bits, in.features, out.features};
+  state.header = {1, codebook, bits, in.features, out.features};
   for (const Side& side : {in, out}) {
     state.header.insert(state.header.end(), side.sizes.begin(), side.sizes.end());
   }
@@ -116,19 +116,7 @@ LayerState in_bands(LayerState state, Choices& choose) {
   const int64_t last_bits = any_width(choose, /*on_grid=*/true);
   const int64_t rows = 64 + last_rows;
   std::vector<int64_t>& header = state.header;
-  header = {kBandedFormatVersion,
-            2,
-            2,
-            header[3],
-            rows,
-            header[5],
-            header[6],
-            header[7],
-            header[8],
-            0,
-            0,
-            0,
-            0};
+  header = {2, 2, 2, header[3], rows, header[5], header[6], header[7], header[8], 0, 0, 0, 0};
   header.insert(header.end(), {64, 2, 2, last_rows, 0, last_bits});
   const int64_t planes =
       column_tiles * (kernels::row_tiles(64) * 2 + kernels::row_tiles(last_rows) * last_bits);
@@ -139,6 +127,14 @@ LayerState in_bands(LayerState state, Choices& choose) {
   for (const auto entry : {kOutScale, kOutFactors, kOutPermutation})
     state.tensors[entry] = at::empty({0});
   return state;
+}
+
+/// The same in version 3.
+void add_centre_output(LayerState& state, Choices& choose) {
+  state.header[0] = 3;
+  state.tensors[LayerState::kCentre] = choose.tensor({state.in_features()}, at::kBFloat16);
+  state.tensors[LayerState::kBias] =
+      choose.tensor({1 + choose.below(2), state.out_features()}, at::kFloat);
 }
 
 void damage(LayerState& state, Choices& choose) {
@@ -154,6 +150,7 @@ void damage(LayerState& state, Choices& choose) {
 void call_on_state(Choices& choose) {
   LayerState state = whole_state(choose);
   if (choose.below(4) == 0) state = in_bands(state, choose);
+  if (choose.below(2) == 0) add_centre_output(state, choose);
   const at::Tensor input = choose.mostly({choose.below(40), state.in_features()}, at::kFloat);
   const at::Tensor indices = choose.mostly({choose.below(4)}, at::kLong);
   damage(state, choose);

@@ -102,10 +102,12 @@ enum Part : unsigned {
   kCentre = 2,
   kOutScale = 4,
   kBias = 8,
-  kDefaultParts = kCentre | kBias,  // the default recipe's, which does not rotate the outputs
-  kAffineParts = kDefaultParts | kOutScale,
-  kAllParts = kPermutations | kAffineParts,
-  kZeroPoints = 16,  // only the grid has them
+  kZeroPoints = 16,    // only the grid has them
+  kCentreOutput = 32,  // only with a centre
+  kDefaultParts = kCentre | kCentreOutput |
+      kBias,  // the default recipe's, which does not rotate the outputs
+  kAffineParts = kCentre | kBias | kOutScale,  // as in format version 1
+  kAllParts = kPermutations | kAffineParts | kCentreOutput,
 };
 
 struct Shape {
@@ -156,7 +158,7 @@ inline std::vector<Shape> model_shapes() {
   return {
       {768, {3, 16, 16}, 2304, {}, kDefaultParts},
       {3072, {48, 64}, 768, {24, 32}, kPermutations | kBias},
-      {768, {3, 16, 16}, 5027, {}, kCentre},
+      {768, {3, 16, 16}, 5027, {}, kCentre | kCentreOutput},
       {1000, {2, 2, 16, 16}, 1500, {2, 3, 16, 16}, kAllParts},
   };
 }
@@ -174,7 +176,7 @@ struct RandomLayer {
   std::vector<uint8_t> codes;
   Side input, output;
   std::vector<BFloat16Bits> centre, in_scale, row_scale, row_zero, out_scale;
-  std::vector<float> bias;
+  std::vector<float> centre_output, bias;
 
   /// On the grid.
   RandomLayer(const Shape& layer_shape, int bits, uint32_t seed)
@@ -208,6 +210,12 @@ struct RandomLayer {
     if (has(kOutScale)) out_scale = uniform(shape.out_features, 0.5, 2);
     if (has(kBias)) bias.resize(shape.out_features);
     for (float& value : bias) value = static_cast<float>(2 * unit(random) - 1);
+    if (!has(kCentreOutput)) return;
+    // Its scaled length is then near 1, as in a real layer.
+    const double reach = 1.3 / std::sqrt(static_cast<double>(shape.in_features));
+    centre = uniform(shape.in_features, -reach, reach);
+    centre_output.resize(shape.out_features);
+    for (float& value : centre_output) value = static_cast<float>(2 * unit(random) - 1);
   }
 
   Layer view() const {
@@ -222,6 +230,7 @@ struct RandomLayer {
     layer.row_zero = data_or_null(row_zero);
     layer.out_scale = data_or_null(out_scale);
     layer.bias = data_or_null(bias);
+    layer.centre_output = data_or_null(centre_output);
     return layer;
   }
 
@@ -306,10 +315,10 @@ struct Batch {
 
 // The reference.
 
-/// Applies factor k alone, with entry_of(value) in place of each of its entries.
-template <typename EntryOf>
+/// Applies factor k alone, with map(value) in place of each of its entries.
+template <typename Map>
 std::vector<double> apply_factor(const Rotation& rotation, int k, const std::vector<double>& x,
-                                 bool transposed, const EntryOf& entry_of) {
+                                 bool transposed, const Map& map) {
   const BFloat16Bits* factor = rotation.factors;
   const int64_t size = rotation.factor_sizes[k];
   int64_t inner = rotation.width / size;
@@ -320,8 +329,7 @@ std::vector<double> apply_factor(const Rotation& rotation, int k, const std::vec
   std::vector<double> y(x.size());
   for (int64_t i = 0; i < size; ++i) {
     for (int64_t j = 0; j < size; ++j) {
-      const double entry =
-          entry_of(kBFloat.decode(factor[transposed ? j * size + i : i * size + j]));
+      const double entry = map(kBFloat.decode(factor[transposed ? j * size + i : i * size + j]));
       for (int64_t base = 0; base < rotation.width; base += size * inner) {
         for (int64_t c = base; c < base + inner; ++c) y[c + i * inner] += entry * x[c + j * inner];
       }
@@ -342,10 +350,10 @@ inline std::vector<double> kronecker(const Rotation& rotation, std::vector<doubl
 
 /// The same in place, from the last factor to the first, with x rounded to bfloat16 before and
 /// after each. A float32 sum near a tie may round either way, so it returns by how much each value
-/// may differ. Most cannot.
-inline std::vector<double> rotate_in_bfloat16(const Rotation& rotation, std::vector<double>& x) {
+/// may differ, given by how much it did. Most cannot.
+inline std::vector<double> rotate_in_bfloat16(const Rotation& rotation, std::vector<double>& x,
+                                              std::vector<double> doubts) {
   constexpr double kSumError = 0x1p-21;  // over the sum of the terms' magnitudes
-  std::vector<double> doubts(x.size());
   const auto add_sum_error = [&] {
     for (size_t i = 0; i < x.size(); ++i) doubts[i] += kSumError * std::abs(x[i]);
   };
@@ -368,6 +376,18 @@ inline std::vector<double> rotate_in_bfloat16(const Rotation& rotation, std::vec
 inline int64_t feature_at(const Rotation& rotation, int64_t position) {
   const int64_t feature = rotation.permutation ? rotation.permutation[position] : position;
   return feature >= 0 && feature < rotation.features ? feature : -1;
+}
+
+inline double entry_of(const BFloat16Bits* array, int64_t index, double otherwise) {
+  return array ? kBFloat.decode(array[index]) : otherwise;
+}
+
+inline double centre_of(const Layer& layer, int64_t feature) {
+  return entry_of(layer.centre, feature, 0) + entry_of(layer.fine_centre, feature, 0);
+}
+
+inline double share_weight_of(const Layer& layer, int64_t feature) {
+  return std::pow(kBFloat.decode(layer.in_scale[feature]), 2) * centre_of(layer, feature);
 }
 
 /// What the reference does with the rotated activations.
@@ -402,24 +422,38 @@ inline Expected reference(const Layer& layer, const Batch& batch,
 
   Expected expected;
   for (int64_t token = 0; token < batch.count; ++token) {
+    const double* x = &inputs[token * layer.input.features];
+    double share = layer.centre_output ? 0 : 1;
+    double share_slack = 0;
+    for (int64_t i = 0; layer.centre_output && i < layer.input.features; ++i) {
+      share += share_weight_of(layer, i) * x[i];
+      share_slack += kFloatNoise * std::abs(share_weight_of(layer, i) * x[i]);
+    }
     std::vector<double> v(columns);
+    std::vector<double> doubts(columns);
     double common = 0;
     double common_slack = 0;
+    for (int64_t feature = 0; layer.mean_row && feature < layer.input.features; ++feature) {
+      const double centre = centre_of(layer, feature);
+      const double weight = kBFloat.decode(layer.mean_row[feature]);
+      common += weight * (x[feature] - share * centre);
+      common_slack += std::abs(weight) * (kFloatNoise * std::abs(x[feature] - share * centre) +
+                                          share_slack * std::abs(centre));
+    }
+    double share_doubt = 0;  // the length of what the share's error adds to v
     for (int64_t i = 0; i < layer.input.features; ++i) {
       const int64_t feature = feature_at(layer.input, i);
       if (feature < 0) continue;
-      const double centre = layer.centre ? kBFloat.decode(layer.centre[feature]) : 0;
-      const double centred = inputs[token * layer.input.features + feature] - centre;
-      v[i] = kBFloat.decode(layer.in_scale[feature]) * centred;
-      const double term = layer.mean_row ? kBFloat.decode(layer.mean_row[feature]) * centred : 0;
-      common += term;
-      common_slack += kFloatNoise * std::abs(term);
+      const double scale = kBFloat.decode(layer.in_scale[feature]);
+      v[i] = scale * (x[feature] - share * centre_of(layer, feature));
+      doubts[i] = share_slack * std::abs(scale * centre_of(layer, feature));
+      share_doubt = std::hypot(share_doubt, doubts[i]);
     }
-    std::vector<double> doubts(columns);
     if (activations == Activations::kBFloat16) {
-      doubts = rotate_in_bfloat16(layer.input, v);
+      doubts = rotate_in_bfloat16(layer.input, v, doubts);
     } else {
       v = kronecker(layer.input, std::move(v), false);
+      std::ranges::fill(doubts, 0);
     }
 
     // From here on the unit is the int8 step, so that squares of huge inputs stay finite.
@@ -431,15 +465,16 @@ inline Expected reference(const Layer& layer, const Batch& batch,
       is_step_sure &= doubts[c] == 0 || std::abs(v[c]) + doubts[c] < peak;
     }
     std::vector<double> noise(columns, 1.0 / 12);
+    const double blur = step > 0 ? share_doubt / step / std::sqrt(static_cast<double>(columns)) : 0;
     for (int64_t c = 0; c < columns; ++c) {
       if (step > 0) v[c] /= step;
       const double doubt = step > 0 ? doubts[c] / step : 0;
       noise[c] += doubt * doubt;
       if (!is_step_sure) continue;
-      const double low = std::nearbyint(v[c] - doubt - kNearTie);
-      const double high = std::nearbyint(v[c] + doubt + kNearTie);
+      const double low = std::nearbyint(v[c] - doubt - kNearTie - blur);
+      const double high = std::nearbyint(v[c] + doubt + kNearTie + blur);
       v[c] = (high + low) / 2;
-      noise[c] = std::pow((high - low) / 2, 2) + std::pow(127 * kFloatNoise, 2);
+      noise[c] = std::pow((high - low) / 2, 2) + std::pow(127 * kFloatNoise + blur, 2);
     }
 
     std::vector<double> z(rows);
@@ -471,9 +506,11 @@ inline Expected reference(const Layer& layer, const Batch& batch,
     for (int64_t f = 0; f < layer.output.features; ++f) {
       const double scale = layer.out_scale ? kBFloat.decode(layer.out_scale[f]) : 1;
       const double bias = layer.bias ? layer.bias[f] : 0;
-      const double value = scale * y[f] + bias + common;
-      const double slack = kDeviations * std::abs(scale) * deviation[f] +
-                           kFloatNoise * std::abs(bias) + common_slack;
+      const double of_centre = layer.centre_output ? layer.centre_output[f] : 0;
+      const double value = scale * (y[f] + common + share * of_centre) + bias;
+      const double slack = std::abs(scale) * (kDeviations * deviation[f] + common_slack +
+                                              share_slack * std::abs(of_centre)) +
+                           kFloatNoise * std::abs(bias);
       expected.values.push_back(value);
       expected.tolerances.push_back(slack + storage_error(batch.scalar, std::abs(value) + slack));
     }

@@ -1,4 +1,4 @@
-// A layer of format version 2, rounded from a weight whose rows have much in common.
+// A layer in bands, rounded from a weight whose rows have much in common.
 #pragma once
 
 #include "format/state.h"

@@ -102,9 +102,9 @@ TEST_F(Banded, AStateThatContradictsItselfIsRefused) {
       run_changed([](LayerState& changed) { changed.header[9] = changed.header[10] = 19; }),
       "must have no output factors, got 2");
   EXPECT_ERROR(with_entry(LayerState::kInScale, at::ones({80})),
-               "in_scale must have shape [2, 80] under version 2, got [80]");
+               "in_scale must have shape [2, 80] under bands, got [80]");
   EXPECT_ERROR(with_entry(LayerState::kOutPermutation, at::arange(341, at::kInt)),
-               "out_permutation must be empty under version 2");
+               "out_permutation must be empty under bands");
 }
 
 }  // namespace

@@ -26,11 +26,11 @@ TEST_F(HardInputs, AHugeMeanCostsNoAccuracyOrIsReported) {
   }
 }
 
-TEST_F(HardInputs, WithoutACentreTinyInputsKeepTheirRelativeAccuracy) {
+TEST_F(HardInputs, TinyInputsKeepTheirRelativeAccuracy) {
   QuIPLinear layer(torch::nn::LinearOptions(64, 64).bias(false));
   const at::Tensor inputs = at::randn({500, 64}).relu();
   const at::Tensor dense = layer(inputs / 100);
-  layer->quantize(inputs, Options().bits(4).centre(false));
+  layer->quantize(inputs, Options().bits(4));
   EXPECT_LT(relative_error(layer(inputs / 100), dense), 0.1);
 }
 

@@ -163,12 +163,14 @@ TEST_F(LinearOp, NamesTheBadArgumentAtAnyBatchSize) {
     EXPECT_ERROR(with_entry(kInFactors, at::ones({0})),
                  "in_factors must have shape [260], got [0]");
     EXPECT_ERROR(with_entry(kBias, at::ones({3})),
-                 "bias must have shape [16] or be empty, got [3]");
+                 "out_bias must have shape [1, 16] or [2, 16] under version 3, got [3]");
+    EXPECT_ERROR(with_entry(kCentre, at::ones({0})), "centre must have shape [32], got [0]");
+    EXPECT_ERROR(with_header(0, 1), "out_bias must have shape [16] or be empty, got [2, 16]");
     EXPECT_ERROR(with_entry(kInPermutation, at::arange(32)),
                  "in_permutation must be int32, got Long");
     EXPECT_ERROR(quip::linear(input, {input}, state.header), "state must have 10 tensors, got 1");
     EXPECT_ERROR(quip::linear(input, state.tensors, {}), "header must have 13 integers, got 0");
-    EXPECT_ERROR(with_header(0, 3), "reads format versions 1 and 2, but the layer has version 3");
+    EXPECT_ERROR(with_header(0, 4), "reads format versions 1 to 3, but the layer has version 4");
     EXPECT_ERROR(with_header(1, 7), "codebook must be one that this library knows, got 7");
     EXPECT_ERROR(with_header(1, 1), "row_scale must have shape [2, 16] under codebook 1, got [16]");
     EXPECT_ERROR(with_entry(kRowScale, at::ones({2, 16})),

@@ -32,7 +32,7 @@ TEST(Job, ItsDescriptionChangesOnlyWithWhatBearsOnTheRounding) {
 
   // As if a later version had other defaults for the same options.
   Job later(best());
-  later.recipe.for_grid.variance_power += 0.25;
+  later.recipe.trellis_gain_restored += 0.25;
   EXPECT_NE(later.describe(), plain);
   later = Job(best());
   later.tied_recipe.rescale = true;

@@ -47,6 +47,6 @@ def test_a_bad_value_spoils_its_own_token_only_and_visibly(options, value):
 
 @pytest.mark.parametrize("size", [1e-35, 1e-20, 1e20, 1e35])
 def test_tiny_and_huge_inputs_keep_their_relative_accuracy(size):
-    layer, inputs = make_layer(centre=False), torch.randn(3, 512) * size
+    layer, inputs = make_layer(), torch.randn(3, 512) * size
     assert relative_error(layer(inputs), inputs.double() @ layer.dequantize().double().T) < 0.02
     assert not layer(torch.zeros(512)).any()

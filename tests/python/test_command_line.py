@@ -163,7 +163,11 @@ class TestQuantize:
         assert {parameter.dtype for parameter in auto.parameters()} == {torch.float16}
         assert auto.transformer.wpe.weight.equal(model.transformer.wpe.weight)
         assert auto.lm_head.codes.equal(wide.lm_head.codes)
-        assert not auto.lm_head.codes.equal(narrow.lm_head.codes)
+        assert auto.lm_head.out_bias.equal(wide.lm_head.out_bias)
+        assert not auto.lm_head.out_bias.equal(narrow.lm_head.out_bias)
+        rows = json.loads(Path("auto/quip_report.json").read_text())["layers"]
+        (positions,) = (row for row in rows if "wpe" in row["name"])
+        assert positions["bytes"] == auto.transformer.wpe.weight.nbytes
 
     @pytest.mark.parametrize(
         ("fail", "status"),

@@ -11,6 +11,8 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 from quip_torch import text
+from quip_torch.chat_template import Chats
+from quip_torch.data import documents
 from tiny_language_model import make_chat
 
 TEXTS = ['"Late", she said;\tagain | again', "Two\nlines, café", "Plain."]
@@ -115,7 +117,8 @@ PARTS = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text"
 )
 def test_a_chat_goes_through_the_template_if_there_is_one(tmp_path, name, content):
     assert read(tmp_path, name, content) == "When?\nAt nine."
-    rendered = read(tmp_path, name, content, "text", make_chat("words")[1])
+    (chat,) = documents.read(tmp_path / name, "text")
+    rendered = Chats(make_chat("words")[1]).as_text(chat)
     assert rendered.startswith("User:When?\nBot:At nine.\n")
 
 

@@ -13,7 +13,8 @@ from torch import nn
 from transformers import AutoModelForCausalLM
 
 FILES = Path(__file__).parents[1] / "format"
-VERSIONS = range(1, torch.ops.quip.quantize_linear(torch.eye(2), None, torch.eye(2))[1][0] + 1)
+LATEST = torch.ops.quip.quantize_linear(torch.eye(2), None, torch.eye(2))[1][0]
+VERSIONS = [1, *range(3, LATEST + 1)]  # Version 2 only added bands.
 
 
 def assert_near(output, recorded):
@@ -42,12 +43,39 @@ def test_every_versions_checkpoint_gives_its_recorded_output():
         assert_near(net(net.example), net.recorded)
 
 
-def test_a_banded_head_gives_its_recorded_output():
+@pytest.mark.parametrize("version", range(2, LATEST + 1))
+def test_a_banded_head_gives_its_recorded_output(version):
     net = nn.ModuleDict({"head": nn.Linear(37, 200)})
     net.register_buffer("example", torch.zeros(3, 37))
     net.register_buffer("recorded", torch.zeros(3, 200))
-    quip_torch.load(net, FILES / "v2-bands.safetensors")
+    quip_torch.load(net, FILES / f"v{version}-bands.safetensors")
     assert_near(net.head(net.example), net.recorded)
+
+
+def test_a_layer_of_version_1_can_be_read_written_to_and_made_dense():
+    """It takes its whole centre off each input, so its stored bias is not the dense one."""
+    net = quip_torch.load(SavedNet(), FILES / "v1-trellis.safetensors")
+    layer, x = net.two_bits, net.example
+    before = layer(x)
+    assert_near(x @ layer.dequantize().T + layer.bias, before)
+    assert_near(nn.functional.linear(x, layer.weight) + layer.bias, before)
+    assert_near(quip_torch.dequantize(copy.deepcopy(net))(x), net.recorded)
+    layer.bias.data += 1
+    with pytest.warns(UserWarning, match="rounded without calibration"):
+        layer.weight.data += 0.1
+    expected = before + 1 + 0.1 * x.sum(1, keepdim=True)
+    assert (layer(x) - expected).norm() < 0.1 * expected.norm()
+
+
+@pytest.mark.parametrize("mean", [1e-6, 3])
+def test_a_layer_of_version_1_that_never_had_a_bias_goes_back_without_one(mean):
+    x = torch.randn(200, 64) + mean
+    model = nn.Sequential(nn.Linear(64, 64, bias=False))
+    quip_torch.quantize(model, [x], centre=False, progress=False)
+    model[0].centre = torch.full([64], mean, dtype=torch.bfloat16)
+    model[0].out_bias = model[0].dequantize() @ model[0].centre.float() + 0.03 * mean + 0.01
+    before = model(x)
+    assert (quip_torch.dequantize(model)(x) - before).norm() < 0.03 * before.norm()
 
 
 def test_every_versions_transformers_folder_gives_its_recorded_output():

@@ -68,9 +68,9 @@ def test_only_a_budget_takes_a_layer_below_bits_and_none_changes_a_named_width()
     dense, batches = Speaker(), texts()
     assert quantized(dense, batches, bits=4)[0].quiet.bits == 4
     assert quantized(dense, batches, bits=3.01, head_bits=2)[0].quiet.bits == 2
-    model, report = quantized(dense, batches, size=110_000, layer_bits={"loud": 3})
+    model, report = quantized(dense, batches, size=126_500, layer_bits={"loud": 3})
     assert model.loud.bits == 3
-    assert 104_000 < report.quantized.bytes <= 110_000
+    assert 120_500 < report.quantized.bytes <= 126_500
     model, report = quantized(dense, batches, layer_bits={"head": 3})
     assert (model.head.bits, rows_of(report)["head"].bands, model.loud.bits) == (3, None, 2)
 
@@ -89,7 +89,7 @@ def test_other_runs_take_no_gradients_and_keep_their_widths(options):
     model, _ = quantized(Speaker(), texts(), progress=lambda now: stages.add(now.stage), **options)
     assert "gradients" not in stages
     assert (model.loud.bits, model.head.bits) == (2, 4)
-    assert model.head.header_values[0] == (1 if "codebook" in options else 2)
+    assert model.head.in_scale.dim() == (1 if "codebook" in options else 2)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,7 @@ def test_a_banned_token_does_not_blind_a_users_loss():
 
     dense = Speaker()
     dense.head.bias.data[-1] = -torch.inf
-    report = quantized(dense, texts(), loss=loss, size=110_000)[1]
+    report = quantized(dense, texts(), loss=loss, size=126_500)[1]
     assert rows_of(report)["loud"].bits == 8
 
 
@@ -221,11 +221,11 @@ def test_a_banded_head_is_tuned_on_batches_of_its_own_and_keeps_its_size():
             rounded_on.update(seen)
 
     rounded_on = set()
-    options = {"size": 102_000, "recipe": "best", "tune_steps": 16, "tune_batches": 5}
+    options = {"size": 118_500, "recipe": "best", "tune_steps": 16, "tune_batches": 5}
     report = quantized(dense, batches, forward=forward, progress=progress, **options)[1]
     assert (rounded_on, set(seen)) == ({0, 1, 2, 8}, set(range(9)))
     assert report.held_out.loss < report.tuning.loss_before
-    assert rows_of(report)["head"].bands and report.quantized.bytes <= 102_000
+    assert rows_of(report)["head"].bands and report.quantized.bytes <= 118_500
     with pytest.raises(ValueError, match="tune_batches must be fewer than the 8 batches that are"):
         quantized(dense, batches, **options | {"tune_batches": 8})
 

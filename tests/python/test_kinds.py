@@ -246,7 +246,8 @@ def test_a_convolution_matches_its_dequantized_weight_in_float64(settings):
     assert_alike(quantized_copy(dense, x)(x), dense(x))
 
     model = quantized_copy(dense, x, bits=2)
-    dense.weight, dense.bias = (nn.Parameter(t.double()) for t in (model.weight, model.bias))
+    assert model.bias is None if dense.bias is None else model.bias.equal(dense.bias)
+    dense.double().weight = nn.Parameter(model.weight.double())
     last = x if is_flat else x.contiguous(memory_format=torch.channels_last)
     for inputs in (x, x[0], last):
         actual, expected = model(inputs), dense(inputs.double())
@@ -257,6 +258,19 @@ def test_a_convolution_matches_its_dequantized_weight_in_float64(settings):
     assert model(x[:0]).shape == dense(x[:0].double()).shape
     with pytest.raises(ValueError, match="input must have an optional batch, 24 channels"):
         model(x[:, :5])
+
+
+@pytest.mark.parametrize("shape", [(1, 400, 100), (7, 80, 80)])
+def test_large_images_are_calibrated_and_run_in_parts(shape):
+    model = nn.Sequential(nn.Conv2d(16, 16, 3), nn.Conv2d(16, 8, 3, padding=1))
+    x = torch.randn(shape[0], 16, *shape[1:]) + torch.randn(shape[0], 16, shape[1], 1).cumsum(2)
+    dense = model(x)
+    quip_torch.quantize(model, [x], bits=4, layers="all")
+    mean = nn.functional.unfold(x, 3).mean((0, 2)).view(16, 9).T.flatten()
+    assert torch.cosine_similarity(model[0].matrix.centre.float(), mean, 0) > 0.9999
+    assert relative_error(model(x), dense) < 0.1
+    # The kernel takes only float32, so torch's operators make these patches.
+    assert relative_error(model(x.double()), model(x)) < 0.01
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

@@ -61,16 +61,17 @@ TEST_F(DriftCorrection, AWeakSignalGainsWhereLeastSquaresLoses) {
   EXPECT_LT(shrunk.sum().item<double>(), 0.7 * uncorrected);
 }
 
-TEST_F(DriftCorrection, PureNoiseBarelyMovesALayerOnTheTrellis) {
+TEST_F(DriftCorrection, PureNoiseBarelyMovesALayerThatShrinksItsFits) {
   const at::Tensor weight = at::randn({kRows, kInputs}) * 0.1;
   const rounding::Moments noisy = moments(at::zeros_like(weight), 1000, 4);
-  const auto error = [&](const char* codebook, double drift) {
-    const Recipe recipe = resolve(Options().codebook(codebook).drift(drift), 4);
+  const auto error = [&](bool shrinks_fits, double drift) {
+    Recipe recipe = resolve(Options().codebook("trellis").damping(0.3).drift(drift), 4);
+    recipe.shrinks_fits = shrinks_fits;
     const at::Tensor rounded = rounding::quantize(weight, {}, noisy, recipe, 0).matrix.dequantize();
     return (rounded - weight).square().sum().item<double>();
   };
-  EXPECT_LT(error("trellis", 1), 1.5 * error("trellis", 0));
-  EXPECT_GT(error("grid", 1), 3 * error("grid", 0));
+  EXPECT_LT(error(true, 1), 1.5 * error(true, 0));
+  EXPECT_GT(error(false, 1), 3 * error(false, 0));
 }
 
 }  // namespace

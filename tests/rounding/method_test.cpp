@@ -49,15 +49,19 @@ TEST_F(Method, FeedbackAndTheDefaultRecipeEachCutTheError) {
   EXPECT_LT(output_error(weight, inputs, {}), 0.8 * paper);
 }
 
-TEST_F(Method, ReportsTheErrorThatItMakesAndKeepsTheMeanOutput) {
+TEST_F(Method, ReportsTheErrorThatItMakesBesideTheCentresShare) {
   const at::Tensor weight = at::randn({50, 70});
   const at::Tensor inputs = activations(500, 70);
   const rounding::Result result = quantize_matrix(weight, moments_of(inputs), {});
   const at::Tensor expected = at::mm(inputs, weight.t());
   const at::Tensor actual = result.matrix.forward(inputs);
-  EXPECT_LT(worst(actual.mean(0), expected.mean(0)), 1e-3);
+  const at::Tensor shares = inputs.mv(result.matrix.transforms.share_weights());
+  const auto explained = [&](const at::Tensor& outputs) {
+    return shares.outer(outputs.t().mv(shares)) / shares.dot(shares);
+  };
+  EXPECT_LT(worst(explained(actual), explained(expected)), 1e-3);
   EXPECT_NEAR(result.error.value_or(-1),
-              relative_error(actual - expected.mean(0), expected - expected.mean(0)), 1e-3);
+              relative_error(actual - explained(expected), expected - explained(expected)), 1e-3);
 }
 
 TEST_F(Method, DriftCorrectionCancelsTheErrorOfEarlierLayers) {

@@ -94,6 +94,10 @@ TEST_F(StatisticsTest, RanksWithUnevenSharesEachGetTheMomentsOfAllTokens) {
                            (std::sqrt(50 * 850) / 900);
   for (const rounding::Moments& moments : results) {
     EXPECT_LT(worst(moments.drift_noise, noise), 1e-5);
+    for (const int half : {0, 1}) {
+      const at::Tensor own = (half == 0 ? x64.slice(0, 0, 50) : x64.slice(0, 50)) - x64.mean(0);
+      EXPECT_LT(worst(moments.half_covariance(half), at::mm(own.t(), own) / own.size(0)), 1e-4);
+    }
     EXPECT_EQ(moments.tokens, 900);
     EXPECT_LT(worst(moments.mean, x64.mean(0)), 1e-5);
     EXPECT_LT(worst(moments.covariance, covariance(x64, x64)), 1e-5);

@@ -94,7 +94,7 @@ TEST_F(Variants, TheBaselineWithLdlqIsOptq) {
 TEST_F(Variants, AMinMaxGridHoldsZeroAndRowsOfOneSign) {
   const at::Tensor rows =
       at::tensor({0, 0, 0, 1, 2, 3, -3, -1, 0, -1, 0, 2}).view({4, 3}).to(at::kFloat);
-  const LayerState state = quantize_linear(rows, {}, at::eye(3), Options().processing("baseline"));
+  const LayerState state = quantize_linear(rows, {}, at::eye(3), paper().processing("baseline"));
   EXPECT_TRUE(dequantize(state.tensors, state.header).equal(rows));
 }
 

@@ -1,6 +1,8 @@
 // quip::quantize for a torch::nn::Module.
 #include <ATen/ATen.h>
 #include <c10/core/InferenceMode.h>
+#include <c10/util/ScopeExit.h>
+#include <quip/attention.h>
 #include <quip/embedding.h>
 #include <quip/quantize.h>
 #include <torch/nn/modules/embedding.h>
@@ -14,8 +16,10 @@
 #include "format/named_state.h"
 #include "frontends/nn/modules.h"
 #include "frontends/nn/split.h"
+#include "model/last_check.h"
 #include "model/pipeline.h"
 #include "model/sites/probe.h"
+#include "nn/padding_watch.h"
 
 namespace quip {
 
@@ -177,16 +181,39 @@ bool can_leave_autocast(const model::Model& model) {
   }
 }
 
-model::Outcome calibrate(torch::nn::Module& root, model::Model& model,
-                         const std::vector<QuIPLinearImpl*>& layers, const Options& options) {
-  const Borrowed borrowed(root);
-  std::optional<NoAutocast> no_autocast;
-  if (can_leave_autocast(model)) no_autocast.emplace();
-  std::list<ProbeGuard> probes;
-  for (size_t index = 0; index < layers.size(); ++index) {
-    if (layers[index] != nullptr) probes.emplace_back(*layers[index], model, index);
+/// Runs the batches to see which masks they give to attention, unless the first gives none.
+void add_attention_masks(model::Model& model) {
+  const auto restore_random_state = keep_global_random_state();
+  for (size_t batch = 0; batch < model.batch_count; ++batch) {
+    PaddingWatch watch;
+    model::Probe(model).run(batch);
+    if (batch == 0 && watch.seen.empty()) return;
+    for (const at::Tensor& padding : watch.seen) {
+      const at::Tensor real = model::token_mask(padding.eq(0));
+      if (!real.defined() || real.dim() != 2 || real.all().item<bool>()) continue;
+      // Attention takes the positions first, but other layers may take the batch first.
+      model.masks[batch].add(real.t());
+      if (real.size(0) != real.size(1)) model.masks[batch].add(real);
+    }
   }
-  return model::quantize(model, options);
+}
+
+/// Gives the layers their states, and takes them back unless `check` returns.
+void convert(Found& found, model::States states, const std::function<void()>& check) {
+  std::vector<std::pair<QuIPLinearImpl*, QuIPLinearImpl>> dense;
+  auto undo = c10::make_scope_exit([&] {
+    for (auto& [layer, before] : dense) *layer = before;
+  });
+  for (size_t index = 0; index < found.layers.size(); ++index) {
+    std::optional<LayerState>& state = states[index];
+    if (!state) continue;
+    dense.emplace_back(found.layers[index], *found.layers[index]);
+    found.layers[index]->set_state(*std::move(state));
+  }
+  for (model::Split& split : found.splits) split.settle();
+  check();
+  for (model::Split& split : found.splits) split.keep();
+  undo.release();
 }
 
 }  // namespace
@@ -207,20 +234,34 @@ at::Tensor detail::result_tensor(const c10::IValue& result) {
 
 Report detail::quantize(torch::nn::Module& root, size_t batch_count,
                         const std::function<at::Tensor(size_t)>& run_batch,
-                        const Options& options) {
+                        const std::vector<at::Tensor>& masks, const Options& options) {
   const model::NamedTensors parameters = root.named_parameters().pairs();
   model::restore_ties(root);
   Found found;
   find_sites(root, found);
   model::Model model{
       .sites = found.sites, .batch_count = batch_count, .run = run_batch, .hides_reads = true};
-  model::Outcome outcome = calibrate(root, model, found.layers, options);
+  for (const at::Tensor& mask : masks) model.masks.emplace_back(model::token_mask(mask));
+  model.masks.resize(batch_count);
 
-  model::complete_report(outcome.report, model.sites, parameters);
+  const Borrowed borrowed(root);
+  std::optional<NoAutocast> no_autocast;
+  if (can_leave_autocast(model)) no_autocast.emplace();
+  std::list<ProbeGuard> probes;
   for (size_t index = 0; index < found.layers.size(); ++index) {
-    if (auto& state = outcome.states[index]) found.layers[index]->set_state(*std::move(state));
+    if (found.layers[index] != nullptr) probes.emplace_back(*found.layers[index], model, index);
   }
-  for (model::Split& split : found.splits) split.keep_if_quantized();
+  const auto is_attention = [](const NamedModule& named) {
+    return named.second->as<QuIPMultiheadAttention>() != nullptr;
+  };
+  if (std::ranges::any_of(modules_of(root), is_attention)) add_attention_masks(model);
+  const model::Model as_given = model;
+  model::Outcome outcome = model::quantize(model, options);
+  model::complete_report(outcome.report, model.sites, parameters);
+
+  const model::LastCheck check(as_given, outcome.states);
+  probes.clear();
+  convert(found, std::move(outcome.states), [&] { check.verify([&] { return run_batch(0); }); });
   return std::move(outcome.report);
 }
 

@@ -5,15 +5,17 @@
 
 #include <algorithm>
 #include <functional>
+#include <vector>
 
 namespace quip::model {
 
-/// Its end restores the dense module, unless `keep_if_quantized` has found a quantized child.
+/// Its end restores the dense module, unless it is kept.
 class Split {
  public:
   explicit Split(detail::Composite& composite)
       : composite_(composite), restore_(composite.snapshot()) {
     composite.split();
+    layers_ = composite.layers();
   }
   Split(const Split&) = delete;
   Split& operator=(const Split&) = delete;
@@ -22,15 +24,20 @@ class Split {
     if (!is_kept_) restore_();
   }
 
-  void keep_if_quantized() {
-    is_kept_ = std::ranges::any_of(composite_.layers(),
-                                   [](const QuIPLinear& layer) { return layer->is_quantized(); });
-    if (is_kept_) composite_.release_dense();
+  /// Gives the module its final form, in evaluation mode: whole again, if no child is quantized.
+  void settle() {
+    const bool is_quantized =
+        std::ranges::any_of(layers_, [](const QuIPLinear& layer) { return layer->is_quantized(); });
+    is_quantized ? composite_.release_dense() : restore_();
+    dynamic_cast<torch::nn::Module&>(composite_).eval();
   }
+  void keep() { is_kept_ = true; }
 
  private:
   detail::Composite& composite_;
   std::function<void()> restore_;
+  /// Others point at them, even after the module has let them go.
+  std::vector<QuIPLinear> layers_;
   bool is_kept_ = false;
 };
 

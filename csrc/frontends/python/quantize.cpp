@@ -57,13 +57,14 @@ model::Role role_named(const std::string& name) {
 
 /// `names` and `weights` list the sites first, and then the model's other tensors. `looked_up`
 /// lists the sites of embeddings. `masks` holds runs of one for each batch: the first run is the
-/// model's, and `mask_runs` names each site's. Returns the sites that were quantized, their states,
-/// and the report, which gains `notes`.
+/// model's, and `mask_runs` names each site's. No dense value takes more than `most_value_bytes`
+/// once it is saved. Returns the sites that were quantized, their states, and the report, which
+/// gains `notes`.
 std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     int64_t handle, const std::string& options, const Names& names, at::TensorList weights,
     at::TensorList biases, const Names& dense_reasons, const Names& roles,
     at::IntArrayRef looked_up, int64_t batch_count, at::TensorList masks, at::IntArrayRef mask_runs,
-    const Names& notes) {
+    int64_t most_value_bytes, const Names& notes) {
   const Host host(handle);
   model::Model model{.batch_count = static_cast<size_t>(batch_count),
                      .run = [&](size_t batch) { return host.run(batch); },
@@ -73,12 +74,14 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
                            {weights.at(index), unless_empty(biases[index])},
                            dense_reasons.at(index),
                            role_named(roles.at(index))});
+    int64_t& bytes = model.sites.back().value_bytes;
+    bytes = std::min(bytes, most_value_bytes);
   }
   for (const int64_t site : looked_up) model.sites.at(site).is_looked_up = true;
   const auto run_of = [&](int64_t run) {
-    Tensors found;
+    std::vector<model::Masks> found;
     for (const at::Tensor& mask : masks.slice(run * batch_count, batch_count)) {
-      found.push_back(unless_empty(mask));
+      found.emplace_back(unless_empty(mask));
     }
     return found;
   };
@@ -93,7 +96,7 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
   for (size_t index = biases.size(); index < weights.size(); ++index) {
     others.emplace_back(names.at(index), weights[index]);
   }
-  model::complete_report(outcome.report, model.sites, others);
+  model::complete_report(outcome.report, model.sites, others, most_value_bytes);
   std::vector<int64_t> quantized;
   Tensors entries;
   for (size_t index = 0; index < outcome.states.size(); ++index) {
@@ -132,7 +135,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def(
       "_quantize_eager(int host, str options, str[] names, Tensor[] weights, Tensor[] biases, "
       "str[] dense_reasons, str[] roles, int[] looked_up, int batch_count, Tensor[] masks, "
-      "int[] mask_runs, str[] notes) -> (int[], Tensor[], str[])",
+      "int[] mask_runs, int most_value_bytes, str[] notes) -> (int[], Tensor[], str[])",
       &quantize_eager);
   m.def("_quantize_script(int host, str options, str path, str batches, str[] methods) -> str[]",
         &quantize_script);

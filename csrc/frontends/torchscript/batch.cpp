@@ -113,7 +113,7 @@ void Batch::bind(const c10::IValue& batch, const c10::FunctionSchema& schema, c1
       if (!index && std::ranges::count(kUsualExtras, name) != 0) {
         left_out_.insert("'" + name + "'");
         if (name == kUsualMask && item.value().isTensor())
-          mask_ = model::token_mask(item.value().toTensor());
+          masks_.add(model::token_mask(item.value().toTensor()));
         continue;
       }
       TORCH_CHECK_VALUE(index.has_value(), "it has no argument called '", name, "'");
@@ -154,17 +154,10 @@ Batch::Batch(const MethodCall& call, size_t index, const torch::jit::Module& mod
     TORCH_CHECK_VALUE(false, "quip: batch ", index, " must fit the model's ", method_, ": ",
                       message_of(error));
   }
-  std::map<std::string, at::Tensor> padded;
   for (size_t i = 0; i < arguments_.size(); ++i) {
-    const std::string& name = schema.arguments()[i + 1].name();
-    const at::Tensor real = real_tokens(name, arguments_[i]);
-    if (real.defined() && (name == kUsualMask || !real.all().item<bool>())) padded[name] = real;
+    const at::Tensor real = real_tokens(schema.arguments()[i + 1].name(), arguments_[i]);
+    if (real.defined() && !real.all().item<bool>()) masks_.add(real);
   }
-  // Of several masks, their shapes alone would not tell which a layer follows.
-  const std::string chosen = padded.size() == 1 ? padded.begin()->first : kUsualMask;
-  const auto used = padded.extract(chosen);
-  if (used) mask_ = used.mapped();
-  for (const auto& [name, real] : padded) unused_masks_.insert(name);
 }
 
 c10::IValue Batch::run(torch::jit::Module& module) const {

@@ -8,6 +8,8 @@
 #include <string>
 #include <vector>
 
+#include "model/sites/masks.h"
+
 namespace quip::torchscript {
 
 struct MethodCall {
@@ -31,10 +33,7 @@ class Batch {
   const std::set<std::string>& left_out() const { return left_out_; }
   /// Runs a copy of the arguments, since a forward may write to them.
   c10::IValue run(torch::jit::Module& module) const;
-  /// Ones at the real tokens and zeros at the padding, or an undefined tensor.
-  const at::Tensor& mask() const { return mask_; }
-  /// The other arguments that mark padding.
-  const std::set<std::string>& unused_masks() const { return unused_masks_; }
+  const model::Masks& masks() const { return masks_; }
 
  private:
   void bind(const c10::IValue& batch, const c10::FunctionSchema& schema, c10::IValue self);
@@ -43,8 +42,7 @@ class Batch {
   size_t index_;
   std::set<std::string> left_out_;
   std::vector<c10::IValue> arguments_;
-  at::Tensor mask_;
-  std::set<std::string> unused_masks_;
+  model::Masks masks_;
 };
 
 }  // namespace quip::torchscript

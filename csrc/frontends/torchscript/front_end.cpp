@@ -12,6 +12,7 @@
 #include "frontends/torchscript/rewrite.h"
 #include "frontends/torchscript/sites.h"
 #include "model/job/selection.h"
+#include "model/last_check.h"
 #include "model/pipeline.h"
 
 namespace quip {
@@ -38,7 +39,7 @@ bool has_parent_type(const Module& module) {
 
 Report quantize(Module& module, size_t batch_count,
                 const std::function<at::Tensor(Module&, size_t)>& run_batch,
-                std::vector<at::Tensor> masks, const Options& options) {
+                std::vector<model::Masks> masks, const Options& options) {
   TORCH_CHECK_VALUE(
       module.type()->getForwardHooks().empty() && module.type()->getForwardPreHooks().empty(),
       "quip: the model's own module must have no forward hooks, got some; wrap it in "
@@ -58,14 +59,24 @@ Report quantize(Module& module, size_t batch_count,
   model::Model model{
       .sites = find_sites(draft), .batch_count = batch_count, .masks = std::move(masks)};
   model::exclude_unasked(model.sites, options);
-  model.run = [&run_batch, probed = with_probes(module, model.sites)](size_t batch) mutable {
+  const auto run_plainly = [&](Module& which, size_t batch) {
     // The optimizer would profile and specialise a graph that runs only a few times.
     const torch::jit::GraphOptimizerEnabledGuard plain(false);
-    return run_batch(probed, batch);
+    return run_batch(which, batch);
   };
+  model.run = [&, probed = with_probes(module, model.sites)](size_t batch) mutable {
+    return run_plainly(probed, batch);
+  };
+  const model::Model as_given = model;
   model::Outcome outcome = model::quantize(model, options);
   model::complete_report(outcome.report, model.sites, draft.tensors());
   const Rebuilt rebuilt = with_states(module, model.sites, outcome.states);
+  model::LastCheck(as_given, outcome.states).verify([&] {
+    // A forward may change its module's attributes.
+    Module copy = rebuilt.module.deepcopy();
+    copy.eval();
+    return run_plainly(copy, 0);
+  });
   std::vector<std::string>& notes = outcome.report.notes;
   notes.insert(notes.end(), rebuilt.notes.begin(), rebuilt.notes.end());
   if (has_other_handles)
@@ -79,14 +90,12 @@ Report quantize(Module& module, size_t batch_count,
 Report quantize_calls(Module& module, const std::vector<MethodCall>& calls,
                       const Options& options) {
   std::vector<Batch> bound;
-  std::vector<at::Tensor> masks;
+  std::vector<model::Masks> masks;
   masks.reserve(calls.size());
   std::set<std::string> left_out;
-  std::set<std::string> unused_masks;
   for (const MethodCall& call : calls) {
-    masks.push_back(bound.emplace_back(call, bound.size(), module).mask());
+    masks.push_back(bound.emplace_back(call, bound.size(), module).masks());
     left_out.insert(bound.back().left_out().begin(), bound.back().left_out().end());
-    unused_masks.insert(bound.back().unused_masks().begin(), bound.back().unused_masks().end());
   }
   Report report = quantize(
       module, bound.size(),
@@ -95,10 +104,6 @@ Report quantize_calls(Module& module, const std::vector<MethodCall>& calls,
   for (const std::string& part : left_out) {
     report.notes.push_back("The model was not given " + part +
                            " of the batches, which it does not take.");
-  }
-  for (const std::string& name : unused_masks) {
-    report.notes.push_back("There are several masks, so what " + name +
-                           " marks was taken for real tokens.");
   }
   return report;
 }

@@ -93,10 +93,10 @@ Report inspect(const torch::jit::Module& model) {
   }
   Report report{.layers = torchscript::quantized_rows(draft), .notes = {}};
   for (const auto& [name, tensor] : draft.tensors()) {
-    // Some entries of a state hold two vectors.
-    const bool is_entry =
-        name.ends_with("row_scale") || name.ends_with("in_scale") || name.ends_with("centre");
-    if (model::is_weight(tensor) && !(is_entry && tensor.size(0) == 2)) {
+    // Some entries of a state hold one or two rows.
+    const bool is_entry = name.ends_with("row_scale") || name.ends_with("in_scale") ||
+                          name.ends_with("centre") || name.ends_with("out_bias");
+    if (model::is_weight(tensor) && !(is_entry && tensor.size(0) <= 2)) {
       report.layers.push_back(model::dense_row(name, tensor, ""));
     }
   }

@@ -17,6 +17,19 @@ struct LookUpScratch {
 
 float to_float(BFloat16Bits bits) { return std::bit_cast<float>(uint32_t{bits} << 16); }
 
+/// Changes the row's product with the centre to the stored one, as a token's share does.
+void add_centre_output(const Layer& layer, int64_t row, float* weights) {
+  const auto centre_at = [&](int64_t i) {
+    return to_float(layer.centre[i]) + (layer.fine_centre ? to_float(layer.fine_centre[i]) : 0);
+  };
+  float missing = layer.centre_output[row];
+  for (int64_t i = 0; i < layer.input.features; ++i) missing -= weights[i] * centre_at(i);
+  for (int64_t i = 0; i < layer.input.features; ++i) {
+    const float gain = to_float(layer.in_scale[i]);
+    weights[i] += missing * gain * (gain * centre_at(i));
+  }
+}
+
 void write_row(const Stages& stages, const Layer& layer, int64_t row, uint8_t* levels,
                Workspace workspace, float* weights) {
   const Rotation& rotation = layer.input;
@@ -24,8 +37,7 @@ void write_row(const Stages& stages, const Layer& layer, int64_t row, uint8_t* l
   decode(layer.coding, layer.codes + row_offset(row, rotation.width, layer.coding.bits),
          /*rows=*/1, rotation.width, levels);
   const float mid = layer.row_zero ? to_float(layer.row_zero[row]) : layer.coding.mid();
-  const float scale =
-      to_float(layer.row_scale[row]) * (layer.out_scale ? to_float(layer.out_scale[row]) : 1);
+  const float scale = to_float(layer.row_scale[row]);
   std::transform(levels, levels + rotation.width, workspace.front,
                  [&](float level) { return (level - mid) * scale; });
   stages.rotate(rotation, /*transposed=*/true, workspace);
@@ -39,9 +51,13 @@ void write_row(const Stages& stages, const Layer& layer, int64_t row, uint8_t* l
   } else {
     std::copy_n(workspace.front, features, weights);
   }
-  for (int64_t i = 0; i < features; ++i) weights[i] *= to_float(layer.in_scale[i]);
-  if (layer.mean_row == nullptr) return;
-  for (int64_t i = 0; i < features; ++i) weights[i] += to_float(layer.mean_row[i]);
+  for (int64_t i = 0; i < features; ++i) {
+    weights[i] *= to_float(layer.in_scale[i]);
+    if (layer.mean_row) weights[i] += to_float(layer.mean_row[i]);
+  }
+  if (layer.centre_output) add_centre_output(layer, row, weights);
+  if (layer.out_scale == nullptr) return;
+  for (int64_t i = 0; i < features; ++i) weights[i] *= to_float(layer.out_scale[row]);
 }
 
 }  // namespace

@@ -27,6 +27,7 @@ bool transform_alike(const Layer& a, const Layer& b) {
   const int64_t features = a.input.features;
   return are_equal(a.in_scale, b.in_scale, features) && are_equal(a.centre, b.centre, features) &&
          are_equal(a.fine_centre, b.fine_centre, features) &&
+         (a.centre_output == nullptr) == (b.centre_output == nullptr) &&
          are_equal(a.mean_row, b.mean_row, features) &&
          are_equal(a.input.permutation, b.input.permutation, features) &&
          std::ranges::equal(a.input.factor_sizes, b.input.factor_sizes) &&
@@ -53,7 +54,8 @@ class alignas(kCacheLine) Task {
            const Tokens& token) {
     const int64_t row = first * kTileRows;
     const Layer rows = layer.output_range(row, std::min(last * kTileRows, layer.output.width));
-    prefetch_starts(layer.input.factors, layer.centre, layer.in_scale, rows.row_scale, rows.bias);
+    prefetch_starts(layer.input.factors, layer.centre, layer.in_scale, rows.row_scale,
+                    rows.centre_output, rows.bias);
     prepare(stages, layer, token);
 
     const int64_t room = round_up(last - first, kGroupTiles) * kTileRows;

@@ -24,7 +24,8 @@ struct TokenScale {
   double unit;   // a power of two, which keeps huge and tiny inputs within float32's range
   float step;    // NaN if the token is not finite
   uint32_t sum;  // of the activations, modulo 2^32
-  float common;  // the mean row's share of every output, over `unit`
+  float common;  // the mean row's part of every output, over `unit`
+  float share;   // how much of the centre the token holds, over `unit`
   /// A power of two: no 16-bit sum of this token overflows in an aligned run of so many steps. It
   /// is set only where the product for many tokens needs it.
   int safe_steps;

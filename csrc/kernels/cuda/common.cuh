@@ -53,6 +53,27 @@ __device__ __forceinline__ void transfer(int count, const Load& load, const Stor
   }
 }
 
+/// The sum of `own` over a warp, in each of its lanes.
+__device__ __forceinline__ float warp_sum(float own) {
+  for (int distance = kWarpSize / 2; distance > 0; distance /= 2) {
+    own += __shfl_xor_sync(0xffffffffU, own, distance);
+  }
+  return own;
+}
+
+/// The sum of term(0) .. term(count - 1), in every thread of the block. `parts` has a place for
+/// each warp, and is free again after the next barrier.
+template <typename Term>
+__device__ __forceinline__ float block_sum(int count, const Term& term, float* parts) {
+  float sum = 0;
+#pragma unroll 2
+  for (int i = thread_index(); i < count; i += thread_count()) sum += term(i);
+  sum = warp_sum(sum);
+  if (lane_index() == 0) parts[warp_index()] = sum;
+  __syncthreads();
+  return warp_sum(lane_index() < warp_count() ? parts[lane_index()] : 0);
+}
+
 struct Cell {
   int row;
   int column;

@@ -33,39 +33,58 @@ __device__ inline int feature_at(const Rotation& rotation, int position) {
   return feature >= 0 && feature < features ? feature : -1;
 }
 
-template <typename T>
-__device__ __forceinline__ float centred(const Layer& layer, const T* input, int feature) {
-  return static_cast<float>(input[feature]) -
-         (load_bfloat16(layer.centre, feature, 0) + load_bfloat16(layer.fine_centre, feature, 0));
+__device__ __forceinline__ float centre_at(const Layer& layer, int feature) {
+  return load_bfloat16(layer.centre, feature, 0) + load_bfloat16(layer.fine_centre, feature, 0);
 }
 
-/// in_scale * (x - centre) at a position of that vector. A missing feature reads the first and
+/// What a feature adds to a token's share of the centre, for each unit of its value.
+__device__ __forceinline__ float share_weight(const Layer& layer, int feature) {
+  const float gain = load_bfloat16(layer.in_scale + feature);
+  return gain * (gain * centre_at(layer, feature));
+}
+
+/// A token, and its share of the centre.
+template <typename T>
+struct Centred {
+  const T* input;
+  float share;
+
+  __device__ float rest(const Layer& layer, int feature) const {
+    return static_cast<float>(input[feature]) - share * centre_at(layer, feature);
+  }
+};
+
+/// in_scale * rest at a position of the permuted vector. A missing feature reads the first and
 /// drops it, so that no branch keeps several calls' loads apart.
 template <typename T>
-__device__ __forceinline__ float scaled_input(const Layer& layer, int position, const T* input) {
+__device__ __forceinline__ float scaled_input(const Layer& layer, int position, Centred<T> token) {
   const int found = feature_at(layer.input, position);
   const int feature = max(found, 0);
-  const float value = load_bfloat16(layer.in_scale + feature) * centred(layer, input, feature);
+  const float value = load_bfloat16(layer.in_scale + feature) * token.rest(layer, feature);
   return found < 0 ? 0 : value;
-}
-
-__device__ inline float bias_at(const Layer& layer, int feature) {
-  return layer.bias ? __ldg(layer.bias + feature) : 0.0F;
 }
 
 /// Where a position of Uᵀ's result goes, and what becomes of its value.
 struct OutputTerms {
-  int feature = -1;  // none, if negative
-  float scale = 0;
-  float bias = 0;
+  int feature;  // none, if negative
+  float scale;
+  float centre_output;
+  float bias;
 
-  __device__ float apply(float value) const { return scale * value + bias; }
+  __device__ float apply(float value, const Summary& token) const {
+    return scale * (value + token.common + token.share * centre_output) + bias;
+  }
 };
 
-__device__ __forceinline__ OutputTerms output_at(const Layer& layer, int position) {
-  const int found = feature_at(layer.output, position);
+__device__ __forceinline__ OutputTerms output_terms(const Layer& layer, int found) {
   const int feature = max(found, 0);
-  return {found, load_bfloat16(layer.out_scale, feature, 1), bias_at(layer, feature)};
+  const auto load = [&](const float* array) { return array ? __ldg(array + feature) : 0.0F; };
+  return {found, load_bfloat16(layer.out_scale, feature, 1), load(layer.centre_output),
+          load(layer.bias)};
+}
+
+__device__ __forceinline__ OutputTerms output_at(const Layer& layer, int position) {
+  return output_terms(layer, feature_at(layer.output, position));
 }
 
 }  // namespace quip::kernels::cuda

@@ -17,11 +17,14 @@ __device__ inline void prefetch_arrays(const Layer& layer, const EndPlan& plan, 
   const int outputs = min(rows, static_cast<int>(layer.output.features) - first_row);
   fetch(0, layer.row_scale, first_row, outputs);
   fetch(1, layer.out_scale, first_row, outputs);
-  fetch(2, layer.bias, first_row, outputs);
+  // A bias that follows the centre's output in one array may lack the alignment of a prefetch.
+  const auto past = static_cast<int>(reinterpret_cast<uintptr_t>(layer.bias) % kVectorBytes / 4);
+  fetch(2, layer.bias, first_row - past, outputs);
+  fetch(3, layer.centre_output, first_row, outputs);
   if (first_row != 0) return;  // The rest are the same for all of the layer's blocks.
-  fetch(3, layer.in_scale, 0, static_cast<int>(layer.input.features));
-  fetch(4, layer.centre, 0, static_cast<int>(layer.input.features));
-  fetch(5, layer.input.factors, 0, plan.factor_entries);
+  fetch(4, layer.in_scale, 0, static_cast<int>(layer.input.features));
+  fetch(5, layer.centre, 0, static_cast<int>(layer.input.features));
+  fetch(6, layer.input.factors, 0, plan.factor_entries);
 }
 
 /// Two blocks fit a multiprocessor, so that the next launch's can start beside this one.

@@ -240,7 +240,8 @@ __global__ void __launch_bounds__(kRows, resident_blocks(kRows))
     // Through the read-only cache, which lets the compiler move the load before earlier stores.
     const auto summary_of = [&](int i) {
       const uint4 words = __ldg(reinterpret_cast<const uint4*>(&call.summary_of(first_token + i)));
-      return Summary{words.x, static_cast<int32_t>(words.y), __uint_as_float(words.z)};
+      return Summary{words.x, static_cast<int32_t>(words.y), __uint_as_float(words.z),
+                     __uint_as_float(words.w)};
     };
     write_row(call, call.layers[0], /*first_output=*/0, extent.slab,
               extent.first_row + thread_index(), first_token,

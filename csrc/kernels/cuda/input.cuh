@@ -8,18 +8,17 @@
 
 namespace quip::kernels::cuda {
 
-/// A warp's part of mean_row · (x - centre).
-template <typename T>
-__device__ __forceinline__ void multiply_mean_row(const Layer& layer, const T* input, float& part) {
-  float sum = 0;
-  const auto product = [&](int i) {
-    return load_bfloat16(layer.mean_row + i) * centred(layer, input, i);
+/// The block finds a token's share of the centre.
+template <bool kByFours, typename T>
+__device__ __forceinline__ Centred<T> centre_token(const Layer& layer, const T* input,
+                                                   TokenScratch& scratch) {
+  if (!layer.centre_output) return {input, 1};
+  const auto term = [&](int i) {
+    return kByFours ? share_of_four(layer, input, i)
+                    : share_weight(layer, i) * static_cast<float>(input[i]);
   };
-  transfer(static_cast<int>(layer.input.features), product, [&](int, float own) { sum += own; });
-  for (int distance = kWarpSize / 2; distance > 0; distance /= 2) {
-    sum += __shfl_xor_sync(0xffffffffU, sum, distance);
-  }
-  if (lane_index() == 0) part = sum;
+  const int terms = static_cast<int>(layer.input.features) / (kByFours ? 4 : 1);
+  return {input, block_sum(terms, term, scratch.share_parts)};
 }
 
 /// The block centres, scales and rotates a token, and sums it up but for its total. It returns a
@@ -29,16 +28,22 @@ __device__ __forceinline__ auto rotate_token(const Call& call, const Layer& laye
   constexpr bool kInFloats = kStorage != Storage::kBFloat16;
   const EndPlan& plan = call.plan.input;
   TokenScratch& scratch = *shared_at<TokenScratch>(0);
-  if (thread_index() == 0) scratch.summary = {.peak = kLeastPeak};
   if (thread_index() < 4) scratch.zeros[thread_index()] = 0;
   float* floats = buffers_of(plan, kStorage, call.workspace);
   if (!kInFloats) copy_factors(layer.input, plan);
   with_arrays(call.tokens, [&](const auto* input, auto* /*output*/) {
-    input += token * layer.input.features;
-    const auto scaled = [&](int position) { return scaled_input(layer, position, input); };
+    const auto features = static_cast<int>(layer.input.features);
+    const auto centred = centre_token<!kInFloats>(layer, input + token * features, scratch);
+    const auto scaled = [&](int position) { return scaled_input(layer, position, centred); };
     const auto store = [&](int position, float value) { floats[position] = value; };
-    kInFloats ? transfer(plan.slab_width, scaled, store) : load_lines(layer, plan, input);
-    if (layer.mean_row) multiply_mean_row(layer, input, scratch.common_parts[warp_index()]);
+    kInFloats ? transfer(plan.slab_width, scaled, store) : load_lines(layer, plan, centred);
+    const auto term = [&](int i) {
+      return load_bfloat16(layer.mean_row + i) * centred.rest(layer, i);
+    };
+    const float common = layer.mean_row ? block_sum(features, term, scratch.common_parts) : 0;
+    if (thread_index() == 0) {
+      scratch.summary = {.peak = kLeastPeak, .common = common, .share = centred.share};
+    }
   });
   if (kInFloats) floats = rotate(layer.input, /*transposed=*/false, plan, floats);
   if (!kInFloats) rotate_lines(layer.input, plan);
@@ -51,10 +56,6 @@ __device__ __forceinline__ auto rotate_token(const Call& call, const Layer& laye
     return eight;
   };
   raise_peak(values, plan.slab_width, scratch.summary);
-  if (layer.mean_row && thread_index() == 0) {
-#pragma unroll 1
-    for (int i = 0; i < warp_count(); ++i) scratch.summary.common += scratch.common_parts[i];
-  }
   return values;
 }
 

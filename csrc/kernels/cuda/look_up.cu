@@ -16,7 +16,7 @@ __device__ void decode_row(const Layer& band, int row, float* values) {
   const auto load = [&](int64_t plane) { return __ldg(words + plane * kTileRows); };
   const int64_t planes = column_tiles(band.input.width) * band.coding.bits;
   const float mid = load_bfloat16(band.row_zero, row, band.coding.mid());
-  const float scale = load_bfloat16(band.row_scale + row) * load_bfloat16(band.out_scale, row, 1);
+  const float scale = load_bfloat16(band.row_scale + row);
   for_each_in_block(static_cast<int>(ceil_div(band.input.width, 4)), [&](int i) {
     const uint32_t levels = with_decoder(band.coding, [&]<typename Decoder>(Decoder) {
       return row_levels<Decoder>(load, planes, i / kTileSteps, i % kTileSteps);
@@ -25,6 +25,20 @@ __device__ void decode_row(const Layer& band, int row, float* values) {
       return (static_cast<float>((levels >> 8 * k) & 255) - mid) * scale;
     };
     reinterpret_cast<float4*>(values)[i] = {value(0), value(1), value(2), value(3)};
+  });
+}
+
+/// Changes the row's product with the centre to the stored one, as a token's share does, and
+/// applies out_scale.
+__device__ void finish_row(const Layer& band, int row, float* weights) {
+  const auto features = static_cast<int>(band.input.features);
+  const OutputTerms terms = output_terms(band, row);
+  const auto term = [&](int i) { return weights[i] * centre_at(band, i); };
+  float* parts = shared_at<TokenScratch>(0)->share_parts;
+  const float missing =
+      band.centre_output ? terms.centre_output - block_sum(features, term, parts) : 0;
+  for_each_in_block(features, [&](int i) {
+    weights[i] = terms.scale * (weights[i] + missing * share_weight(band, i));
   });
 }
 
@@ -57,6 +71,7 @@ __global__ void __launch_bounds__(kMaxThreads, 1)
                    load_bfloat16(layer.mean_row, i, 0);
     });
     __syncthreads();
+    finish_row(call.layers[band], static_cast<int>(row), weights);
   }
 }
 

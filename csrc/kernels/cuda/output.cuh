@@ -24,14 +24,14 @@ __device__ __forceinline__ void write_row(const Call& call, const Layer& layer, 
     for (int i = 0; i < count; ++i) target[i * call.plan.padded_rows] = sums[i * pitch];
   } else if (row < layer.output.features) {
     const RowTerms row_terms(layer, row);
-    const OutputTerms output_terms = output_at(layer, row);
+    const OutputTerms terms = output_at(layer, row);
     with_arrays(call.tokens, [&]<typename T>(const T* /*input*/, T* output) {
       output += first_token * call.output_stride + first_output + row;
 #pragma unroll 4
       for (int i = 0; i < count; ++i) {
         const Summary summary = summary_of(i);
-        const float value = output_terms.apply(row_terms.apply(sums[i * pitch], summary));
-        output[i * call.output_stride] = T(value + summary.common);
+        output[i * call.output_stride] =
+            T(terms.apply(row_terms.apply(sums[i * pitch], summary), summary));
       }
     });
   }
@@ -69,21 +69,21 @@ __global__ void __launch_bounds__(kMaxThreads, 1)
     const int64_t token = item / plan.slabs;
     const int first = static_cast<int>(item - token * plan.slabs) * plan.slab_width;
     const int count = min(plan.slab_width, static_cast<int>(layer.output.width) - first);
-    const float common = call.summary_of(token).common;
-    const auto store = [&](int feature, float value) {
+    const Summary summary = call.summary_of(token);
+    const auto store = [&](const OutputTerms& terms, float value) {
       with_arrays(call.tokens, [&]<typename T>(const T* /*input*/, T* output) {
-        output[token * call.output_stride + feature] = T(value + common);
+        output[token * call.output_stride + terms.feature] = T(terms.apply(value, summary));
       });
     };
-    // A damaged permutation may skip outputs. They get the bias, not what the memory last held.
+    // A damaged permutation may skip outputs. They must not keep what the memory last held.
     for_each_in_block(layer.output.permutation ? static_cast<int>(layer.output.features) : 0,
-                      [&](int feature) { store(feature, bias_at(layer, feature)); });
+                      [&](int feature) { store(output_terms(layer, feature), 0); });
     float* values = buffers_of(plan, kStorage, call.workspace);
     gather_rows(call, token, first, count, values);
     values = rotate(layer.output, /*transposed=*/true, plan, values);
     const auto terms_at = [&](int i) { return output_at(layer, first + i); };
     transfer(count, terms_at, [&](int i, const OutputTerms& terms) {
-      if (terms.feature >= 0) store(terms.feature, terms.apply(values[i]));
+      if (terms.feature >= 0) store(terms, values[i]);
     });
     __syncthreads();
   }

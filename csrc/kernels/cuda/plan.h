@@ -42,12 +42,15 @@ struct alignas(kVectorBytes) Summary {
   uint32_t peak;  // the bits of the largest magnitude
   int32_t total;  // the sum of the int8 values
   float common;   // the mean row's part of every output
+  float share;    // how much of the centre the token holds
 };
 
 /// The start of shared memory in a kernel that converts tokens.
 struct TokenScratch {
   Summary summary;
   uint32_t zeros[4];
+  /// The warps' parts of two sums over the block.
+  float share_parts[kMaxThreads / kWarpSize];
   float common_parts[kMaxThreads / kWarpSize];
 };
 

@@ -18,11 +18,26 @@ __device__ inline uint32_t pair_at(const BFloat16Bits* first) {
   return permute_bytes(first[0], first[1], 0x5410);
 }
 
+/// What the features from 4 * `four` on add to a token's share of the centre.
+template <typename T>
+__device__ __forceinline__ float share_of_four(const Layer& layer, const T* input, int four) {
+  const Four<T> x = reinterpret_cast<const Four<T>*>(input)[four];
+  const uint2 scales = reinterpret_cast<const uint2*>(layer.in_scale)[four];
+  const uint2 centres = reinterpret_cast<const uint2*>(layer.centre)[four];
+  const auto term = [&](int i, float scale, float centre) {
+    return scale * (scale * centre) * static_cast<float>(x.values[i]);
+  };
+  return term(0, low_half(scales.x), low_half(centres.x)) +
+         term(1, high_half(scales.x), high_half(centres.x)) +
+         term(2, low_half(scales.y), low_half(centres.y)) +
+         term(3, high_half(scales.y), high_half(centres.y));
+}
+
 /// Centres and scales a token, and mixes each line by the last factor, all in registers. A sum may
 /// take its terms in any order, so a lane keeps four neighbouring elements of every eighth line.
 template <typename T>
 __device__ __forceinline__ void load_lines(const Layer& layer, const EndPlan& plan,
-                                           const T* input) {
+                                           Centred<T> token) {
   const auto features = static_cast<unsigned>(layer.input.features);
   const int factor_row = lane_group() / 2 * 4 + lane_group() % 2;
   const BFloat16Bits* entries = layer.input.factors + plan.factor_entries +
@@ -39,14 +54,16 @@ __device__ __forceinline__ void load_lines(const Layer& layer, const EndPlan& pl
       const auto words = [&](const BFloat16Bits* array) {
         return reinterpret_cast<const uint2*>(array)[read];
       };
-      const Four<T> x = reinterpret_cast<const Four<T>*>(input)[read];
+      const Four<T> x = reinterpret_cast<const Four<T>*>(token.input)[read];
       const uint2 scale = words(layer.in_scale);
       const uint2 centre = words(layer.centre ? layer.centre : layer.in_scale);
       const auto pair = [&](int i, uint32_t scales, uint32_t centres) {
         centres &= layer.centre ? ~0U : 0;
-        return round_pair(
-                   low_half(scales) * (static_cast<float>(x.values[i]) - low_half(centres)),
-                   high_half(scales) * (static_cast<float>(x.values[i + 1]) - high_half(centres))) &
+        const auto rest = [&](int at, float middle) {
+          return static_cast<float>(x.values[at]) - token.share * middle;
+        };
+        return round_pair(low_half(scales) * rest(i, low_half(centres)),
+                          high_half(scales) * rest(i + 1, high_half(centres))) &
                (four == read ? ~0U : 0);
       };
       lines[k] = pair(0, scale.x, centre.x);

@@ -80,23 +80,11 @@ class Calibration {
     auto undo = c10::make_scope_exit([&] {
       for (const size_t site : sites) states_[site].reset();
     });
-    std::set<size_t> pending(sites.begin(), sites.end());
-    for (const size_t site : wanted_) {
-      if (job_.recipe.drift > 0 && plan_[site].refits_bias) pending.insert(site);
-    }
-    Lockstep lockstep(model_, survey_, job_, states_, std::move(pending), guidance_.token_weights);
+    Lockstep lockstep(model_, survey_, job_, states_, {sites.begin(), sites.end()},
+                      guidance_.token_weights);
     while (const std::optional<size_t> site = lockstep.advance()) {
-      if (!states_[*site] && restore(*site, kLockstep)) continue;
-      const std::optional<rounding::Moments>& inputs = lockstep.inputs();
-      if (!inputs) continue;
-      if (std::optional<LayerState>& state = states_[*site]) {
-        rounding::QuantizedMatrix matrix = format::restore(state->tensors, state->header);
-        const DenseMatrix dense = model_.sites[*site].fetch();
-        rounding::centre(matrix, dense.weight, dense.bias, inputs->to(dense.weight.device()));
-        state = format::store(matrix);
-      } else {
-        quantize_site(*site, *inputs, kLockstep);
-      }
+      if (restore(*site, kLockstep)) continue;
+      if (const auto& inputs = lockstep.inputs()) quantize_site(*site, *inputs, kLockstep);
     }
     undo.release();
   }

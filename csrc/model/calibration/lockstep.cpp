@@ -256,7 +256,9 @@ bool Lockstep::bring_twin(size_t batch) {
 bool Lockstep::has_twin(size_t batch) const {
   const Run& twin = *twins_[batch];
   if (!survey_.calls[batch].contains(site_) || twin.site() != site_) return false;
-  const auto seen = Fingerprint::of(model_, batch, twin.paused().use, twin.paused().input);
+  const Use& use = twin.paused().use;
+  const RowView rows = use.kind->input_rows(twin.paused().input);
+  const auto seen = Fingerprint::of(rows, model_.mask_for(batch, use, rows));
   if (survey_.calls[batch].at(site_).input.matches(seen)) return true;
   throw LockstepFailure(c10::str("batch ", model_.batch_numbers[batch], " gave layer '",
                                  model_.sites[site_].name,

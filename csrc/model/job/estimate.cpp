@@ -60,8 +60,8 @@ std::string estimate_memory(const Model& model, const Calls& first_batch, const 
     const auto m = static_cast<double>(site.out_features());
     const auto n = static_cast<double>(site.in_features());
     kept += m * n * bytes_per_weight;
-    // Rounding a layer takes about seven copies of its Hessian, and four of its weight.
-    largest_layer = std::max(largest_layer, sizeof(float) * (7 * n * n + 4 * m * n));
+    // Rounding a layer takes about nine copies of its Hessian, and four of its weight.
+    largest_layer = std::max(largest_layer, sizeof(float) * (9 * n * n + 4 * m * n));
     // Each batch and its twin hold about two tensors the size of the layer's input.
     activations =
         std::max(activations, 4 * static_cast<double>(model.batch_count * call.input_bytes));

@@ -18,11 +18,6 @@ bool is_head(const std::vector<Site>& sites, size_t index, const std::vector<siz
   });
 }
 
-/// A row of zeros, such as the one for padding, stays exact only without a mean row.
-bool is_table_with_zero_row(const Site& site) {
-  return site.role == Role::kTable && !site.fetch().weight.any(1).all().item<bool>();
-}
-
 }  // namespace
 
 Recipe SitePlan::recipe(const Job& job) const {
@@ -56,18 +51,15 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     if (is_repeated) entry.turn = Turn::kFromDenseInputs;
     if (site.is_looked_up) entry.turn = Turn::kFirst;
     entry.keeps_rows_readable = site.is_looked_up;
-    entry.may_centre = site.role != Role::kTable && !survey.facts[index].is_bare;
-    entry.refits_bias = entry.turn == Turn::kFirst && !is_repeated && entry.may_centre;
+    entry.may_centre = site.role != Role::kTable;
     // Skip the head: classes absent from calibration get no gradient, so two-sided rounding would
     // push all error onto their rows.
     entry.may_be_two_sided = !head && site.out_features() <= kMostTwoSidedOutputs;
     // Most rows of an embedding are looked up too seldom for their gradients to be trusted.
     entry.tunes_codes = job.tuning && job.tuning->moves_codes && !site.is_looked_up;
 
-    // A model on the grid stays in format version 1, which older releases can read.
     if (head && site.is_vocabulary_wide() && job.recipe.codebook != Codebook::kGrid &&
-        entry.recipe(job).keeps_rows_apart() && !site.stays_dense() &&
-        !is_table_with_zero_row(site)) {
+        entry.recipe(job).keeps_rows_apart() && !site.stays_dense()) {
       entry.bands = {{site.out_features(), entry.bits}};
     }
   }

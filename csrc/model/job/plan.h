@@ -33,10 +33,8 @@ struct SitePlan {
   Turn turn = Turn::kInLockstep;
   /// Whether it takes the job's tied recipe, under which single rows decode cheaply and well.
   bool keeps_rows_readable = false;
-  /// False if it must give the plain product. It then has no centre, and its bias stays as it was.
+  /// False for a table, which has no inputs.
   bool may_centre = true;
-  /// Whether the lockstep fits its bias again, to cancel the mean drift that its codes never saw.
-  bool refits_bias = false;
   bool may_be_two_sided = false;
   /// Whether tuning may move its codes as well as its scales.
   bool tunes_codes = false;

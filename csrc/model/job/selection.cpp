@@ -114,8 +114,7 @@ void exclude_growing(std::vector<Site>& sites, const Survey& survey, const Plan&
     const Site& site = sites[index];
     if (site.stays_dense()) continue;
     const auto& [weight, bias] = site.held;
-    const int64_t dense =
-        (weight.numel() + (bias.defined() ? bias.numel() : 0)) * weight.element_size();
+    const int64_t dense = (weight.numel() + (bias.defined() ? bias.numel() : 0)) * site.value_bytes;
     int64_t quantized = 0;
     naming_layer(site.name, [&] {
       quantized = format::stored_bytes(site.out_features(), site.in_features(),

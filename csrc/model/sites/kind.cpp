@@ -48,8 +48,7 @@ class ConvolutionKind : public Kind {
   explicit ConvolutionKind(ops::Window window) : window_(std::move(window)) {}
 
  private:
-  at::Tensor input_rows(const at::Tensor& input) const override { return window_.patches(input); }
-  int64_t chunk_count(const at::Tensor& input) const override { return window_.chunk_count(input); }
+  RowView input_rows(const at::Tensor& input) const override { return window_.patches(input); }
   int64_t feature_dim(const at::Tensor& output) const override {
     return window_.channel_dim(output);
   }
@@ -59,7 +58,7 @@ class ConvolutionKind : public Kind {
   }
 
   at::Tensor run_quantized(const MatrixOperations& matrix, const at::Tensor& input) const override {
-    return window_.apply_in_chunks(matrix.multiply, input);
+    return window_.apply_in_parts(matrix.multiply, input);
   }
 
   ops::Window window_;

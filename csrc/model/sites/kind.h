@@ -38,10 +38,8 @@ class Kind {
   virtual bool is_observed() const { return !looks_up(); }
   /// Whether the caller wants the bare product, and so takes the bias off again.
   virtual bool is_bare() const { return false; }
-  /// The vectors that a call multiplies by the matrix, as (..., in_features).
-  virtual at::Tensor input_rows(const at::Tensor& input) const { return input; }
-  /// Into how many chunks to cut the input's first dimension, if its rows take far more memory.
-  virtual int64_t chunk_count(const at::Tensor& /*input*/) const { return 1; }
+  /// The vectors that a call multiplies by the matrix.
+  virtual RowView input_rows(const at::Tensor& input) const { return {input}; }
   /// The dimension of a call's output that holds the features.
   virtual int64_t feature_dim(const at::Tensor& output) const { return output.dim() - 1; }
 

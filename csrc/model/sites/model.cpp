@@ -20,13 +20,9 @@ std::pair<uintptr_t, uintptr_t> address_range(const at::Tensor& tensor) {
   return {first, first + span * tensor.element_size()};
 }
 
-at::Tensor without_padding(const at::Tensor& values, const at::Tensor& mask) {
-  at::Tensor rows = values.reshape({-1, values.size(-1)});
-  if (!mask.defined()) return rows;
-  const bool fits = values.dim() == 2 ? mask.numel() == rows.size(0)
-                                      : mask.sizes() == values.sizes().slice(0, values.dim() - 1);
-  if (!fits) return rows;
-  return rows.index_select(0, mask.flatten().nonzero().flatten().to(rows.device()));
+/// `count` rows from `first` on. An undefined tensor stays undefined.
+at::Tensor run_of(const at::Tensor& rows, int64_t first, int64_t count) {
+  return rows.defined() ? rows.narrow(0, first, count) : rows;
 }
 
 }  // namespace
@@ -63,13 +59,17 @@ std::vector<at::Device> Model::accelerators() const {
 }
 
 at::Tensor Model::tokens(size_t batch, const at::Tensor& values) const {
-  return without_padding(values, masks.empty() ? at::Tensor() : masks[batch]);
+  return without_padding({values}, masks.empty() ? at::Tensor() : masks[batch].flags_for({values}));
 }
 
 at::Tensor Model::tokens(size_t batch, const Use& use, const at::Tensor& values) const {
-  const std::vector<at::Tensor>& own = sites.at(use.site).masks;
-  if (own.empty()) return tokens(batch, values);
-  return without_padding(values, own.at(batch_numbers[batch]));
+  return without_padding({values}, mask_for(batch, use, {values}));
+}
+
+at::Tensor Model::mask_for(size_t batch, const Use& use, const RowView& rows) const {
+  const std::vector<Masks>& own = sites.at(use.site).masks;
+  if (!own.empty()) return own.at(batch_numbers[batch]).flags_for(rows);
+  return masks.empty() ? at::Tensor() : masks[batch].flags_for(rows);
 }
 
 at::Tensor Model::output_tokens(size_t batch, const Use& use, const at::Tensor& output) const {
@@ -80,24 +80,30 @@ void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
                      const at::Tensor& input, const at::Tensor& drift,
                      const at::Tensor& weights) const {
   if (batch < batch_numbers.size()) sums.begin_batch(batch_numbers[batch]);
-  const int64_t count = use.kind->chunk_count(input);
-  const int64_t samples = count == 1 ? 1 : input.size(0);
-  const bool is_weighed = weights.defined() && weights.size(0) % samples == 0;
-  const std::vector<at::Tensor> inputs = chunks_of(input, count);
-  const std::vector<at::Tensor> drifts = chunks_of(drift, count);
-  const std::vector<at::Tensor> shares = chunks_of(
-      is_weighed ? weights.unflatten(0, {samples, weights.size(0) / samples}) : at::Tensor(),
-      count);
-  for (size_t chunk = 0; chunk < inputs.size(); ++chunk) {
-    const at::Tensor rows = tokens(batch, use, use.kind->input_rows(inputs[chunk]));
-    at::Tensor gaps = drifts[chunk];
-    if (gaps.defined()) {
-      gaps = sums.drift_at() == rounding::DriftAt::kOutputs
-                 ? output_tokens(batch, use, gaps)
-                 : tokens(batch, use, use.kind->input_rows(gaps));
-    }
-    const bool fits = is_weighed && shares[chunk].numel() == rows.size(0);
-    sums.add(rows, gaps, fits ? shares[chunk].flatten() : at::Tensor());
+  const RowView inputs = use.kind->input_rows(input);
+  const at::Tensor mask = mask_for(batch, use, inputs);
+  const bool at_inputs = drift.defined() && sums.drift_at() == rounding::DriftAt::kInputs;
+  const std::vector<RowView> input_drifts =
+      at_inputs ? use.kind->input_rows(drift).parts() : std::vector<RowView>();
+  const at::Tensor output_drift =
+      drift.defined() && !at_inputs ? output_tokens(batch, use, drift) : at::Tensor();
+  const int64_t real_tokens =
+      mask.defined() ? mask.count_nonzero().item<int64_t>() : inputs.tokens();
+  const at::Tensor own_weights =
+      weights.defined() && weights.size(0) == real_tokens ? weights : at::Tensor();
+
+  int64_t first = 0;
+  int64_t first_real = 0;
+  auto input_drift = input_drifts.begin();
+  for (const RowView& part : inputs.parts()) {
+    const at::Tensor flags = run_of(mask, first, part.tokens());
+    const at::Tensor rows = without_padding(part, flags);
+    sums.add(rows,
+             at_inputs ? without_padding(*input_drift++, flags)
+                       : run_of(output_drift, first_real, rows.size(0)),
+             run_of(own_weights, first_real, rows.size(0)));
+    first += part.tokens();
+    first_real += rows.size(0);
   }
 }
 
@@ -114,16 +120,6 @@ uint32_t Model::checksum() const {
     }
   }
   return crc;
-}
-
-at::Tensor token_mask(const at::Tensor& mask) {
-  const bool marks_tokens = mask.defined() && mask.eq(1).any().item<bool>() &&
-                            mask.eq(1).logical_or(mask.eq(0)).all().item<bool>();
-  return marks_tokens ? mask : at::Tensor();
-}
-
-std::vector<at::Tensor> chunks_of(const at::Tensor& tensor, int64_t count) {
-  return count == 1 || !tensor.defined() ? std::vector(count, tensor) : tensor.chunk(count);
 }
 
 bool overlap(const at::Tensor& a, const at::Tensor& b) {

@@ -15,6 +15,7 @@
 
 #include "base/ranks.h"
 #include "model/sites/kind.h"
+#include "model/sites/masks.h"
 #include "rounding/statistics.h"
 
 namespace quip::model {
@@ -50,7 +51,9 @@ struct Site {
   at::Device device = held.weight.device();
   /// Unless empty, they take the place of the model's masks, as a decoder's do. They follow the
   /// user's numbering of the batches.
-  std::vector<at::Tensor> masks;
+  std::vector<Masks> masks;
+  /// What a dense value takes once it is saved. A model may be held wider while it is quantized.
+  int64_t value_bytes = held.weight.element_size();
 
   DenseMatrix fetch() const;
   int64_t out_features() const { return held.weight.size(0); }
@@ -93,8 +96,8 @@ struct Model {
   size_t batch_count = 0;
   /// Runs the model on a batch, on the calling thread. Returns its logits or its loss, if any.
   std::function<at::Tensor(size_t batch)> run;
-  /// For each batch, zero at the tokens that are padding. Empty or undefined without padding.
-  std::vector<at::Tensor> masks;
+  /// For each batch, or else empty.
+  std::vector<Masks> masks;
   /// True if only running the model shows that other code reads a site's parameters.
   bool hides_reads = false;
   /// With several processes, the batches above are this one's share.
@@ -117,6 +120,8 @@ struct Model {
   at::Tensor tokens(size_t batch, const Use& use, const at::Tensor& values) const;
   /// The same for a tensor that is shaped like a call's output.
   at::Tensor output_tokens(size_t batch, const Use& use, const at::Tensor& output) const;
+  /// A flag for each token of a call's rows, which is zero at padding. Undefined if no mask fits.
+  at::Tensor mask_for(size_t batch, const Use& use, const RowView& rows) const;
   /// Adds a call's tokens to `sums`. `drift` is shaped like the input or the output, as `sums`
   /// expects, or is undefined. `weights` count only if there is one for each token.
   void add_call(rounding::Statistics& sums, size_t batch, const Use& use, const at::Tensor& input,
@@ -124,13 +129,6 @@ struct Model {
   /// Covers the sites' names, weights and biases.
   uint32_t checksum() const;
 };
-
-/// Returns an argument called attention_mask if it holds ones at real tokens and zeros elsewhere.
-/// An additive mask has the same name, and gives an undefined tensor.
-at::Tensor token_mask(const at::Tensor& mask);
-
-/// A tensor cut into `count` chunks along its first dimension, or as many undefined ones.
-std::vector<at::Tensor> chunks_of(const at::Tensor& tensor, int64_t count);
 
 /// Whether two tensors have memory in common.
 bool overlap(const at::Tensor& a, const at::Tensor& b);

@@ -61,12 +61,17 @@ std::vector<LayerReport> stored_rows(const format::Tensors& tensors) {
   return rows;
 }
 
-void complete_report(Report& report, const std::vector<Site>& sites, const NamedTensors& tensors) {
+void complete_report(Report& report, const std::vector<Site>& sites, const NamedTensors& tensors,
+                     int64_t most_value_bytes) {
   for (const auto& named : tensors) {
     const auto owns = [&](const Site& site) { return overlap(site.held.weight, named.second); };
     if (is_weight(named.second) && std::ranges::none_of(sites, owns)) {
       report.layers.push_back(dense_row(named.first, named.second, kNotALayer));
     }
+  }
+  for (LayerReport& row : report.layers) {
+    if (!row.quantized())
+      row.bytes = std::min(row.bytes, row.out_features * row.in_features * most_value_bytes);
   }
   const int64_t dense = report.dense().bytes;
   const int64_t total = dense + report.quantized().bytes;

@@ -26,6 +26,7 @@ std::vector<LayerReport> stored_rows(const format::Tensors& tensors);
 
 /// Adds a row for each of the model's `tensors` that is a weight and belongs to no site, and then a
 /// note if most bytes stay dense.
-void complete_report(Report& report, const std::vector<Site>& sites, const NamedTensors& tensors);
+void complete_report(Report& report, const std::vector<Site>& sites, const NamedTensors& tensors,
+                     int64_t most_value_bytes = sizeof(double));
 
 }  // namespace quip::model

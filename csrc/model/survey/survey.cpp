@@ -168,8 +168,7 @@ class Surveyor : Probe {
       survey_.facts[site].is_residual = residuals_->only_adds(site);
     }
     for (size_t batch = 0; batch < std::min(model_.batch_count, model_.masks.size()); ++batch) {
-      const at::Tensor& mask = model_.masks[batch];
-      survey_.padding_kept |= !padding_left_out_ && mask.defined() && !mask.all().item<bool>();
+      survey_.padding_kept |= !padding_left_out_ && model_.masks[batch].marks_padding();
     }
     if (model_.ranks.size() > 1) merge_ranks(model_, survey_);
     for (const size_t site : survey_.order) {
@@ -203,14 +202,15 @@ class Surveyor : Probe {
       site.dense_reason = "its input is sparse or nested";
     }
     if (input.is_nested()) return;
-    const at::Tensor rows = use.kind->input_rows(chunks_of(input, use.kind->chunk_count(input))[0]);
-    TORCH_CHECK_VALUE(rows.dim() > 0 && rows.size(-1) == site.in_features(), "quip: layer '",
+    const RowView rows = use.kind->input_rows(input);
+    TORCH_CHECK_VALUE(input.dim() > 0 && rows.features() == site.in_features(), "quip: layer '",
                       site.name, "': the last dimension of the input must be ", site.in_features(),
                       ", got shape ", input.sizes(), " in batch ", model_.batch_numbers[batch_]);
     if (site.stays_dense()) return;
 
-    padding_left_out_ |= model_.tokens(batch_, use, rows).numel() < rows.numel();
-    const Fingerprint fingerprint = Fingerprint::of(model_, batch_, use, input);
+    const at::Tensor mask = model_.mask_for(batch_, use, rows);
+    padding_left_out_ |= mask.defined() && !mask.all().item<bool>();
+    const Fingerprint fingerprint = Fingerprint::of(rows, mask);
     TORCH_CHECK_VALUE(std::isfinite(fingerprint.norm), "quip: layer '", site.name,
                       "': the input must be finite, got inf, NaN or a value whose square overflows "
                       "float32 in batch ",
@@ -269,12 +269,14 @@ class Surveyor : Probe {
 
 }  // namespace
 
-Fingerprint Fingerprint::of(const Model& model, size_t batch, const Use& use,
-                            const at::Tensor& input) {
+Fingerprint Fingerprint::of(const RowView& rows, const at::Tensor& mask) {
   const ExactMath exact;
   Fingerprint sum{0, 0};
-  for (const at::Tensor& chunk : chunks_of(input, use.kind->chunk_count(input))) {
-    const at::Tensor values = as_float32(model.tokens(batch, use, use.kind->input_rows(chunk)));
+  int64_t first = 0;
+  for (const RowView& part : rows.parts()) {
+    const at::Tensor values = as_float32(
+        without_padding(part, mask.defined() ? mask.narrow(0, first, part.tokens()) : mask));
+    first += part.tokens();
     // A plain sum would be the same for every output of a layer norm.
     const at::Tensor direction = at::arange(values.size(1), values.options()).cos_();
     sum.norm = std::hypot(sum.norm, values.norm().item<double>());
@@ -302,10 +304,11 @@ Survey survey(Model& model, bool finds_residuals, const ProgressCallback& progre
 std::map<size_t, rounding::Moments> dense_inputs(const Model& model,
                                                  const std::vector<size_t>& sites,
                                                  const ProgressCallback& progress,
-                                                 const TokenWeights& weights) {
+                                                 const TokenWeights& weights,
+                                                 const rounding::Statistics& empty) {
   if (sites.empty()) return {};
   InputSummer summer(model, weights);
-  for (const size_t site : sites) summer.sums.try_emplace(site);
+  for (const size_t site : sites) summer.sums.try_emplace(site, empty);
   for_each_batch(model, progress, [&](size_t batch) {
     summer.batch = batch;
     summer.run(batch);

@@ -19,7 +19,8 @@ struct Fingerprint {
   /// Relative to the norm. Wide enough for a GPU's sums in float16, whose order may differ.
   static constexpr double kTolerance = 1e-2;
 
-  static Fingerprint of(const Model& model, size_t batch, const Use& use, const at::Tensor& input);
+  /// `mask` is that of Model::mask_for.
+  static Fingerprint of(const RowView& rows, const at::Tensor& mask);
   bool matches(const Fingerprint& other) const;
 
   double norm;
@@ -43,7 +44,7 @@ struct SiteFacts {
   bool is_repeated = false;
   /// Whether its output is only ever added to a residual stream.
   bool is_residual = false;
-  /// Whether some call wants the product without the bias, which a centred layer cannot give.
+  /// Whether some call wants the product without the bias, and so reads that itself.
   bool is_bare = false;
   /// Siblings, such as an attention's q, k and v, are called in a row on one unchanged tensor.
   /// This is the first of the site's siblings, or else the site itself. Unset if it had no call.
@@ -73,10 +74,10 @@ struct Survey {
 Survey survey(Model& model, bool finds_residuals, const ProgressCallback& progress,
               const std::function<void(const Calls&)>& after_first_batch = {});
 
-/// Runs the dense model again, and sums the inputs of `sites`. A site that gets none is left out.
-std::map<size_t, rounding::Moments> dense_inputs(const Model& model,
-                                                 const std::vector<size_t>& sites,
-                                                 const ProgressCallback& progress,
-                                                 const TokenWeights& weights = {});
+/// Runs the dense model again, and sums the inputs of `sites`, each in a copy of `empty`. A site
+/// that gets none is left out.
+std::map<size_t, rounding::Moments> dense_inputs(
+    const Model& model, const std::vector<size_t>& sites, const ProgressCallback& progress,
+    const TokenWeights& weights = {}, const rounding::Statistics& empty = rounding::Statistics());
 
 }  // namespace quip::model

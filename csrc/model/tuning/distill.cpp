@@ -58,8 +58,7 @@ class Student : Probe {
       const bool is_narrow = dense.scalar_type() == at::kBFloat16 &&
                              rounding::is_fast_type(dense) && !plan[site].tunes_codes;
       const at::ScalarType type = is_narrow ? at::kBFloat16 : at::kFloat;
-      const StudentLayer& layer =
-          layers_.try_emplace(site, *state, type, plan[site].may_centre).first->second;
+      const StudentLayer& layer = layers_.try_emplace(site, *state, type).first->second;
       for (const at::Tensor& adjustment : layer.adjustments()) adjustments_.push_back(adjustment);
     }
     // Gradients are means over many tokens, and may be far below Adam's usual epsilon.

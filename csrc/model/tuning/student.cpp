@@ -12,28 +12,30 @@
 namespace quip::model::tuning {
 namespace {
 
+/// Sorting is deterministic on a GPU, and Tensor::median is not.
+at::Tensor middle(const at::Tensor& values) {
+  return std::get<0>(values.sort(0))[values.size(0) / 2];
+}
+
 /// For Gaussian columns it is their standard deviation.
 at::Tensor robust_spread(const at::Tensor& rows) {
   constexpr int64_t kMostRows = 128;
   constexpr double kDeviationsPerMedian = 1.48;
   const at::Tensor some =
       rows.slice(0, 0, rows.size(0), kernels::ceil_div(rows.size(0), kMostRows));
-  // Sorting is deterministic on a GPU, and median() is not.
-  const auto median = [](const at::Tensor& values) {
-    return std::get<0>(values.sort(0))[values.size(0) / 2];
-  };
-  return (median((some - median(some)).abs()) * kDeviationsPerMedian).nan_to_num_(0, 0, 0);
+  return (middle((some - middle(some)).abs()) * kDeviationsPerMedian).nan_to_num_(0, 0, 0);
 }
 
 }  // namespace
 
-StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_bias)
-    : matrix_(format::restore(state.tensors, state.header)),
-      levels_(matrix_.levels(level_type)),
-      tunes_bias_(tunes_bias) {
+StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type)
+    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(level_type)) {
   const auto zeros = [&](int64_t size) {
     return at::zeros({size}, levels_.options().dtype(at::kFloat)).requires_grad_();
   };
+  // Autograd will keep it, and a float32 entry is still the state's own tensor.
+  at::Tensor& centre_output = matrix_.transforms.centre_output;
+  if (centre_output.defined()) centre_output = centre_output.clone();
   in_gain_ = zeros(state.in_features());
   row_gain_ = zeros(levels_.size(0));
   shift_ = zeros(state.out_features());
@@ -52,9 +54,7 @@ rounding::Transforms StudentLayer::adjusted() const {
   rounding::Transforms transforms = matrix_.transforms;
   transforms.in_scale = transforms.in_scale * in_gain_.exp();
   transforms.row_scale = transforms.row_scale * row_gain_.exp();
-  if (tunes_bias_ && transforms.bias.defined() && spread_.defined()) {
-    transforms.bias = transforms.bias + shift_ * spread_;
-  }
+  if (spread_.defined()) transforms.centre_output = transforms.centre_output + shift_ * spread_;
   for (size_t index = 0; index < factor_changes_.size(); ++index) {
     // An entry's size is 1 / √rows. It bears on many inputs, so it moves half as fast as a scale.
     at::Tensor& factor = transforms.input.factors[index];
@@ -68,7 +68,10 @@ at::Tensor StudentLayer::linear(const at::Tensor& input) {
   const rounding::Transforms transforms = adjusted();
   const at::Tensor tokens = input.reshape({-1, input.size(-1)}).to(at::kFloat);
   const at::Tensor rows = transforms.apply(levels_, tokens);
-  if (!spread_.defined() && rows.size(0) > 1) spread_ = robust_spread(rows.detach());
+  if (!spread_.defined() && rows.size(0) > 1 && transforms.centre_output.defined()) {
+    const at::Tensor shares = at::mv(tokens, transforms.share_weights()).detach().abs();
+    spread_ = (robust_spread(rows.detach()) / middle(shares)).nan_to_num_(0, 0, 0);
+  }
 
   at::DimVector sizes(input.sizes());
   sizes.back() = rows.size(1);
@@ -81,8 +84,7 @@ at::Tensor StudentLayer::embedding(const at::Tensor& indices) const {
   const at::Tensor wanted = indices.flatten();
   const at::Tensor columns =
       levels_.index_select(0, wanted).t() * transforms.row_scale.index_select(0, wanted);
-  at::Tensor rows = transforms.input.apply_transposed(columns).t() * transforms.in_scale;
-  if (transforms.mean_row.defined()) rows = rows + transforms.mean_row;
+  const at::Tensor rows = transforms.weight_rows(columns, wanted);
 
   at::DimVector sizes(indices.sizes());
   sizes.push_back(rows.size(1));

@@ -1,4 +1,4 @@
-// A quantized layer whose scales, bias, input factors and codes can be trained.
+// A quantized layer whose scales, centre's output, input factors and codes can be trained.
 #pragma once
 
 #include <quip/layer_state.h>
@@ -14,15 +14,15 @@ namespace quip::model::tuning {
 class StudentLayer {
  public:
   /// The levels are held and multiplied in `level_type`, and all else in float32.
-  StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_bias);
+  StudentLayer(const LayerState& state, at::ScalarType level_type);
 
   at::Tensor linear(const at::Tensor& input);
   /// For a layer whose outputs are not rotated.
   at::Tensor embedding(const at::Tensor& indices) const;
   LayerState state() const;
 
-  /// Changes to in_scale, row_scale, the bias and the input factors, each relative to its size.
-  /// They start at zero.
+  /// Changes to in_scale, row_scale, the centre's output and the input factors, each relative to
+  /// its size. They start at zero.
   std::vector<at::Tensor> adjustments() const;
 
   /// The centred levels, (rows, columns).
@@ -36,7 +36,6 @@ class StudentLayer {
 
   rounding::QuantizedMatrix matrix_;
   at::Tensor levels_;
-  bool tunes_bias_;
   /// Unpacked, once step_codes has been called.
   at::Tensor grid_codes_;
   /// A fading sum of the gradients at levels_, and for each row the spread that chance gives it.
@@ -46,8 +45,8 @@ class StudentLayer {
   at::Tensor row_gain_;
   at::Tensor shift_;
   std::vector<at::Tensor> factor_changes_;
-  /// The unit of shift_: each output's spread in the first call. It is a median, because a few
-  /// tokens have outputs thousands of times the others'.
+  /// The unit of shift_: each output's spread in the first call, over a token's share of the
+  /// centre. Both are medians, because a few tokens have outputs thousands of times the others'.
   at::Tensor spread_;
 };
 

@@ -70,7 +70,8 @@ Forecasts forecast_sites(const Model& model, const Survey& survey, const Plan& p
   // The first batches may not reach every site.
   for (const Model& part : {with_few_batches(model, survey, left.front()), model}) {
     for (const std::vector<size_t>& group : groups_of(model, left)) {
-      for (const auto& [site, inputs] : dense_inputs(part, group, job.options.progress(), weights))
+      for (const auto& [site, inputs] : dense_inputs(part, group, job.options.progress(), weights,
+                                                     rounding::Statistics::undivided()))
         add(site, inputs);
     }
   }

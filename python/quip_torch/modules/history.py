@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from quip_torch.modules.state import State
+from quip_torch.modules.state import State, split_bias, with_bias
 
 ATTRIBUTE = "_quip_history"
 
@@ -99,8 +99,9 @@ class History(NamedTuple):
         """Undoing a write to the weight must not undo one to the bias."""
 
         def shifted(state: State) -> State:
-            bias = state["out_bias"]
-            return {**state, "out_bias": change.cpu() + (bias if bias.numel() else 0)}
+            bias = split_bias(entry := state["out_bias"])[1]
+            total = change.cpu() + (bias if bias.numel() else 0)
+            return {**state, "out_bias": with_bias(entry, total)}
 
         return History(tuple(each._replace(state=shifted(each.state)) for each in self.states))
 

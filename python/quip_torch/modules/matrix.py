@@ -22,6 +22,8 @@ from quip_torch.modules.state import (
     completed,
     is_whole,
     named_state,
+    split_bias,
+    with_bias,
 )
 from quip_torch.options import encode
 from quip_torch.products import Operand, Window
@@ -29,9 +31,8 @@ from quip_torch.quantized import Outline, Quantized, remember
 
 # Rounding without calibration data needs this width to add little to a layer's error.
 LEAST_BITS_UNCALIBRATED = 4
-# The default recipe scales an input by this power of its variance: see csrc/options/recipe.cpp.
-_GRID_POWER, _TRELLIS_POWER = 0.5, 0.15
-_TRELLIS = 2  # Its number in the header.
+# The usual power of an input's importance in its scale: see csrc/rounding/rescaling.h.
+_RESCALING_POWER = 0.4
 
 
 class QuIPMatrix(Quantized):
@@ -117,7 +118,7 @@ class QuIPMatrix(Quantized):
     @property
     def bias(self) -> Tensor | None:
         """The output for an input of zeros, computed like `weight`."""
-        if self.out_bias.numel() == 0 and self.centre.numel() == 0:
+        if split_bias(self.out_bias)[1].numel() == 0 and not self._is_shifted():
             return None
         sample, shape = self.weight_sample, (self.out_features,)
         bias: Any = computed(
@@ -133,38 +134,49 @@ class QuIPMatrix(Quantized):
         """Zeros if it has none."""
         return self._entry("centre").reshape(-1, self.in_features).sum(0)
 
-    def _output_at_centre(self) -> Tensor:
-        bias = self._entry("out_bias")
+    def _is_shifted(self) -> bool:
+        """Whether it takes its whole centre off each input, as in format versions 1 and 2. It then
+        has a bias, even if the dense layer had none."""
+        return self.centre.numel() > 0 and self.out_bias.dim() < 2
+
+    def _stored_bias(self) -> Tensor:
+        bias = split_bias(self._entry("out_bias"))[1]
         return bias.clone() if bias.numel() else bias.new_zeros(self.out_features)
 
     def _output_at_zero(self) -> Tensor:
-        return self._output_at_centre() - self._times_centre()
+        return self._stored_bias() - self._shift()
 
-    def _times_centre(self) -> Tensor | float:
-        if self.centre.numel() == 0:
+    def _shift(self) -> Tensor | float:
+        if not self._is_shifted():
             return 0.0
         weight: Tensor = ops.dequantize(self.state(), self.header_values)
         return (weight * self._centre()).sum(1)
 
+    def _in_scale(self) -> Tensor:
+        return self._entry("in_scale").reshape(-1, self.in_features)[0].abs()
+
     def _input_spread(self, weight: Tensor) -> Tensor:
         """Roughly how much each input varied in calibration, up to a factor. The scales of the
-        inputs were chosen to balance that against the sizes of the weight's columns."""
-        scale = self._entry("in_scale").reshape(-1, self.in_features)[0]
-        spread: Tensor = weight.square().sum(0) / scale**4
-        return (spread / spread.median()).nan_to_num(1, 1).clamp(1e-2, 1e3)
+        inputs were chosen from that, and from the sizes of the weight's columns."""
+        scale = self._in_scale()
+        if scale.eq(1).all():
+            return scale
+        sizes = (weight / scale).norm(dim=0)
+        sizes = (sizes / sizes.median()).nan_to_num(1, 1).clamp(0.4, 4)
+        return sizes.pow(2 / _RESCALING_POWER - 1) / scale
 
     def _dense(self, has_bias: bool) -> tuple[Tensor, Tensor | None]:
         """A float32 weight, and a bias if it may have one, that do what this layer does."""
         weight: Tensor = ops.dequantize(self.state(), self.header_values)
         if has_bias:
             return weight, self._output_at_zero()
-        centre = self._centre()
-        if not centre.any():
+        if not self._is_shifted() or not (centre := self._centre()).any():
             return weight, None
-        # The layer has a bias only to make its mean output exact. So does this small change to the
-        # weight, along a direction in which the inputs are nearly constant.
+        # The layer has a bias only to make its mean output exact. So does a change to the weight
+        # along the centre, as long as it is small: a large one shows that the inputs have no mean.
         direction = centre / self._input_spread(weight).square()
-        return weight.addr(self._output_at_zero(), direction / direction.dot(centre)), None
+        change = self._output_at_zero().outer(direction / direction.dot(centre))
+        return weight + change / (1 + (4 * change.norm() / weight.norm()) ** 4), None
 
     def _set_weight(self, weight: Tensor, is_sum: bool) -> None:
         """Takes a new weight, and keeps the bias."""
@@ -197,28 +209,23 @@ class QuIPMatrix(Quantized):
         centre, is_centred = self._centre(), self.centre.numel() > 0
         is_vocabulary = self.in_scale.dim() == 2  # Its rows have several widths, up to 8 bits.
         spread = self._input_spread(old)
-        if (
-            self.header_values[1] == _TRELLIS
-            and self.in_scale.abs().ne(1).any()
-            and not is_vocabulary
-        ):
-            spread = spread.pow(_GRID_POWER / _TRELLIS_POWER).clamp(1e-2, 1e3)
         inputs = torch.cat([spread.diag(), -spread.diag()]).add_(centre)
-        bias = self._output_at_zero() if is_centred or self.out_bias.numel() else None
-        if bias is not None and not self._lost_bias():
+        bias = None if self.bias is None else self._output_at_zero()
+        if bias is not None and self._is_shifted() and not self._lost_bias():
             # This bias only makes up for the old rows' rounding, so it goes as far as they do.
             bias *= ((weight * old).sum(1) / old.square().sum(1)).nan_to_num(0, 0, 0)
         bits = 8 if is_vocabulary else max(self.bits, LEAST_BITS_UNCALIBRATED)
         # Under the old rotation, a small change would be rounded back to the old codes.
-        options = encode({"bits": bits, "centre": is_centred, "seed": int(self.codes.sum())})
+        seed = int(self.codes.sum())
+        options = encode({"bits": bits, "centre": is_centred, "damping": 1, "seed": seed})
         with Host().serve() as handle:
             return named_state(ops._quantize_layer(handle, options, weight, bias, inputs))
 
     def _set_bias(self, bias: Tensor, _: bool) -> None:
         self._require_loaded()
-        at_centre = bias.float() + self._times_centre()
-        change = at_centre - self._output_at_centre()
-        self.out_bias = at_centre
+        stored = bias.float() + self._shift()
+        change = stored - self._stored_bias()
+        self.out_bias = with_bias(self.out_bias, stored)
         vars(self)[history.ATTRIBUTE] = self._history().with_bias_added(change)
 
     def _require_loaded(self) -> None:
@@ -269,8 +276,10 @@ class Kernels:
     def multiply(self, input: Tensor, with_bias: bool) -> Any:
         state = self.layer.state()
         if not with_bias:
-            for name in ("centre", "out_bias"):
-                state[ENTRIES.index(name)] = state[ENTRIES.index(name)].new_empty(0)
+            centre, bias = ENTRIES.index("centre"), ENTRIES.index("out_bias")
+            state[bias] = split_bias(state[bias])[0]
+            if self.layer._is_shifted():
+                state[centre] = state[centre].new_empty(0)
         return ops.linear(input, state, self.layer.header_values)
 
     def look_up(self, indices: Tensor) -> Any:

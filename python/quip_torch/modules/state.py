@@ -28,6 +28,18 @@ def named_state(tensors: Sequence[Tensor]) -> dict[str, Tensor]:
     return dict(zip(ENTRIES, tensors, strict=True))
 
 
+def split_bias(out_bias: Tensor) -> tuple[Tensor, Tensor]:
+    """The entry as it would be without a bias, and the bias, which is empty if there is none."""
+    if out_bias.dim() == 2:  # Its first row is the centre's output.
+        return out_bias[:1], out_bias[1:].flatten()
+    return out_bias.new_empty(0), out_bias
+
+
+def with_bias(out_bias: Tensor, bias: Tensor) -> Tensor:
+    """The entry with another bias."""
+    return torch.stack([out_bias[0], bias]) if out_bias.dim() == 2 else bias
+
+
 def _has_required(names: Container[str]) -> bool:
     return all(name in names or name in _OPTIONAL for name in ENTRIES)
 

@@ -4,6 +4,8 @@
 #include <torch/nn/modules/embedding.h>
 #include <torch/nn/modules/linear.h>
 
+#include <map>
+
 #include "tests/model/net.h"
 #include "tests/nn/checkpoint.h"
 
@@ -74,7 +76,6 @@ TEST_F(Quantize, ATiedEmbeddingReadsTheHeadsCodes) {
   EXPECT_LT(worst(model->embedding(at::arange(101)), model->head->dequantize()), 1e-6);
   const at::Tensor quantized = model->forward(tokens);
   EXPECT_LT(relative_error(quantized, dense), 0.3);
-  EXPECT_LT(worst(quantized.flatten(0, 1).mean(0), dense.flatten(0, 1).mean(0)), 1e-4);
 
   auto loaded = std::make_shared<LanguageModel>();
   save_and_load(model, loaded);
@@ -217,6 +218,72 @@ TEST_F(Quantize, ASeedFixesTheCodesAndTheGlobalRandomStateIsLeftAlone) {
   };
   EXPECT_TRUE(same_state(run(7), run(7)));
   EXPECT_FALSE(same_state(run(7), run(8)));
+}
+
+TEST_F(Quantize, AModelThatNoticesItsConversionIsRefusedAndStaysDense) {
+  Net net(2);
+  const QuIPMultiheadAttention attention =
+      net.register_module("attention", QuIPMultiheadAttention(kWidth, 2));
+  const std::vector<at::Tensor> batches = activations(200, kWidth).view({50, 4, kWidth}).chunk(2);
+  const auto run = [&](const at::Tensor& x) {
+    return net.forward(std::get<0>(attention.ptr()->forward(x, x, x)));
+  };
+  const at::Tensor before = run(batches[0]);
+  const std::vector<std::string> names = net.named_parameters().keys();
+  const auto expect_refusal = [&](const std::function<at::Tensor(const at::Tensor&)>& change,
+                                  const char* cause) {
+    const auto forward = [&](const at::Tensor& x) {
+      return net.is_dense() ? run(x) : change(run(x));
+    };
+    EXPECT_ERROR(quantize(net, batches, forward, quiet()), cause);
+    EXPECT_TRUE(net.is_dense() && !attention->is_quantized() && net.is_training());
+    EXPECT_EQ(net.named_parameters().keys(), names);
+    EXPECT_TRUE(run(batches[0]).equal(before));
+  };
+  expect_refusal([](const at::Tensor& y) { return -y; },
+                 "then differs by 200% from what its codes");
+  expect_refusal([](const at::Tensor& y) { return y / 0; }, "differs in shape or in being finite");
+  expect_refusal([](const at::Tensor& y) { return y.view({7}); }, "then fails on batch 0 (shape");
+  EXPECT_EQ(quantize(net, batches, run, quiet()).quantized().layers, 6);
+}
+
+TEST_F(Quantize, PaddingChangesNoCodeWhereverItsMaskIs) {
+  struct Masked {
+    at::Tensor x;
+    at::Tensor attention_mask;
+  };
+  const at::Tensor real = at::arange(30) < at::randint(5, 30, {6, 1});
+  const at::Tensor x = activations(180, kWidth).view({6, 30, kWidth});
+  const auto state_with = [&](double padding, int way) {
+    at::manual_seed(1);
+    Net net(1);
+    QuIPMultiheadAttention attention(kWidth, 2);
+    const at::Tensor input = x.masked_fill(real.logical_not().unsqueeze(2), padding);
+    if (way == 0) {
+      quantize(
+          net, std::vector{Masked{input, real}},
+          [&](const Masked& batch) { return net.forward(batch.x); }, quiet());
+    } else if (way == 1) {
+      const std::map<std::string, at::Tensor> named = {{"x", input}, {"attention_mask", real}};
+      quantize(
+          net, std::vector{named}, [&](const auto& batch) { return net.forward(batch.at("x")); },
+          quiet());
+    } else {
+      net.register_module("attention", attention);
+      quantize(
+          net, std::vector{input},
+          [&](const at::Tensor& batch) {
+            const at::Tensor y = net.forward(batch).transpose(0, 1);
+            return std::get<0>(attention(y, y, y, real.logical_not()));
+          },
+          quiet());
+      return std::vector{net.layers[0]->state(), attention->layers().back()->state()};
+    }
+    return std::vector{net.layers[0]->state()};
+  };
+  for (const int way : {0, 1, 2}) {
+    EXPECT_TRUE(std::ranges::equal(state_with(0, way), state_with(-100, way), same_state)) << way;
+  }
 }
 
 }  // namespace

@@ -66,7 +66,8 @@ def test_a_forward_may_call_any_methods():
     with pytest.raises(ValueError, match="forward must call a method of the model"):
         quantize(model, [x], forward=lambda model, batch: None)
     quantize(model, [x], forward=lambda model, batch: model.decode(model.encode(batch, shift=5.0)))
-    assert torch.allclose(model.encoder.weight_centre.float(), 2 * x.mean(0) + 5, atol=0.03)
+    centre = model.encoder.weight_centre.float()
+    assert torch.cosine_similarity(centre, 2 * x.mean(0) + 5, 0) > 0.99999
     assert model.decoder.weight_codes.numel() > 0
 
 

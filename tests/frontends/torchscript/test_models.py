@@ -187,13 +187,17 @@ class Masked(nn.Module):
         return self.layer(x)
 
 
+def is_centred_on(layer, tokens):
+    return torch.cosine_similarity(layer.weight_centre.float(), tokens.mean((0, 1)), 0) > 0.9999
+
+
 @pytest.mark.parametrize("form", [tuple, list, dict])
 def test_padding_under_an_attention_mask_is_left_out(quantize, form):
     x, mask = torch.randn(4, 50, WIDTH), (torch.arange(50) < 30).long().expand(4, 50)
     x[:, 30:] = 1000
     batch = {"attention_mask": mask, "x": x} if form is dict else form([x, mask])
     quantized, _ = quantize(torch.jit.script(Masked()), [batch])
-    assert torch.allclose(quantized.layer.weight_centre.float(), x[:, :30].mean((0, 1)), atol=0.01)
+    assert is_centred_on(quantized.layer, x[:, :30])
 
 
 class KeyMasked(Masked):
@@ -202,19 +206,24 @@ class KeyMasked(Masked):
 
 
 @pytest.mark.parametrize("mark", [True, -torch.inf])
-def test_padding_under_a_key_padding_mask_is_left_out_or_named(quantize, tmp_path, mark):
+def test_padding_under_a_key_padding_mask_is_left_out(quantize, tmp_path, mark):
     x, padding = torch.randn(4, 50, WIDTH), torch.full((4, 50), mark)
     x[:, 30:], padding[:, :30] = 1000, 0
     quantized, _ = quantize(torch.jit.script(KeyMasked()), [(x, padding, torch.zeros(4, 50))])
-    assert torch.allclose(quantized.layer.weight_centre.float(), x[:, :30].mean((0, 1)), atol=0.01)
-    quantize(torch.jit.script(KeyMasked()), [(x, padding, padding)])
-    assert "what tgt_key_padding_mask marks was taken" in (tmp_path / "report.json").read_text()
+    assert is_centred_on(quantized.layer, x[:, :30])
+    # The first mask fits no layer. Of two that do, each must mark a token.
+    quantized, _ = quantize(torch.jit.script(KeyMasked()), [(x, padding[:, 1:], padding)])
+    assert is_centred_on(quantized.layer, x[:, :30])
+    more = padding.index_fill(1, torch.arange(20, 30), mark)
+    quantized, _ = quantize(torch.jit.script(KeyMasked()), [(x, more, padding)])
+    assert is_centred_on(quantized.layer, x[:, :30])
+    assert "Masks of one shape differ" in (tmp_path / "report.json").read_text()
 
 
 def test_an_additive_mask_selects_no_tokens(quantize):
     x, mask = torch.randn(4, 50, WIDTH), -1e4 * (torch.arange(50) >= 30).expand(4, 50)
     quantized, _ = quantize(torch.jit.script(Masked()), [(x, mask)])
-    assert torch.allclose(quantized.layer.weight_centre.float(), x.mean((0, 1)), atol=0.01)
+    assert is_centred_on(quantized.layer, x)
 
 
 class Filters(nn.Module):

@@ -59,7 +59,7 @@ TEST_P(Siblings, ShareATransformOnlyIfAllOfItIsEqual) {
   RandomLayer first = band(17, coding_of(2), kAllParts);
   first.output.permutation.clear();
   const std::vector<BFloat16Bits> extra(60, kBFloat.encode(0.25));
-  for (int part = 0; part < 7; ++part) {
+  for (int part = 0; part < 8; ++part) {
     RandomLayer second = first;
     if (part == 0) second.in_scale.back() ^= 0x40;
     if (part == 1) second.centre.back() ^= 0x40;
@@ -69,28 +69,22 @@ TEST_P(Siblings, ShareATransformOnlyIfAllOfItIsEqual) {
     Layer view = second.view();
     if (part == 5) view.fine_centre = extra.data();
     if (part == 6) view.mean_row = extra.data();
+    if (part == 7) view.centre_output = nullptr;
     expect_as_alone({first.view(), first.view(), view}, 1, 1);
   }
 }
 
 TEST_P(Siblings, TheMeanRowAddsItsProductToEveryOutput) {
-  const RandomLayer layer = band(40, coding_of(2));
-  const std::vector<BFloat16Bits> mean_row = band(41, coding_of(2)).centre;
-  Layer view = layer.view();
-  view.mean_row = mean_row.data();
-  for (const int64_t tokens : {1, 3, 17}) {
-    const Batch batch = run(view, Scalar::kFloat32, random_inputs(view, tokens, 3));
-    const std::vector<double> inputs = batch.inputs();
-    Expected expected = reference(layer.view(), batch, Activations::kInt8);
-    for (size_t output = 0; output < expected.values.size(); ++output) {
-      for (size_t i = 0; i < 60; ++i) {
-        const double centred = inputs[output / 40 * 60 + i] - kBFloat.decode(layer.centre[i]);
-        const double term = kBFloat.decode(mean_row[i]) * centred;
-        expected.values[output] += term;
-        expected.tolerances[output] += 0x1p-22 * std::abs(term);
-      }
+  for (const unsigned parts : {unsigned{kAffineParts}, unsigned{kDefaultParts | kOutScale}}) {
+    const RandomLayer layer = band(40, coding_of(2), parts);
+    const std::vector<BFloat16Bits> extra(layer.centre.rbegin(), layer.centre.rend());
+    Layer view = layer.view();
+    view.mean_row = view.fine_centre = extra.data();
+    for (const int64_t tokens : {1, 3, 17}) {
+      const Batch batch = run(view, Scalar::kFloat32, random_inputs(view, tokens, 3));
+      EXPECT_LE(worst_error(batch.outputs(), reference(view, batch, Activations::kInt8)), 1)
+          << tokens << " tokens";
     }
-    EXPECT_LE(worst_error(batch.outputs(), expected), 1) << tokens << " tokens";
   }
 }
 

@@ -57,17 +57,15 @@ TEST_P(ShimHardInputs, PermutationEntriesOutOfRangeTouchNothing) {
   EXPECT_LE(worst_error(outputs_of(layer.view(), batch), reference(layer.view(), batch)), 1);
 }
 
-// The reference knows no fine centre, so it gets inputs from which that is already taken.
 TEST_P(ShimHardInputs, AFineCentreComesOffTheInputs) {
-  const RandomLayer layer({60, {6, 10}, 17, {3, 6}, kAllParts}, 4, 14);
-  const std::vector<BFloat16Bits> fine(layer.centre.rbegin(), layer.centre.rend());
-  std::vector<double> values = random_inputs(layer.view(), 2, 15);
-  const Expected expected =
-      reference(layer.view(), {layer.view(), Scalar::kFloat64, values}, Activations::kInt8);
-  for (size_t i = 0; i < values.size(); ++i) values[i] += kBFloat.decode(fine[i % fine.size()]);
-  Layer view = layer.view();
-  view.fine_centre = fine.data();
-  EXPECT_LE(worst_error(outputs_of(view, {view, Scalar::kFloat64, values}), expected), 1);
+  for (const unsigned parts : {kAffineParts, kAllParts}) {
+    const RandomLayer layer({60, {6, 10}, 17, {3, 6}, parts}, 4, 14);
+    const std::vector<BFloat16Bits> fine(layer.centre.rbegin(), layer.centre.rend());
+    Layer view = layer.view();
+    view.fine_centre = fine.data();
+    const Batch batch(view, Scalar::kFloat64, random_inputs(view, 2, 15));
+    EXPECT_LE(worst_error(outputs_of(view, batch), reference(view, batch, Activations::kInt8)), 1);
+  }
 }
 
 // Beside an outlier, small inputs round to zero. A zero point's term must see them that way too.

@@ -16,20 +16,25 @@ std::vector<double> row_of(std::span<const Layer> bands, int64_t row) {
   for (; row >= band->output.features; ++band) row -= band->output.features;
   const int64_t width = band->input.width;
   const std::vector<uint8_t> levels = levels_of(band->coding, band->codes, row + 1, width);
-  const auto entry = [](const BFloat16Bits* array, int64_t index, double otherwise) {
-    return array ? kBFloat.decode(array[index]) : otherwise;
-  };
   std::vector<double> values(width);
   for (int64_t c = 0; c < width; ++c) {
-    values[c] = (levels[row * width + c] - entry(band->row_zero, row, band->coding.mid())) *
-                entry(band->row_scale, row, 0) * entry(band->out_scale, row, 1);
+    values[c] = (levels[row * width + c] - entry_of(band->row_zero, row, band->coding.mid())) *
+                entry_of(band->row_scale, row, 0);
   }
   values = kronecker(band->input, values, /*transposed=*/true);
   std::vector<double> weights(band->input.features);
-  for (int64_t i = 0; i < band->input.features; ++i) weights[i] += entry(band->mean_row, i, 0);
+  for (int64_t i = 0; i < band->input.features; ++i) weights[i] += entry_of(band->mean_row, i, 0);
   for (int64_t i = 0; i < band->input.features; ++i) {
     const int64_t feature = feature_at(band->input, i);
-    if (feature >= 0) weights[feature] += values[i] * entry(band->in_scale, feature, 0);
+    if (feature >= 0) weights[feature] += values[i] * entry_of(band->in_scale, feature, 0);
+  }
+  double missing = band->centre_output ? band->centre_output[row] : 0;
+  for (int64_t i = 0; band->centre_output && i < band->input.features; ++i) {
+    missing -= weights[i] * centre_of(*band, i);
+  }
+  for (int64_t i = 0; i < band->input.features; ++i) {
+    weights[i] =
+        (weights[i] + missing * share_weight_of(*band, i)) * entry_of(band->out_scale, row, 1);
   }
   return weights;
 }
@@ -70,7 +75,8 @@ TEST_F(ShimLookUp, EveryShapeAndCodingMatchesTheReferenceInOneLaunch) {
 
 TEST_F(ShimLookUp, EachRowFindsItsBand) {
   for (const int count : {1, cuda::kMaxLayers}) {
-    const Siblings bands({60, {4, 16}, 0, {}, kAffineParts}, std::vector<int64_t>(count, 3), true);
+    const Siblings bands({60, {4, 16}, 0, {}, kDefaultParts | kOutScale},
+                         std::vector<int64_t>(count, 3), true);
     std::vector<int64_t> indices(3 * count);
     std::iota(indices.rbegin(), indices.rend(), 0);
     shim::device().launches = 0;
@@ -80,7 +86,7 @@ TEST_F(ShimLookUp, EachRowFindsItsBand) {
 }
 
 TEST_F(ShimLookUp, ARowTooWideForSharedMemoryIsRotatedInTheWorkspace) {
-  const RandomLayer layer({9000, {36, 16, 16}, 20, {}, kAffineParts}, coding_at(5), 2);
+  const RandomLayer layer({9000, {36, 16, 16}, 20, {}, kDefaultParts}, coding_at(5), 2);
   ASSERT_GT(cuda::plan_look_up(layer.view(), 4, cuda::device_limits(0)).workspace_bytes, 0);
   EXPECT_LE(error_of(std::array{layer.view()}, {19, 3, 3, 0}), 1);
 }

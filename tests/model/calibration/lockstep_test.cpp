@@ -13,6 +13,12 @@
 namespace quip::testing {
 namespace {
 
+/// How far the layer's centre is from the direction of `mean`.
+double centre_error(const QuIPLinear& layer, const at::Tensor& mean) {
+  const at::Tensor centre = layer->state().tensors[LayerState::kCentre].to(at::kFloat);
+  return relative_error(centre / centre.norm(), mean / mean.norm());
+}
+
 /// Each site is given a random state as soon as the lockstep reaches it.
 struct LockstepTest : ThreeSites {
   at::Tensor quantized(size_t site, const at::Tensor& x) const {
@@ -76,7 +82,7 @@ TEST_F(LockstepTest, SiblingsShareMomentsUnlessTheirInputWasWrittenTo) {
 }
 
 TEST_F(LockstepTest, PaddingStaysOut) {
-  subject.masks.assign(batches.size(), at::arange(50).view({5, 10}) < 20);
+  subject.masks.assign(batches.size(), model::Masks(at::arange(50).view({5, 10}) < 20));
   subject.run = [&](size_t batch) { return call(0, batches[batch].view({5, 10, kWidth})); };
   run_all();
   EXPECT_LT(worst(inputs[0].mean, at::stack(batches).slice(1, 0, 20).flatten(0, 1).mean(0)), 1e-5);
@@ -87,19 +93,20 @@ using Calibration = Seeded;
 TEST_F(Calibration, ALayerCalledTwiceIsQuantizedOnceFromBothInputs) {
   Net net(1);
   net.register_module("again", net.layers[0]);
-  const at::Tensor x = at::randn({200, kWidth});
+  const at::Tensor x = at::randn({200, kWidth}) + 4 * at::randn({kWidth});
   const Report report = quantize(
       net, x.chunk(2),
       [&](const at::Tensor& batch) { return net.layers[0](batch) + net.layers[0](batch + 8); },
       quiet());
   EXPECT_EQ(report.layers.size(), 1);
-  EXPECT_LT(worst(net.layers[0]->state().tensors[LayerState::kCentre], x.mean(0) + 4), 0.02);
+  EXPECT_LT(centre_error(net.layers[0], x.mean(0) + 4), 0.005);
 }
 
 TEST_F(Calibration, AForwardThatKeepsStateGetsTheDenseInputsAndANote) {
   Net net(2);
   at::Tensor kept;
-  const std::vector<at::Tensor> batches = {at::randn({50, kWidth}), at::randn({50, kWidth}) + 8};
+  const std::vector<at::Tensor> batches = {at::randn({50, kWidth}) + 8 * at::randn({kWidth}),
+                                           at::randn({50, kWidth}) + 8};
   const Report report = quantize(
       net, batches,
       [&](const at::Tensor& x) {
@@ -110,8 +117,7 @@ TEST_F(Calibration, AForwardThatKeepsStateGetsTheDenseInputsAndANote) {
       quiet());
   ASSERT_EQ(report.notes.size(), 1);
   EXPECT_THAT(report.notes[0], HasSubstr("the forward is random or keeps state"));
-  EXPECT_LT(worst(net.layers[1]->state().tensors[LayerState::kCentre], at::cat(batches).mean(0)),
-            0.02);
+  EXPECT_LT(centre_error(net.layers[1], at::cat(batches).mean(0)), 0.005);
 }
 
 TEST_F(Calibration, AnExceptionInOneBatchUnwindsAll) {

@@ -44,7 +44,7 @@ TEST_F(Sites, AMatrixThatIsFetchedOnDemandGetsTheSameCodes) {
 
 /// A layer that takes and gives (features, tokens), as a convolution of width 1 does.
 class FeaturesFirst : public model::Kind {
-  at::Tensor input_rows(const at::Tensor& input) const override { return input.t(); }
+  RowView input_rows(const at::Tensor& input) const override { return {input.t()}; }
   int64_t feature_dim(const at::Tensor& /*output*/) const override { return 0; }
   at::Tensor run_dense(const model::DenseMatrix& matrix, const at::Tensor& input) const override {
     return at::linear(input.t(), matrix.weight).t();

@@ -129,18 +129,18 @@ TEST_F(Gpu, LargeBlocksGiveTheResultOfSmallOnes) {
 }
 
 TEST_F(Gpu, AFineCentreComesOffTheInputs) {
-  const LayerState coarse = state_of(layer_, gpu_);
-  const at::Tensor fine = coarse.tensors[LayerState::kCentre].flip(0);
-  LayerState state = coarse;
-  state.tensors[LayerState::kCentre] = at::stack({coarse.tensors[LayerState::kCentre], fine});
+  const LayerState whole = state_of(layer_, gpu_);
+  const at::Tensor half = whole.tensors[LayerState::kCentre] / 2;
+  LayerState state = whole;
+  state.tensors[LayerState::kCentre] = at::stack({half, half});
   for (const int count : {1, kMany}) {
-    const at::Tensor input = random_input(count);
-    EXPECT_LT(relative_error(run(input + fine, state), run(input, coarse)), 0.01) << count;
+    const at::Tensor input = random_input(count) + 100 * half;
+    EXPECT_LT(relative_error(run(input, state), run(input, whole)), 0.02) << count;
   }
 }
 
 TEST_F(Gpu, AHeadsBandsAndItsLookUpMatchTheReference) {
-  const Siblings bands({768, {3, 16, 16}, 0, {}, kAffineParts},
+  const Siblings bands({768, {3, 16, 16}, 0, {}, kDefaultParts | kOutScale},
                        {256, 128, 3008, 64, 640, 64, 64, 521}, /*are_bands=*/true);
   const LayerState state = state_of(bands, gpu_);
   for (const int count : {1, 3, kFew + 1}) {

@@ -40,7 +40,13 @@ inline LayerState state_of(const RandomLayer& layer, at::Device device) {
     at::Tensor& rows = state.tensors[LayerState::kRowScale];
     rows = at::stack({rows, bfloat16(layer.row_zero)});
   }
-  state.header = {kFormatVersion, codebook, layer.coding.bits, view.input.features,
+  const bool has_centre_output = !layer.centre_output.empty();
+  if (has_centre_output) {
+    at::Tensor& rows = state.tensors[LayerState::kBias];
+    rows = at::cat({copy_as(layer.centre_output, at::kFloat, device), rows})
+               .view({-1, view.output.features});
+  }
+  state.header = {has_centre_output ? 3 : 1, codebook, layer.coding.bits, view.input.features,
                   view.output.features};
   for (const Rotation& side : {view.input, view.output}) {
     state.header.insert(state.header.end(), side.factor_sizes, side.factor_sizes + kMaxFactors);
@@ -48,21 +54,22 @@ inline LayerState state_of(const RandomLayer& layer, at::Device device) {
   return state;
 }
 
-/// The bands, as one layer of version 2. The first must be the narrowest.
+/// The bands, as one layer. The first must be the narrowest.
 inline LayerState state_of(const Siblings& bands, at::Device device) {
   LayerState state = state_of(bands.layers[0], device);
-  state.header[0] = kBandedFormatVersion;
+  state.header[0] = std::max<int64_t>(state.header[0], 2);
   state.header[4] = 0;
   std::vector<at::Tensor> parts[LayerState::kEntryCount];
   for (const RandomLayer& band : bands.layers) {
     const LayerState own = state_of(band, device);
-    for (size_t i = 0; i < own.tensors.size(); ++i) parts[i].push_back(own.tensors[i].flatten());
+    for (size_t i = 0; i < own.tensors.size(); ++i)
+      parts[i].push_back(i == LayerState::kBias ? own.tensors[i] : own.tensors[i].flatten());
     state.header.insert(state.header.end(), {own.header[4], own.header[1], own.header[2]});
     state.header[4] += own.header[4];
   }
   using enum LayerState::Entry;
   for (const auto entry : {kCodes, kRowScale, kOutScale, kBias})
-    state.tensors[entry] = at::cat(parts[entry]);
+    state.tensors[entry] = at::cat(parts[entry], -1);
   state.tensors[kInScale] =
       at::stack({state.tensors[kInScale], copy_as(bands.mean_row, at::kBFloat16, device)});
   return state;

@@ -146,7 +146,7 @@ TEST_F(TrellisCodebook, RefusesWhatOnlyTheGridCanDo) {
                "codebook must be 'auto', 'trellis' or 'grid', got 'e8'");
 
   LayerState state = format::random_state(8, 8, trellis(4));
-  state.header = {kFormatVersion, 2, 4, 1 << 20, 8, 0, 0, 0, 0, 0, 0, 0, 0};
+  state.header = {1, 2, 4, 1 << 20, 8, 0, 0, 0, 0, 0, 0, 0, 0};
   EXPECT_ERROR(dequantize(state.tensors, state.header),
                "input width must be at most 545462 for this codebook at 4 bits, got 1048576");
 }

@@ -49,40 +49,56 @@ class InputStage {
   static constexpr Larger<Isa> larger{};
   static constexpr Sum<Isa> add{};
 
-  // Writes in_scale * (input - centre) / unit. The unit is a power of two near the largest
-  // difference: dividing by it is exact, and leaves nothing to overflow or underflow.
+  // Writes in_scale * (input - share * centre) / unit. The unit is a power of two near the largest
+  // value: dividing by it is exact, and leaves nothing to overflow or underflow.
   template <typename Format>
   static TokenScale scale(const Layer& layer, const typename Format::Element* input,
                           float* scaled) {
     using Real = typename Format::Real;
     using Reals = typename Format::Reals;
+    const int64_t features = layer.input.features;
     const BFloat16Bits* centre = layer.centre;
     const BFloat16Bits* fine_centre = layer.fine_centre;
     const BFloat16Bits* in_scale = layer.in_scale;
-    const auto centred = [&](int64_t i, int64_t count) QUIP_INLINE {
+    const auto centre_at = [&](int64_t i, int64_t count) QUIP_INLINE {
+      const Floats coarse = BFloatFormat<Isa>::read(centre + i, count);
+      return fine_centre ? coarse + BFloatFormat<Isa>::read(fine_centre + i, count) : coarse;
+    };
+    // A whole centre comes off before the unit is chosen, and a share of it after.
+    const bool has_share = layer.centre_output != nullptr;
+    const bool is_shifted = centre != nullptr && !has_share;
+    const auto value_at = [&](int64_t i, int64_t count) QUIP_INLINE {
       const Reals x = Format::read(input + i, count);
-      if (!centre) return x;
-      Floats middle = BFloatFormat<Isa>::read(centre + i, count);
-      if (fine_centre) middle += BFloatFormat<Isa>::read(fine_centre + i, count);
-      return x - __builtin_convertvector(middle, Reals);
+      return is_shifted ? x - __builtin_convertvector(centre_at(i, count), Reals) : x;
     };
 
     Reals peaks{};
-    for_each_vector<Isa>(layer.input.features, [&](int64_t i, int64_t count) QUIP_INLINE {
-      const Reals x = centred(i, count);
+    for_each_vector<Isa>(features, [&](int64_t i, int64_t count) QUIP_INLINE {
+      const Reals x = value_at(i, count);
       peaks = larger(larger(x, -x), peaks);
     });
     const double unit = unit_near<Real>(reduce<Isa, Real>(peaks, larger));
-
     const auto inverse = static_cast<Real>(1 / unit);
+    const auto in_units = [&](int64_t i, int64_t count) QUIP_INLINE {
+      return __builtin_convertvector(value_at(i, count) * inverse, Floats);
+    };
+
+    Floats shares{};
+    for_each_vector<Isa>(has_share ? features : 0, [&](int64_t i, int64_t count) QUIP_INLINE {
+      const Floats gain = BFloatFormat<Isa>::read(in_scale + i, count);
+      shares += (gain * in_units(i, count)) * (gain * centre_at(i, count));
+    });
+    const float share = reduce<Isa, float>(shares, add);
+
     const BFloat16Bits* mean_row = layer.mean_row;
     Floats common{};
-    for_each_vector<Isa>(layer.input.features, [&](int64_t i, int64_t count) QUIP_INLINE {
-      const Floats x = __builtin_convertvector(centred(i, count) * inverse, Floats);
-      store<Isa>(scaled + i, x * BFloatFormat<Isa>::read(in_scale + i, count));
-      if (mean_row) common += x * BFloatFormat<Isa>::read(mean_row + i, count);
+    for_each_vector<Isa>(features, [&](int64_t i, int64_t count) QUIP_INLINE {
+      Floats rest = in_units(i, count);
+      if (has_share) rest -= share * centre_at(i, count);
+      store<Isa>(scaled + i, rest * BFloatFormat<Isa>::read(in_scale + i, count));
+      if (mean_row) common += rest * BFloatFormat<Isa>::read(mean_row + i, count);
     });
-    return {.unit = unit, .common = reduce<Isa, float>(common, add)};
+    return {.unit = unit, .common = reduce<Isa, float>(common, add), .share = share};
   }
 
   // Rounds down to a power of two such that both it and its inverse are normal numbers of `Real`.

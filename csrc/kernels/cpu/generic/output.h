@@ -64,13 +64,16 @@ class OutputStage {
     using Reals = typename Format::Reals;
     const float half_step = scale.step / 2;
     const float common = scale.common;
+    const float share = scale.share;
     const auto unit = static_cast<typename Format::Real>(scale.unit);
     const BFloat16Bits* out_scale = layer.out_scale;
+    const float* centre_output = layer.centre_output;
     const float* bias = layer.bias;
     for_each_vector<Isa>(layer.output.features, [&](int64_t i, int64_t count) QUIP_INLINE {
-      Floats scaled = load<Isa>(rotated + i) * half_step;
+      Floats scaled = load<Isa>(rotated + i) * half_step + common;
+      if (centre_output) scaled += share * load<Isa>(centre_output + i, count);
       if (out_scale) scaled *= BFloatFormat<Isa>::read(out_scale + i, count);
-      Reals y = __builtin_convertvector(scaled + common, Reals) * unit;
+      Reals y = __builtin_convertvector(scaled, Reals) * unit;
       if (bias) y += __builtin_convertvector(load<Isa>(bias + i, count), Reals);
       Format::write(output + i, y, count);
     });
