@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from quip_torch.text import read_text
+from quip_torch.language.text import read_text
 
 
 def sentences(file: Path, count: int) -> list[str]:

@@ -1,5 +1,6 @@
-"""Includes point one way: a folder includes only itself and the folders before it."""
+"""Includes and imports point one way: a folder uses only itself and the folders before it."""
 
+import ast
 import re
 from pathlib import PurePosixPath
 
@@ -42,3 +43,38 @@ def test_includes_point_one_way(root):
 def test_public_headers_include_nothing_private(root):
     private = [path.name for path in sources(root / "include") if '#include "' in path.read_text()]
     assert private == []
+
+
+ROOMS = [
+    *("library", "base", "modules", "checkpoint", "calibration"),
+    *("language", "generation", "integrations", "cli"),
+]
+
+
+def backward_imports(room, text):
+    names = []
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    own = [name for name in names if name.startswith("quip_torch.")]
+    return [name for name in own if name.split(".")[1] not in ROOMS[: ROOMS.index(room) + 1]]
+
+
+def test_the_check_sees_an_import_against_the_order():
+    text = "import quip_torch.base.undo\ndef f():\n from quip_torch import cli, library, load"
+    assert backward_imports("modules", text) == ["quip_torch.cli", "quip_torch.load"]
+
+
+def test_python_imports_point_one_way(root):
+    package = root / "python/quip_torch"
+    loose = {path.stem for path in package.glob("*.py")}
+    assert loose == {"__init__", "__main__", "library", "moved"}
+    assert {path.parent.name for path in package.glob("*/__init__.py")} == set(ROOMS[1:])
+    found = {
+        str(path.relative_to(package)): backward_imports(room, path.read_text())
+        for room in ROOMS
+        for path in (package / room).rglob("*.py")
+    }
+    assert {path: names for path, names in found.items() if names} == {}

@@ -11,8 +11,8 @@ import torch
 from quip_torch import evaluation
 from quip_torch.cli import calibration, evaluate
 from quip_torch.cli.models import Source
-from quip_torch.dense import weight_and_bias
-from quip_torch.language_model import LanguageModel, as_batches
+from quip_torch.language.language_model import LanguageModel, as_batches
+from quip_torch.modules.dense import weight_and_bias
 from torch import nn
 
 from ..folder import digest

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from quip_torch.evaluation import Estimate
+from quip_torch.language.evaluation import Estimate
 
 from ..folder import Folder
 from . import plan

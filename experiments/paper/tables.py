@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from quip_torch.cli.arguments import TASK_TITLES
-from quip_torch.evaluation import Estimate
+from quip_torch.language.evaluation import Estimate
 
 from ..markdown import markdown_table
 from . import plan

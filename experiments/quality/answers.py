@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from quip_torch.chat_template import answer_end_tokens, prompt_tokens
-from quip_torch.language_model import LanguageModel, Tokenizer
+from quip_torch.language.chat_template import answer_end_tokens, prompt_tokens
+from quip_torch.language.language_model import LanguageModel, Tokenizer
 
 TOKENS = 40  # The most in an answer.
 BATCH_SIZE = 34

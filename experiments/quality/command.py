@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from quip_torch.cli import guarded
 from quip_torch.cli.arguments import Parser, path, whole_number
-from quip_torch.text import read_text
+from quip_torch.language.text import read_text
 
 from ..folder import Folder, digest
 from . import plan, report

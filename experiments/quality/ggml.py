@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from quip_torch.dense import linear_class, weight_and_bias
+from quip_torch.modules.dense import linear_class, weight_and_bias
 from torch import Tensor, nn
 
 TYPE_NUMBERS = {"q4_0": 2, "q2_K": 10, "q6_K": 14}  # Of enum ggml_type.

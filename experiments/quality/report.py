@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
-from quip_torch.evaluation import Estimate
+from quip_torch.language.evaluation import Estimate
 
 from ..folder import Folder
 from ..markdown import markdown_table

@@ -17,8 +17,14 @@ from quip_torch.cli import guarded
 from quip_torch.cli.arguments import Parser, path, whole_number
 from quip_torch.cli.evaluate import read_windows
 from quip_torch.cli.models import Source
-from quip_torch.evaluation import Estimate
-from quip_torch.language_model import LanguageModel, Tokenizer, divergences, logits_at, token_losses
+from quip_torch.language.evaluation import Estimate
+from quip_torch.language.language_model import (
+    LanguageModel,
+    Tokenizer,
+    divergences,
+    logits_at,
+    token_losses,
+)
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 

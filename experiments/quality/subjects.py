@@ -10,7 +10,7 @@ import torch
 import transformers as hf
 from quip_torch import evaluation, sample_batches
 from quip_torch.cli import calibration, evaluate
-from quip_torch.language_model import as_batches
+from quip_torch.language.language_model import as_batches
 from torch import Tensor
 
 from ..sentences import sentences

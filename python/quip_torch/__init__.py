@@ -4,11 +4,16 @@
 from quip_torch.library import cmake_prefix_path
 
 # isort: split
-from quip_torch import huggingface, onnx
-from quip_torch.checkpoint import load, save
-from quip_torch.dequantization import dequantize
+from quip_torch import integrations, moved
+from quip_torch.base.host import Progress
+from quip_torch.base.options import Options
+from quip_torch.base.report import LayerReport, Quality, Report, Totals, Tuning
+from quip_torch.calibration.quantization import quantize
+from quip_torch.checkpoint.dequantization import dequantize
+from quip_torch.checkpoint.saving import load, save
 from quip_torch.generation import compile_generation, export_step
-from quip_torch.host import Progress
+from quip_torch.language import evaluation, language_model, sampling, text
+from quip_torch.language.samples import sample_batches
 from quip_torch.modules import (
     QuIPConv1d,
     QuIPConv2d,
@@ -19,10 +24,6 @@ from quip_torch.modules import (
     QuIPMatrix,
     QuIPMultiheadAttention,
 )
-from quip_torch.options import Options
-from quip_torch.quantization import quantize
-from quip_torch.report import LayerReport, Quality, Report, Totals, Tuning
-from quip_torch.samples import sample_batches
 
 __all__ = [
     "LayerReport",
@@ -43,12 +44,16 @@ __all__ = [
     "cmake_prefix_path",
     "compile_generation",
     "dequantize",
+    "evaluation",
     "export_step",
+    "language_model",
     "load",
     "quantize",
     "sample_batches",
+    "sampling",
     "save",
+    "text",
 ]
 
-huggingface.register()
-onnx.register()
+integrations.register()
+moved.register()

@@ -159,7 +159,7 @@ def test_sums_go_to_the_device_that_the_group_serves(monkeypatch, tmp_path):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     dist.init_process_group("gloo", init_method=(tmp_path / "store").as_uri(), rank=0, world_size=1)
     try:
-        with quip_torch.host.Host(group=dist.group.WORLD).serve() as handle:
+        with quip_torch.base.host.Host(group=dist.group.WORLD).serve() as handle:
             total = torch.ones(2)
             monkeypatch.setattr(dist, "get_backend_config", lambda _: "fake:nccl")
             monkeypatch.setattr(

@@ -29,7 +29,7 @@ def test_the_public_header_has_a_field_for_each_option(names, root):
 
 def test_python_has_a_type_for_each_option(names, root):
     # Parsed, because the package does not import under every torch that the library supports.
-    source = ast.parse((root / "python/quip_torch/options.py").read_text())
+    source = ast.parse((root / "python/quip_torch/base/options.py").read_text())
     (options,) = (node for node in source.body if getattr(node, "name", "") == "Options")
     fields = [line.target.id for line in options.body if isinstance(line, ast.AnnAssign)]
     assert sorted(fields) == sorted(names)

@@ -11,8 +11,8 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 from quip_torch import text
-from quip_torch.chat_template import Chats
-from quip_torch.data import documents
+from quip_torch.language.chat_template import Chats
+from quip_torch.language.data import documents
 from tiny_language_model import make_chat
 
 TEXTS = ['"Late", she said;\tagain | again', "Two\nlines, café", "Plain."]

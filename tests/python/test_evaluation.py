@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 from quip_torch import evaluation
-from quip_torch.evaluation import Estimate, Question
+from quip_torch.language.evaluation import Estimate, Question
 from tiny_language_model import (
     CONTEXT,
     PROSE,

@@ -6,8 +6,8 @@ import torch
 import transformers as hf
 from nets import is_unchanged, relative_error, snapshot
 from quip_torch import QuIPLinear
-from quip_torch.huggingface.experts import Split
-from quip_torch.precision import in_a_fast_type
+from quip_torch.base.precision import in_a_fast_type
+from quip_torch.modules.experts import Split
 from tiny_transformers import MIXTURE, batch_for, tiny_model
 from torch import nn
 from transformers.integrations.moe import batched_mm_experts_forward, use_experts_implementation
@@ -116,6 +116,6 @@ def test_dense_experts_that_were_split_in_float32_get_their_type_back():
 
 
 def test_bfloat16_is_widened_on_a_system_that_does_not_describe_its_cpu(monkeypatch, tmp_path):
-    monkeypatch.setattr("quip_torch.precision.CPU_INFO", tmp_path / "absent")
+    monkeypatch.setattr("quip_torch.base.precision.CPU_INFO", tmp_path / "absent")
     with in_a_fast_type(model := tiny_model("mixtral").bfloat16()):
         assert model.dtype == torch.float32

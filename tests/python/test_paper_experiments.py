@@ -7,7 +7,7 @@ import statistics
 from pathlib import Path
 
 import pytest
-from quip_torch.options import encode
+from quip_torch.base.options import encode
 from tiny_language_model import PROSE, save_model, write_tasks
 
 

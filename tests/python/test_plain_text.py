@@ -9,9 +9,9 @@ from random import Random
 import pytest
 import transformers
 from quip_torch import cli
-from quip_torch.chat_template import Chats, prompt_tokens, render
 from quip_torch.cli import calibration, evaluate
 from quip_torch.cli.terminal import printable
+from quip_torch.language.chat_template import Chats, prompt_tokens, render
 from safetensors.torch import load_file, save_file
 from tiny_language_model import PROSE, make_chat, make_tokenizer, write_records
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers

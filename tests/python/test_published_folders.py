@@ -14,7 +14,7 @@ from quip_torch import cli
 from quip_torch.cli import saving
 from quip_torch.cli.companions import Companions
 from quip_torch.cli.output import files_in
-from quip_torch.huggingface.stepping import CachedStep
+from quip_torch.language.stepping import CachedStep
 from safetensors.torch import load_file, save_file
 from tiny_language_model import PROSE, TEMPLATES, VOCABULARY, make_model, make_tokenizer
 

@@ -9,7 +9,7 @@ import pytest
 import quip_torch
 import torch
 from quip_torch import evaluation, text
-from quip_torch.options import encode
+from quip_torch.base.options import encode
 from tiny_language_model import PROSE, VOCABULARY, make_chat
 
 

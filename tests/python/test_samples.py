@@ -9,9 +9,10 @@ import pytest
 import quip_torch
 import torch
 from nets import is_unchanged, snapshot
-from quip_torch import samples, sampling
-from quip_torch.chat_template import render
-from quip_torch.conversations import Conversations
+from quip_torch import sampling
+from quip_torch.language import samples
+from quip_torch.language.chat_template import render
+from quip_torch.language.conversations import Conversations
 from tiny_language_model import (
     CONTEXT,
     TEMPLATES,

@@ -6,7 +6,7 @@ import os
 import pytest
 import torch
 from quip_torch import text
-from quip_torch.language_model import encoder, start_tokens
+from quip_torch.language.language_model import encoder, start_tokens
 from tiny_language_model import PROSE, make_tokenizer
 
 

@@ -62,7 +62,10 @@ def python_names():
         defined = [n for n, v in vars(module).items() if inspect.isfunction(v) and n[0] != "_"]
         defined = [n for n in defined if getattr(module, n).__module__.startswith("quip_torch")]
         for name in getattr(module, "__all__", defined):
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            value, path = (
+                getattr(module, name),
+                f"{module.__name__.replace('.language.', '.')}.{name}",
+            )
             found[path] = signature(value)
             if inspect.isclass(value):
                 for member, part in members(value).items():

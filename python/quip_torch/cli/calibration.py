@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from quip_torch import text
-from quip_torch.chat_template import Chats
-from quip_torch.data import documents
-from quip_torch.language_model import LanguageModel, Tokenizer, start_tokens
-from quip_torch.options import Options
-from quip_torch.samples import SEQUENCES, sample_batches
+from quip_torch.base.options import Options
+from quip_torch.language import text
+from quip_torch.language.chat_template import Chats
+from quip_torch.language.data import documents
+from quip_torch.language.language_model import LanguageModel, Tokenizer, start_tokens
+from quip_torch.language.samples import SEQUENCES, sample_batches
 
 SEQUENCES_FOR_BEST = 2 * SEQUENCES
 HELD_OUT = 2

@@ -8,11 +8,16 @@ from contextlib import suppress
 
 import torch
 
-from quip_torch.chat_template import Message, answer_end_tokens, has_template, prompt_tokens
 from quip_torch.cli.generate import Streamer, load, require_utf8, write
 from quip_torch.cli.models import Source
 from quip_torch.cli.terminal import tell
-from quip_torch.language_model import LanguageModel, Tokenizer, context_length
+from quip_torch.language.chat_template import (
+    Message,
+    answer_end_tokens,
+    has_template,
+    prompt_tokens,
+)
+from quip_torch.language.language_model import LanguageModel, Tokenizer, context_length
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import nn
 
-from quip_torch.language_model import LanguageModel
+from quip_torch.language.language_model import LanguageModel
 
 
 def small_tables(model: LanguageModel) -> list[str]:

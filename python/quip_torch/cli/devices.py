@@ -2,7 +2,7 @@
 
 import torch
 
-from quip_torch.language_model import LanguageModel
+from quip_torch.language.language_model import LanguageModel
 from quip_torch.library import ops
 
 # Of a device's free memory, what the weights may take. Activations and the rounding need the rest.

@@ -8,14 +8,14 @@ from typing import Any
 
 from torch import Tensor
 
-from quip_torch import evaluation, text
-from quip_torch.chat_template import Chats
 from quip_torch.cli.arguments import TASK_TITLES
 from quip_torch.cli.models import Source
 from quip_torch.cli.terminal import printable, tell
-from quip_torch.data import documents
-from quip_torch.evaluation import Estimate, Question
-from quip_torch.language_model import LanguageModel, Tokenizer, start_tokens
+from quip_torch.language import evaluation, text
+from quip_torch.language.chat_template import Chats
+from quip_torch.language.data import documents
+from quip_torch.language.evaluation import Estimate, Question
+from quip_torch.language.language_model import LanguageModel, Tokenizer, start_tokens
 
 LABELS = {
     "perplexity_ratio": "perplexity over dense",

@@ -10,7 +10,7 @@ from transformers import GenerationConfig, StoppingCriteria, StoppingCriteriaLis
 from quip_torch.cli.models import Source
 from quip_torch.cli.terminal import printable, tell
 from quip_torch.generation import compile_generation
-from quip_torch.language_model import LanguageModel, Tokenizer, context_length
+from quip_torch.language.language_model import LanguageModel, Tokenizer, context_length
 
 # Of a folder's settings for generation, these apply, and its stop strings. The others choose a way
 # to search or a form of output, where the command always streams one sequence.

@@ -10,11 +10,11 @@ from transformers.models.auto import modeling_auto
 from transformers.utils.hub import cached_file
 from transformers.utils.peft_utils import ADAPTER_CONFIG_NAME, find_adapter_config_file
 
-from quip_torch.chat_template import has_template
 from quip_torch.cli import devices, weights
 from quip_torch.cli.weights import Weights
-from quip_torch.huggingface import versions
-from quip_torch.language_model import (
+from quip_torch.integrations.transformers import versions
+from quip_torch.language.chat_template import has_template
+from quip_torch.language.language_model import (
     LanguageModel,
     Tokenizer,
     context_length,

@@ -5,17 +5,17 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import cast
 
+from quip_torch.base.host import Bars
+from quip_torch.base.options import Options, encode
+from quip_torch.base.precision import in_a_fast_type
+from quip_torch.calibration.quantization import quantize
 from quip_torch.cli import calibration, dense_parts, devices, saving
 from quip_torch.cli.companions import Companions
 from quip_torch.cli.models import Source
 from quip_torch.cli.output import require_outside, whole_folder
 from quip_torch.cli.terminal import printable, tell
 from quip_torch.cli.verdict import verdict
-from quip_torch.host import Bars
-from quip_torch.language_model import as_batches, calibration_length
-from quip_torch.options import Options, encode
-from quip_torch.precision import in_a_fast_type
-from quip_torch.quantization import quantize
+from quip_torch.language.language_model import as_batches, calibration_length
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from quip_torch import checkpoint
+from quip_torch.base.report import Report
+from quip_torch.checkpoint import checksums
+from quip_torch.checkpoint.saving import save as save_checkpoint
 from quip_torch.cli.companions import Companions
 from quip_torch.cli.output import REPORT, RESCUED, files_in, follow_umask
 from quip_torch.cli.terminal import listed
 from quip_torch.cli.weights import Weights
-from quip_torch.huggingface import checksums
-from quip_torch.language_model import LanguageModel, Tokenizer
-from quip_torch.report import Report
+from quip_torch.language.language_model import LanguageModel, Tokenizer
 
 
 class Rest(NamedTuple):
@@ -61,7 +61,7 @@ def save(model: LanguageModel, rest: Rest, report: Report, folder: Path) -> None
         return f"the finished model is in {folder}"
 
     def tensors(folder: Path) -> str:
-        checkpoint.save(model, path := folder / "model.safetensors")
+        save_checkpoint(model, path := folder / "model.safetensors")
         return f"its tensors are in {path}, which quip_torch.load reads into the dense model"
 
     try:

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from quip_torch.base.options import Options
+from quip_torch.base.report import Report
 from quip_torch.cli.arguments import BITS
-from quip_torch.options import Options
-from quip_torch.report import Report
 
 # KL divergence in nats a token. docs/command-line.md says how these were set.
 NOTICEABLE_FROM = 0.1

@@ -7,8 +7,8 @@ from transformers import PreTrainedModel, core_model_loading, modeling_utils
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.quantizers.auto import AutoHfQuantizer, AutoQuantizationConfig
 
-from quip_torch.huggingface import files
-from quip_torch.language_model import LanguageModel
+from quip_torch.checkpoint import files
+from quip_torch.language.language_model import LanguageModel
 
 # Formats that models are published in, and that transformers makes dense without other packages.
 DEQUANTIZED = ("fp8", "mxfp8", "mxfp4")

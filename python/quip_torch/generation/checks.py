@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from transformers import GenerationMixin
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from quip_torch import offloading
-from quip_torch.language_model import LanguageModel
+from quip_torch.base import offloading
+from quip_torch.language.language_model import LanguageModel
 
 _READS_VALUES = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
 # Over the logits' spread. Rounding to int8 and to bfloat16 leaves a few hundredths.

@@ -21,7 +21,7 @@ from quip_torch.generation import checks
 from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.siblings import JoinSiblings
 from quip_torch.generation.twin import twin_of
-from quip_torch.language_model import LanguageModel
+from quip_torch.language.language_model import LanguageModel
 
 _LEAST_CAPACITY = 256  # Tokens. Attention reads a static cache whole.
 # While one thread captures, torch lets no other capture, or draw random numbers on the device.

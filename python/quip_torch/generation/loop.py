@@ -16,11 +16,11 @@ from torch import Tensor, nn
 from transformers import GenerationMixin
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
+from quip_torch.base.wrapping import around
 from quip_torch.generation import graph, step
 from quip_torch.generation.checks import Unsupported, is_plain, states_of
 from quip_torch.generation.fingerprint import fingerprint
-from quip_torch.language_model import LanguageModel
-from quip_torch.wrapping import around
+from quip_torch.language.language_model import LanguageModel
 
 Step = step.Step | graph.Step
 

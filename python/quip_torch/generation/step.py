@@ -13,7 +13,7 @@ from quip_torch.generation.checks import Unsupported, check_logits, plain_modes
 from quip_torch.generation.layout import named_tensors
 from quip_torch.generation.sources import sources_of
 from quip_torch.generation.tracing import Trace, traces
-from quip_torch.language_model import LanguageModel
+from quip_torch.language.language_model import LanguageModel
 from quip_torch.library import ops
 
 _NOT_CACHED = "its step is not in the cache"

@@ -17,7 +17,7 @@ from transformers.cache_utils import DynamicCache
 from quip_torch.generation.checks import Unsupported, check_model, explained
 from quip_torch.generation.recorder import OPERANDS, Recorder, Segment
 from quip_torch.generation.twin import twin_of
-from quip_torch.language_model import LanguageModel
+from quip_torch.language.language_model import LanguageModel
 
 ATTENDED_SLOT = 3
 NO_WINDOW = sys.maxsize

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from quip_torch.language_model import LanguageModel
+from quip_torch.language.language_model import LanguageModel
 
 
 def twin_of(model: LanguageModel) -> LanguageModel:

@@ -8,9 +8,9 @@ from quip_torch.modules.convolution import QuIPConv1d, QuIPConv2d
 from quip_torch.modules.embedding import QuIPEmbedding
 from quip_torch.modules.linear import QuIPLinear
 from quip_torch.modules.matrix import QuIPMatrix
+from quip_torch.modules.quantized import Quantized
 from quip_torch.modules.recurrent import QuIPGRU, QuIPLSTM
 from quip_torch.modules.state import ENTRIES
-from quip_torch.quantized import Quantized
 
 __all__ = [
     "ENTRIES",

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from quip_torch import dense
-from quip_torch.computed import FIXED, computed
 from quip_torch.library import ops
+from quip_torch.modules import dense
+from quip_torch.modules.computed import FIXED, computed
 from quip_torch.modules.linear import QuIPLinear, layers_for
+from quip_torch.modules.quantized import Quantized, dense_if_built
 from quip_torch.modules.state import State
-from quip_torch.quantized import Quantized, dense_if_built
 
 _SPENT = ("in_proj_weight", "in_proj_bias", "q_proj_weight", "k_proj_weight", "v_proj_weight")
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from quip_torch import dense
-from quip_torch.computed import computed
+from quip_torch.modules import dense
+from quip_torch.modules.computed import computed
 from quip_torch.modules.linear import layers_for
 from quip_torch.modules.matrix import QuIPMatrix
+from quip_torch.modules.quantized import Quantized, dense_if_built
 from quip_torch.modules.state import State
-from quip_torch.quantized import Quantized, dense_if_built
 
 
 def as_filters(matrix: Tensor, kernel_size: tuple[int, ...]) -> Tensor:

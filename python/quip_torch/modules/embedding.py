@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from quip_torch import dense
+from quip_torch.modules import dense
 from quip_torch.modules.linear import layers_for
 from quip_torch.modules.matrix import Kernels, QuIPMatrix
+from quip_torch.modules.quantized import Quantized
 from quip_torch.modules.state import ENTRIES, State
-from quip_torch.quantized import Quantized
 
 
 class QuIPEmbedding(Quantized, nn.Embedding):

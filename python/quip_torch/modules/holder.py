@@ -9,14 +9,20 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from quip_torch import dense
-from quip_torch.computed import computed
+from quip_torch.modules import dense
+from quip_torch.modules.computed import computed
 from quip_torch.modules.convolution import as_filters, as_matrix
 from quip_torch.modules.linear import QuIPLinear
 from quip_torch.modules.matrix import Kernels, QuIPMatrix
+from quip_torch.modules.products import Operand
+from quip_torch.modules.quantized import (
+    Quantized,
+    change_class,
+    dense_if_built,
+    outline_of,
+    remember,
+)
 from quip_torch.modules.state import State
-from quip_torch.products import Operand
-from quip_torch.quantized import Quantized, change_class, dense_if_built, outline_of, remember
 
 LINKS = "_quip_links"
 

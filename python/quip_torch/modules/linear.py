@@ -6,14 +6,13 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self, Unpack
 
-from quip_torch import dense
-from quip_torch.host import Host
+from quip_torch.base.host import Host
+from quip_torch.base.options import Options, encode
 from quip_torch.library import ops
-from quip_torch.modules import prepared
+from quip_torch.modules import dense, prepared
 from quip_torch.modules.matrix import QuIPMatrix
+from quip_torch.modules.quantized import outline_of, remember
 from quip_torch.modules.state import State, named_state
-from quip_torch.options import Options, encode
-from quip_torch.quantized import outline_of, remember
 
 
 class QuIPLinear(QuIPMatrix, nn.Linear):  # type: ignore[misc,override]

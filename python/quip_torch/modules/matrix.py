@@ -8,11 +8,14 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from quip_torch import dense, offloading
-from quip_torch.computed import FIXED, computed
-from quip_torch.host import Host
+from quip_torch.base import offloading
+from quip_torch.base.host import Host
+from quip_torch.base.options import encode
 from quip_torch.library import ops
-from quip_torch.modules import history, prepared
+from quip_torch.modules import dense, history, prepared
+from quip_torch.modules.computed import FIXED, computed
+from quip_torch.modules.products import Operand, Window
+from quip_torch.modules.quantized import Outline, Quantized, remember
 from quip_torch.modules.state import (
     ENTRIES,
     State,
@@ -25,9 +28,6 @@ from quip_torch.modules.state import (
     split_bias,
     with_bias,
 )
-from quip_torch.options import encode
-from quip_torch.products import Operand, Window
-from quip_torch.quantized import Outline, Quantized, remember
 
 # Rounding without calibration data needs this width to add little to a layer's error.
 LEAST_BITS_UNCALIBRATED = 4

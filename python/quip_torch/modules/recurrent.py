@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-from quip_torch import dense
-from quip_torch.computed import FIXED
-from quip_torch.import_hook import when_imported
+from quip_torch.base.import_hook import when_imported
 from quip_torch.library import ops
+from quip_torch.modules import dense
+from quip_torch.modules.computed import FIXED
 from quip_torch.modules.linear import layers_for
 from quip_torch.modules.matrix import QuIPMatrix
+from quip_torch.modules.quantized import Quantized, dense_if_built
 from quip_torch.modules.state import State
-from quip_torch.quantized import Quantized, dense_if_built
 
 
 def recur(

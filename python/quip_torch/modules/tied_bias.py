@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from quip_torch import dense
-from quip_torch.quantized import Quantized, change_class
+from quip_torch.modules import dense
+from quip_torch.modules.quantized import Quantized, change_class
 
 _LAYER = "_quip_bias_of"
 

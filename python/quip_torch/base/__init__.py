@@ -1,0 +1,1 @@
+"""The library's options, report and callbacks, and small tools for torch modules."""

@@ -1,0 +1,1 @@
+"""Quantizes a whole model: finds its layers, and runs its batches for the library."""

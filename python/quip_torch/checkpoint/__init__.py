@@ -1,0 +1,1 @@
+"""Turns modules quantized or dense in place, and saves and loads them."""

@@ -1,0 +1,48 @@
+"""Dense weights to save with a wrong shape.
+
+Without quip_torch, a library would make up the missing weights and go on. A wrong shape stops it.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from quip_torch.modules import (
+    QuIPConv1d,
+    QuIPConv2d,
+    QuIPEmbedding,
+    QuIPGRU,
+    QuIPLSTM,
+    QuIPMatrix,
+    QuIPMultiheadAttention,
+    experts,
+    holder,
+)
+
+
+def tensors(model: nn.Module) -> dict[str, Tensor]:
+    return {name: torch.zeros(0) for name in names(model)}
+
+
+def names(model: nn.Module) -> list[str]:
+    mixtures = {path: module for path, module in model.named_modules() if experts.is_split(module)}
+    in_mixtures = {layer for module in mixtures.values() for layer in module.modules()}
+    weights, others = [], [experts.stack_name(path) for path in mixtures]
+    for path, module in model.named_modules():
+        if isinstance(module, QuIPMatrix) and module not in in_mixtures:
+            parent, _, child = path.rpartition(".")
+            if replaced := _parameter_behind(model.get_submodule(parent), child):
+                others.append(f"{parent}.{replaced}".removeprefix("."))
+            else:
+                weights.append(f"{path}.weight".removeprefix("."))
+    return weights or others
+
+
+def _parameter_behind(parent: nn.Module, child: str) -> str:
+    """The dense module's parameter that its layer `child` replaced, or '' if that was a layer."""
+    if isinstance(parent, QuIPConv1d | QuIPConv2d | QuIPEmbedding):
+        return "weight"
+    if isinstance(parent, QuIPLSTM | QuIPGRU):
+        return f"weight_{child}"
+    if isinstance(parent, QuIPMultiheadAttention) and child != "out_proj":
+        return f"{child}_weight" if parent.in_proj_weight is None else "in_proj_weight"
+    return next((name for name, link in holder.links_of(parent).items() if link.layer == child), "")

@@ -1,0 +1,83 @@
+"""Steps around another library's own reading and writing of a checkpoint."""
+
+import os
+import zipfile
+from collections.abc import Container, Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from quip_torch.checkpoint import checksums
+from quip_torch.checkpoint.conversion import convert, layer_of, lenders_in, match_states
+from quip_torch.modules import ENTRIES, QuIPMatrix, dense
+from quip_torch.modules.state import State, take_states
+
+
+def can_be_mapped(file: str | os.PathLike[str]) -> bool:
+    """Every file can, except one in torch's old format."""
+    return os.fspath(file).endswith(".safetensors") or zipfile.is_zipfile(file)
+
+
+def mapped(files: Sequence[str | os.PathLike[str]] | None) -> dict[str, Tensor]:
+    """A checkpoint's tensors, mapped into memory where that can be done, and otherwise read."""
+    from safetensors.torch import load_file  # Each of the libraries depends on it.
+
+    def read(file: str) -> dict[str, Tensor]:
+        if file.endswith(".safetensors"):
+            checksums.check(file)
+            return load_file(file)
+        return dict(torch.load(file, "cpu", weights_only=True, mmap=can_be_mapped(file)))
+
+    if not files:
+        raise ValueError(f"quip: a quantized model must come from files, got {files}")
+    with torch.device("cpu"):
+        return {name: tensor for file in files for name, tensor in read(os.fspath(file)).items()}
+
+
+def has_layers(stored: Mapping[str, Tensor]) -> bool:
+    """Whether the checkpoint holds a quantized layer."""
+    return bool(take_states(dict(stored)))
+
+
+def convert_like(model: nn.Module, stored: dict[str, Tensor]) -> dict[QuIPMatrix, State]:
+    """Quantizes the layers that the checkpoint has quantized. `stored` keeps its other tensors."""
+    states = take_states(stored)
+    matched = match_states(model, states, stored)
+    for path in states:
+        raise ValueError(f"quip: the model must have the checkpoint's layers, got no '{path}'")
+    convert(model, matched, lenders_in(model, list(matched), stored))
+    return {layer_of(matrix): state for matrix, state in matched.items()}
+
+
+def missing_matrices(model: nn.Module, stored: Container[str]) -> list[str]:
+    """The layers whose dense weights the checkpoint has under none of their names."""
+    parameters = list(model.named_parameters(remove_duplicate=False))
+    found = {id(tensor) for name, tensor in parameters if name in stored}
+    return [
+        f"{path}.{matrix.parameter}".removeprefix(".")
+        for path, module in model.named_modules()
+        for matrix in dense.matrices_of(module)
+        if matrix.parameter in module._parameters
+        if id(module._parameters[matrix.parameter]) not in found
+    ]
+
+
+def set_states(states: Mapping[QuIPMatrix, State]) -> None:
+    """A library may cast the tensors, and leaves them where the file has them, which is not always
+    at the alignment that the kernels need. An offloaded layer is read from the library's copy."""
+    for layer, state in states.items():
+        if not (codes := layer.codes).is_meta:
+            layer.set_state(
+                {name: part.to(codes.device, copy=True) for name, part in state.items()}
+            )
+
+
+def unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """safetensors refuses one tensor under two names, as a layer with two parents has."""
+    result, seen = dict(tensors), set()
+    for name, tensor in tensors.items():
+        if name.rpartition(".")[2] in ENTRIES and not tensor.is_meta:
+            if tensor.data_ptr() in seen:
+                result[name] = tensor.clone()
+            seen.add(tensor.data_ptr())
+    return result

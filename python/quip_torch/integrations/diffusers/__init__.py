@@ -1,0 +1,1 @@
+"""diffusers: its models and its pipelines."""

@@ -1,0 +1,94 @@
+"""Adapts PEFT where it looks for a layer's parameters. Importing this module does it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from peft.peft_model import PeftModel
+from peft.tuners.tuners_utils import BaseTuner, BaseTunerLayer
+from peft.utils.other import ModulesToSaveWrapper
+from torch import nn
+from transformers.pytorch_utils import Conv1D
+
+from quip_torch.base.undo import all_or_nothing
+from quip_torch.base.wrapping import around
+from quip_torch.checkpoint import changes
+from quip_torch.checkpoint.dequantization import dequantize, restore
+from quip_torch.modules import QuIPLinear, history, holds_quantized
+from quip_torch.modules.quantized import Quantized
+
+
+@changes.listen
+def mark(root: nn.Module) -> None:
+    """An adapter notes whether its layer's weight is transposed. That of a Conv1D is, until it is
+    quantized, and a merge into a square one would go wrong with no error."""
+    for layer in [each for each in root.modules() if isinstance(each, BaseTunerLayer)]:
+        base = layer.get_base_layer()
+        if isinstance(base, QuIPLinear | Conv1D):
+            for part in layer.modules():
+                if "fan_in_fan_out" in vars(part):
+                    part.fan_in_fan_out = isinstance(base, Conv1D)
+
+
+@around(BaseTuner, "inject_adapter")
+def _inject(
+    original: Callable[..., None], tuner: Any, model: Any, adapter_name: str, *a: Any, **k: Any
+) -> None:
+    """PEFT knows a tie by a shared parameter. Without one, an adapter that is meant for both the
+    embedding and the head would reach only the first."""
+    config = tuner.peft_config[adapter_name]
+    options = ("trainable_token_indices", "token_indices", "ensure_weight_tying")
+    is_tied = getattr(getattr(model, "config", None), "tie_word_embeddings", False)
+    if not holds_quantized(model):
+        return original(tuner, model, adapter_name, *a, **k)
+    if getattr(config, "bias", None) == "all":
+        _require_dense_biases(model)
+    # PEFT may yet try a write that is refused, as it does for bias="lora_only".
+    with all_or_nothing(model):
+        if is_tied and any(getattr(config, name, None) for name in options):
+            restore(model, model.get_input_embeddings().modules())
+            changes.announce(model)
+        original(tuner, model, adapter_name, *a, **k)
+
+
+def _require_dense_biases(model: nn.Module) -> None:
+    for path, module in model.named_modules():
+        if isinstance(module, Quantized) and module._lost_bias():
+            raise ValueError(
+                f"quip: an adapter's bias must not be 'all' if a quantized layer has a bias, got "
+                f"layer '{path}', whose bias is fixed; use bias='none', with lora_bias=True to "
+                "train a bias in each adapter"
+            )
+
+
+@around(BaseTuner, "merge_and_unload")
+def _merge_for_good(original: Callable[..., Any], tuner: Any, *a: Any, **k: Any) -> Any:
+    """Nothing can unmerge it now, so the layers let go of their earlier codes."""
+    model = original(tuner, *a, **k)
+    for module in model.modules():
+        vars(module).pop(history.ATTRIBUTE, None)
+    return model
+
+
+@around(ModulesToSaveWrapper, "update")
+def _copy(
+    original: Callable[..., None], wrapper: Any, adapter_name: str, *a: Any, **k: Any
+) -> None:
+    """The adapter's copy of a module is there to be trained, so it is dense."""
+    original(wrapper, adapter_name, *a, **k)
+    if holds_quantized(copy := wrapper.modules_to_save[adapter_name]):
+        dequantize(copy).requires_grad_(adapter_name in wrapper.active_adapters)
+
+
+@around(PeftModel, "_setup_prompt_encoder")
+def _prompt(original: Callable[..., None], model: Any, *arguments: Any, **keywords: Any) -> None:
+    """PEFT knows the embedding by a parameter of the vocabulary's size, so it is shown one."""
+    base = model.base_model
+    embedding: Any = base.get_input_embeddings() if holds_quantized(base) else None
+    is_quantized = isinstance(embedding, Quantized)
+    if not is_quantized or "weight" in embedding._parameters:
+        return original(model, *arguments, **keywords)
+    embedding._parameters["weight"] = embedding.weight
+    try:
+        return original(model, *arguments, **keywords)
+    finally:
+        del embedding._parameters["weight"]

@@ -1,0 +1,1 @@
+"""transformers: saving, loading and training."""

@@ -1,0 +1,1 @@
+"""Causal language models: their texts, chats, samples and scores."""

@@ -1,0 +1,257 @@
+"""Finds the matrices of dense modules, and says which of them can be quantized."""
+
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from quip_torch.base import forwards
+from quip_torch.modules.quantized import Quantized, change_class, outline_of, remember
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """One matrix of a dense module."""
+
+    module: nn.Module
+    parameter: str  # The name of the parameter that holds it, perhaps beside others.
+    child: str  # The module's name for its QuIPMatrix, or "" if the module itself becomes one.
+    role: str  # The library's word: "linear", "table", "convolution" or "recurrent".
+    weight: Tensor = field(compare=False)  # Its first dimension is the outputs.
+    bias: Tensor | None = field(default=None, compare=False)
+    transposed: bool = False  # Whether the parameter is (in_features, out_features).
+    is_held: bool = False  # Whether the module keeps its class: see modules/holder.py.
+    obstacle: str = ""  # Why it must stay dense.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.weight.size(0), math.prod(self.weight.shape[1:])
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is a whole parameter as it stands, which other modules may share."""
+        alone = self.is_held or self.child in ("", "matrix")
+        return alone and self.weight.dim() == 2 and not self.transposed
+
+    def name(self, path: str) -> str:
+        """Its name in reports and patterns, given its module's."""
+        if self.parameter == "weight":
+            return path or "weight"
+        return f"{path}.{self.parameter if self.is_held else self.child}".removeprefix(".")
+
+
+def _detached(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.detach()
+
+
+def _one_matrix(child: str, role: str, transposed: bool = False) -> Callable[[Any], list[Matrix]]:
+    def matrices(module: Any) -> list[Matrix]:
+        weight = module.weight.detach().t() if transposed else module.weight.detach()
+        bias = _detached(getattr(module, "bias", None))
+        return [Matrix(module, "weight", child, role, weight, bias, transposed)]
+
+    return matrices
+
+
+def _projections(attention: Any) -> list[Matrix]:
+    packed, bias = _detached(attention.in_proj_weight), _detached(attention.in_proj_bias)
+    matrices = []
+    for index, child in enumerate(("q_proj", "k_proj", "v_proj")):
+        name = f"{child}_weight" if packed is None else "in_proj_weight"
+        weight = getattr(attention, name).detach() if packed is None else packed.chunk(3)[index]
+        part = None if bias is None else bias.chunk(3)[index]
+        matrices.append(Matrix(attention, name, child, "linear", weight, part))
+    return matrices
+
+
+def _recurrences(module: Any) -> list[Matrix]:
+    matrices = []
+    for name in module._flat_weights_names:
+        if (child := name.removeprefix("weight_")) != name:
+            weight, bias = getattr(module, name), getattr(module, f"bias_{child}", None)
+            matrices.append(
+                Matrix(module, name, child, "recurrent", weight.detach(), _detached(bias))
+            )
+    return matrices
+
+
+class Adapter(NamedTuple):
+    """How to quantize and load one class of module."""
+
+    package: str
+    class_name: str
+    replacement: str  # The class in quip_torch.modules that the module becomes.
+    matrices: Callable[[Any], list[Matrix]]
+    tensors: str = "weight|bias"  # A pattern for the names of the class's own.
+
+    def dense_class(self) -> type[nn.Module] | None:
+        """None until its package is imported, and no model can hold one before then."""
+        return getattr(sys.modules.get(self.package), self.class_name, None)
+
+
+ADAPTERS = (
+    Adapter("torch.nn", "Linear", "QuIPLinear", _one_matrix("", "linear")),
+    Adapter("transformers.pytorch_utils", "Conv1D", "QuIPLinear", _one_matrix("", "linear", True)),
+    Adapter("torch.nn", "Embedding", "QuIPEmbedding", _one_matrix("matrix", "table")),
+    Adapter("torch.nn", "Conv1d", "QuIPConv1d", _one_matrix("matrix", "convolution")),
+    Adapter("torch.nn", "Conv2d", "QuIPConv2d", _one_matrix("matrix", "convolution")),
+    Adapter(
+        "torch.nn",
+        "MultiheadAttention",
+        "QuIPMultiheadAttention",
+        _projections,
+        r"(in|q|k|v)_proj_weight|in_proj_bias|bias_[kv]",
+    ),
+    Adapter("torch.nn", "LSTM", "QuIPLSTM", _recurrences, r"(weight|bias)_.._l\d+(_reverse)?"),
+    Adapter("torch.nn", "GRU", "QuIPGRU", _recurrences, r"(weight|bias)_.._l\d+(_reverse)?"),
+)
+
+# These reach their parameters in ways of their own.
+_OPAQUE = (torch.jit.ScriptModule, nn.ParameterList, nn.ParameterDict, nn.RNNBase)
+
+
+# A subclass of nn.Linear that uses one of these names cannot be a QuIPLinear as well.
+_TAKEN = ("bits", "state", "dequantize", "codes", "centre", "header", "in_scale", "out_scale")
+
+
+def adapter_of(module: nn.Module) -> Adapter | None:
+    if isinstance(module, Quantized):
+        return None
+    return next((row for row in ADAPTERS if isinstance(module, row.dense_class() or ())), None)
+
+
+def linear_class(module: nn.Module) -> type[nn.Module] | None:
+    """The adapter's class, if the module is a linear layer."""
+    adapter = adapter_of(module)
+    return adapter.dense_class() if adapter and adapter.replacement == "QuIPLinear" else None
+
+
+def weight_and_bias(module: nn.Module) -> tuple[Tensor, Tensor | None]:
+    """A linear layer's parameters, with the weight as (out_features, in_features)."""
+    adapter = adapter_of(module)
+    assert adapter is not None
+    (matrix,) = adapter.matrices(module)
+    return matrix.weight, matrix.bias
+
+
+def replace_class(module: nn.Module, kind: type[nn.Module], spent: Iterable[str]) -> None:
+    """Turns a module into a `kind` in place. It loses the `spent` parameters."""
+    # pickle cannot name a local class, and a subclass that is replaced adds nothing to its base.
+    base = next(each for each in type(module).__mro__ if "<locals>" not in each.__qualname__)
+    outlines = {name: outline_of(getattr(module, name, None)) for name in spent}
+    for name in outlines:
+        if hasattr(module, name):
+            delattr(module, name)
+    remember(module, base, outlines)
+    change_class(module, kind)
+
+
+def deviation(module: nn.Module) -> str:
+    """Why a module cannot become its adapter's replacement, or ''."""
+    name, adapter = type(module).__name__, adapter_of(module)
+    if adapter is None or (base := adapter.dense_class()) is None:
+        return f"it is a {name}"
+    methods = ("forward", "_conv_forward")
+    if forwards.is_replaced(module) or any(
+        getattr(type(module), each, None) is not getattr(base, each, None) for each in methods
+    ):
+        return f"it is a {name} with a forward of its own"
+    tensors = {*module._parameters, *module._buffers, *module._modules} - {"out_proj"}
+    if not all(re.fullmatch(adapter.tensors, each) for each in tensors) or not all(
+        _is_plain(module, matrix.parameter) for matrix in adapter.matrices(module)
+    ):
+        return "its weight is not a plain parameter"
+    if added := [each for each in dir(type(module)) if each[0] != "_" and not hasattr(base, each)]:
+        return f"it is a {name}, whose '{added[0]}' would be lost"
+    return ""
+
+
+def _is_plain(module: nn.Module, name: str) -> bool:
+    return type(module._parameters.get(name)) is nn.Parameter
+
+
+def _obstacle(module: nn.Module) -> str:
+    """What keeps a weight dense, whatever the module's forward."""
+    if getattr(module, "max_norm", None) is not None:
+        return "it renormalises its weight"
+    if isinstance(module, nn.Conv1d | nn.Conv2d) and module.groups != 1:
+        return "it is a grouped or depthwise convolution"
+    return ""
+
+
+def matrices_of(module: nn.Module) -> list[Matrix]:
+    """The matrices that the module's class is known to use."""
+    if (adapter := adapter_of(module)) is None:
+        return []
+    reason = deviation(module)
+    if reason and _is_plain(module, "weight") and not forwards.is_replaced(module):
+        stock = adapter.matrices(module)[0]
+        held = held_matrix(module, "weight", stock.transposed)
+        if isinstance(module, nn.Linear) and not any(hasattr(module, name) for name in _TAKEN):
+            held = replace(held, child="")
+        return [replace(held, role=stock.role, obstacle=_obstacle(module))]
+    return [
+        replace(matrix, obstacle=reason or _obstacle(module))
+        for matrix in adapter.matrices(module)
+        # The report lists the parameters behind a computed weight.
+        if not matrix.child or _is_plain(module, matrix.parameter)
+    ]
+
+
+def held_matrix(module: nn.Module, name: str, transposed: bool) -> Matrix:
+    weight = module.get_parameter(name).detach()
+    return Matrix(
+        module,
+        name,
+        f"{name}_transposed" if transposed else f"{name}_matrix",
+        "table" if weight.dim() == 2 else "convolution",
+        weight.t() if transposed else weight,
+        transposed=transposed,
+        is_held=True,
+    )
+
+
+def loose_parameters(module: nn.Module) -> list[str]:
+    """The module's other parameters that a function might use as a layer's weight."""
+    # A router is small, and its errors send tokens to the wrong experts.
+    if isinstance(module, _OPAQUE) or hasattr(module, "top_k") or forwards.is_replaced(module):
+        return []
+    known = {matrix.parameter for matrix in matrices_of(module)}
+    return [
+        name
+        for name, tensor in module.named_parameters(recurse=False, remove_duplicate=False)
+        if name not in known and _is_plain(module, name) and name.isidentifier()
+        if tensor.is_floating_point() and tensor.layout == torch.strided and 2 <= tensor.dim() <= 4
+    ]
+
+
+def possible_matrices(module: nn.Module) -> list[Matrix]:
+    """Every matrix that quantizing could have found in the module."""
+    return matrices_of(module) + [
+        held_matrix(module, name, transposed)
+        for name in loose_parameters(module)
+        for transposed in (False, True)[: 1 + (module.get_parameter(name).dim() == 2)]
+    ]
+
+
+def lenders(owners: Iterable[Matrix], others: Iterable[Matrix]) -> dict[Matrix, Matrix]:
+    """Maps each of `others` that can read an owner's matrix, such as a tied embedding, to the
+    first owner of its parameter. A linear layer always has a matrix of its own."""
+
+    def key(matrix: Matrix) -> int:
+        return id(matrix.module._parameters.get(matrix.parameter, matrix))
+
+    first: dict[int, Matrix] = {}
+    for owner in owners:
+        if owner.is_table:
+            first.setdefault(key(owner), owner)
+    return {
+        matrix: first[key(matrix)]
+        for matrix in others
+        if matrix.child and matrix.is_table and first.get(key(matrix), matrix) != matrix
+    }
