@@ -380,7 +380,7 @@ class TestChat:
         ("eval dense", "name something to score on"),
         ("eval dense --text short", "too short"),
         ("eval dense --text text.txt --dense other-tokenizer", "another vocabulary"),
-        ("eval dense --text text.txt --piqa text.txt", "text.txt, line 1: JSON Lines"),
+        ("eval dense --text text.txt --piqa text.txt", "text.txt, line 1: JSON must be valid"),
         ("generate dense The --tokens 64", f"must fit the context of {CONTEXT}"),
         ("chat dense Hi", "has no chat template; quip-torch generate"),
         ("chat alternating --system No", "refuses the conversation: roles must alternate"),

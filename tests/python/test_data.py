@@ -6,13 +6,16 @@ import gzip
 import io
 import json
 import lzma
+import subprocess
+import sys
 
+import duckdb
 import pyarrow
 import pytest
 from pyarrow import parquet
 from quip_torch import text
 from quip_torch.language.chat_template import Chats
-from quip_torch.language.data import documents
+from quip_torch.language.data import database, documents, records
 from tiny_language_model import make_chat
 
 TEXTS = ['"Late", she said;\tagain | again', "Two\nlines, café", "Plain."]
@@ -27,8 +30,8 @@ def table(**dialect):
     return file.getvalue()
 
 
-def columnar(records, **options):
-    parquet.write_table(pyarrow.Table.from_pylist(records), file := io.BytesIO(), **options)
+def columnar(rows, **options):
+    parquet.write_table(pyarrow.Table.from_pylist(rows), file := io.BytesIO(), **options)
     return file.getvalue()
 
 
@@ -61,6 +64,19 @@ FILES = {
     "lines.jsonl.bz2": bz2.compress(LINES.encode()),
     "piped-lines": lzma.compress(LINES.encode()),
     "rows.parquet": columnar(RECORDS, row_group_size=2, compression="zstd"),
+    "delta.parquet": columnar(
+        RECORDS, use_dictionary=False, column_encoding={"text": "DELTA_BYTE_ARRAY"}
+    ),
+    "lengths.parquet": columnar(
+        RECORDS, use_dictionary=False, column_encoding={"text": "DELTA_LENGTH_BYTE_ARRAY"}
+    ),
+    "null.parquet": columnar([*RECORDS, {"text": None}]),
+    "null.jsonl": LINES + '{"text": null}',
+    "piped-strings": json.dumps([*TEXTS, None]),
+    "lists.json": json.dumps({"text": TEXTS}),
+    "titled.txt": "Export of 2024\n\n" + table(),
+    "padded.csv": "Reviews,,\n,,\n" + table().replace("2,Plain", "  \r\n2,Plain"),
+    "[a]*?'; --.csv": table(),
 }
 
 
@@ -69,6 +85,7 @@ def test_every_form_gives_the_same_text(tmp_path, name):
     assert read(tmp_path, name, FILES[name]) == "\n\n".join(TEXTS)
 
 
+@pytest.mark.filterwarnings("ignore:quip. reading .*sample.txt as plain text")
 @pytest.mark.parametrize(
     ("name", "content", "field", "expected"),
     [
@@ -85,16 +102,51 @@ def test_every_form_gives_the_same_text(tmp_path, name):
         ("titled.csv", "Exported by,Ann\n\nid,text\n1,Late.\n", "text", ["Late."]),
         ("long.csv", f"id,text\n1,{'a' * 200_000}\n", "text", ["a" * 200_000]),
         ("prose.txt", "Well, text, then.\nMore.", "text", ["Well, text, then.\nMore."]),
+        ("sample.txt", "Save as\nid,text\nand go.", "text", ["Save as\nid,text\nand go."]),
+        ("quote.txt", '["Go"] she said.', "text", ['["Go"] she said.']),
+        ("a.csv", "1;Good, fine\n0;Bad, poor\n", "2", ["Good, fine", "Bad, poor"]),
+        ("a.csv", "1,Good; fine\n0,Bad; poor\n", "2", ["Good; fine", "Bad; poor"]),
+        ("a.csv", 'id,text\n1,"\\"Hi\\" in C:\\new"\n', "text", ['"Hi" in C:\\new']),
+        ("a.csv", "text,id\n#tag,1\n'Tis so',2\nNULL,3\n", "text", ["#tag", "'Tis so'", "NULL"]),
+        ("late.csv", "id,text\n" + "1,\n" * 30_000 + '2,"a, ""b"""', "text", ['a, "b"']),
+        ("a.csv", "id,a'); --\n1,Late.\n", "a'); --", ["Late."]),
+        ("a.parquet", columnar([{"n": 1, 'a" FROM b; --': "Go."}]), 'a" FROM b; --', ["Go."]),
     ],
-    ids=range(13),
+    ids=range(22),
 )
 def test_other_tables(tmp_path, name, content, field, expected):
     assert read(tmp_path, name, content, field) == "\n\n".join(expected)
 
 
 def test_a_comma_does_not_cut_short_the_one_column_of_a_file_with_no_header(tmp_path):
-    with pytest.raises(ValueError, match="line 2: a row must have the first row's 2 cells, got 1"):
+    with pytest.raises(ValueError, match="line 2: a row must have the first row's 2 cells"):
         read(tmp_path, "a.csv", "Late, again\nPlain.\n", "1")
+
+
+def test_a_field_that_is_not_found_is_named(tmp_path):
+    with pytest.raises(ValueError, match='must have one column "reviews", got 0'):
+        read(tmp_path, "a.txt", "id\treview\n1\tGood\n", "reviews")
+    with pytest.warns(UserWarning, match='as plain text: .* with a column "reviews"'):
+        assert read(tmp_path, "a.txt", "Late, again.\nPlain.", "reviews") == "Late, again.\nPlain."
+
+
+def test_plain_text_and_json_do_not_import_duckdb(tmp_path):
+    (tmp_path / "a.txt").write_text("Well, text, then.\nMore, more, more.")
+    (tmp_path / "a.jsonl").write_text(LINES)
+    program = """import pathlib, sys
+from quip_torch import text
+for name in sys.argv[1:]: text.read_corpus(pathlib.Path(name))
+assert "duckdb" not in sys.modules"""
+    subprocess.run([sys.executable, "-c", program, *tmp_path.iterdir()], check=True)
+
+
+def test_duckdb_reads_no_other_file_and_installs_nothing(tmp_path):
+    (other := tmp_path / "other.csv").write_text(table())
+    with database.holding(tmp_path / "a.csv", b"", "a table") as run:
+        for name in ("autoinstall_known_extensions", "autoload_known_extensions"):
+            assert run("SELECT current_setting(?)", name) == [(False,)]
+        with pytest.raises(duckdb.PermissionException, match="disabled by configuration"):
+            run("FROM read_csv(?)", str(other))
 
 
 def test_an_accent_after_an_escape_of_json_stays_apart_from_it(tmp_path):
@@ -110,10 +162,12 @@ PARTS = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text"
     [
         ("a.jsonl", json.dumps({"messages": CHAT})),
         ("a.jsonl", json.dumps({"messages": [*PARTS, CHAT[1]]})),
+        ("a.jsonl", json.dumps({"messages": [{"role": "user", "content": ["When?"]}, CHAT[1]]})),
+        ("a.parquet", columnar([{"text": None, "messages": CHAT}])),
         ("a.json", json.dumps([{"conversations": SHAREGPT}])),
         ("a.parquet", columnar([{"messages": CHAT}])),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_a_chat_goes_through_the_template_if_there_is_one(tmp_path, name, content):
     assert read(tmp_path, name, content) == "When?\nAt nine."
@@ -122,31 +176,48 @@ def test_a_chat_goes_through_the_template_if_there_is_one(tmp_path, name, conten
     assert rendered.startswith("User:When?\nBot:At nine.\n")
 
 
+def test_a_call_of_a_tool_is_its_turns_text(tmp_path):
+    call = {"name": "time", "arguments": {"city": "Orléans"}}
+    turn = {"role": "assistant", "content": None, "tool_calls": [{"id": "1", "function": call}]}
+    found = read(tmp_path, "a.jsonl", json.dumps({"messages": [CHAT[0], turn]}))
+    assert found == f"When?\n{json.dumps(call, ensure_ascii=False)}"
+
+
 HUGE = "a" * (text.MAX_BYTES + 1)
 REFUSALS = {
-    "other.csv": (lambda: "id,body\n1,a\n", 'no column "text"; its first line is "id,body"'),
-    "ragged.csv": (lambda: "text,n\na,1\nb, c,2\n", "line 3: a row must have the header's 2 cells"),
-    "open.csv": (lambda: 'id,text\n1,"a\n2,b\n', "line 2: a quoted cell must end with its quote"),
-    "twice.csv": (lambda: "text,text\na,b\n", 'the column "text" must appear once'),
+    "other.csv": (
+        lambda: "id,body\n1,a\n",
+        "one column .text., got 0; its first line is 'id,body'",
+    ),
+    "ragged.csv": (
+        lambda: 'Title\n\ntext,n\n"a\nb",1\n\n\nb, c,2\n',
+        "line 8: a row must have the first row's 2 cells.* got 'b, c,2'",
+    ),
+    "open.csv": (lambda: 'id,text\n1,"a\n2,b\n', "line 2: .*close its quotes.*unterminated quote"),
+    "twice.csv": (lambda: "text,text\na,b\n", 'must have one column "text", got 2'),
     "kinds.csv": (
         lambda: "type,body\nimage,a cat\ntext,Late.\nimage,a dog\n",
-        r'line 3: "text" must be in the header, got it under the full row \["type", "body"\]',
+        "in its header, got it under the full row 'image,a cat'",
     ),
-    "header.csv": (lambda: "id,text\n", 'has no text in its column "text"'),
-    "cut.json": (lambda: '[\n{"text": "a"},\n', "line 3: a JSON array must be well formed"),
+    "header.csv": (lambda: "id,text\n", 'has no text under "text"'),
+    "cut.json": (lambda: '[\n{"text": "a"},\n', "line 3: JSON must be valid"),
+    "wrapped.json": (lambda: '{"data": [{"text": "a"}, {"b": 1}]}', 'record 2: no field "text"'),
+    "tags.jsonl": (lambda: '{"tags": [{"text": "a"}]}\n' * 2, 'line 1: no field "text"'),
     "empty.json": (lambda: "[]", "has no records"),
     "numbers.json": (lambda: "[1]", "record 1: a record must be an object, got 1"),
-    "deep.json": (lambda: "[" * 100_000, "line 1: maximum recursion depth"),
+    "deep.json": (lambda: "[" * 100_000, "line 1: .*maximum recursion depth"),
     "turns.jsonl": (
         lambda: '{"messages": [{"a": 1}]}',
         'line 1: a turn of a chat must have "role"',
     ),
     "other.parquet": (lambda: columnar([{"body": "a"}]), r'no column "text"; it has \["body"\]'),
-    "null.parquet": (
-        lambda: columnar([{"text": None}]),
-        'row 1: "text" must be a string, got null',
+    "null.parquet": (lambda: columnar([{"text": None}]), 'has no text under "text"'),
+    "number.parquet": (lambda: columnar([{"text": 7}]), 'row 1: "text" must be a string, got 7'),
+    "long.parquet": (
+        lambda: columnar([{"text": ""}] * (records.MAX_ROWS + 1)),
+        "over 2,000,000 rows",
     ),
-    "cut.parquet": (lambda: columnar(RECORDS)[:-9], "is a damaged Parquet file"),
+    "cut.parquet": (lambda: columnar(RECORDS)[:-9], "cannot be read as Parquet: .*No magic bytes"),
     "repeats.parquet": (lambda: columnar([{"text": HUGE[:40_000]}] * 900), "is over 32 MB"),
     "cut.gz": (lambda: gzip.compress(LINES.encode())[:-9], "is a damaged compressed file"),
     "huge.gz": (lambda: gzip.compress(HUGE.encode(), 1), "is over 32 MB, packed or unpacked"),

@@ -1,5 +1,6 @@
 """The texts and conversations in a file of any format."""
 
+import json
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,23 +10,26 @@ from quip_torch.language.data.records import Record
 
 Chat = list[dict[str, str]]  # Each turn's role and content.
 
-DEFAULT_FIELD = "text"
 _CHAT_FIELDS = ("messages", "conversations", "conversation")
 _ROLES = {"human": "user", "gpt": "assistant"}  # ShareGPT's names.
 
 
 def read(path: Path, field: str) -> list[str | Chat]:
     """A plain text is one document. Other files have one for each record."""
-    fields = (field, *_CHAT_FIELDS) if field == DEFAULT_FIELD else (field,)
+    fields = (field, *_CHAT_FIELDS) if field == files.DEFAULT_FIELD else (field,)
     parse = partial(_document, fields)
     data = files.read_bytes(path)
     if records.is_parquet(data):
-        return records.parse_each(path, records.of_parquet(path, data, fields), parse)
-    text = files.decode(path, data)
-    if records.is_json(path, text):
-        return records.parse_each(path, records.of_json(path, text, fields), parse)
-    text = files.composed(text)
-    return [*tables.column(path, text, field)] if tables.is_table(path, text, field) else [text]
+        found = records.parse_each(path, records.of_parquet(path, data, fields), parse)
+    elif records.is_json(path, text := files.decode(path, data)):
+        found = records.parse_each(path, records.of_json(path, text, fields), parse)
+    elif tables.is_table(path, text := files.composed(text), field):
+        found = [*tables.column(path, text, field)]
+    else:
+        return [text]
+    if not any(found):
+        raise files.refusal(path, f'has no text under "{field}"')
+    return [document for document in found if document is not None]
 
 
 def string_field(record: Record, name: str) -> str:
@@ -36,24 +40,34 @@ def string_field(record: Record, name: str) -> str:
     return files.composed(value)
 
 
-def _document(fields: tuple[str, ...], record: Record) -> str | Chat:
-    field = next((name for name in fields if name in record), fields[0])
-    value = record[field]
-    if isinstance(value, list) and all(isinstance(turn, dict) for turn in value):
+def _document(fields: tuple[str, ...], record: Record) -> str | Chat | None:
+    """A null is an empty cell."""
+    present = [name for name in fields if name in record] or fields
+    field = next((name for name in present if record[name] is not None), None)
+    if field is None:
+        return None
+    if isinstance(value := record[field], list) and all(isinstance(turn, dict) for turn in value):
         return [_turn(turn) for turn in value]
     return string_field(record, field)
 
 
 def _turn(turn: Record) -> dict[str, str]:
+    """Its text, then a line of JSON for each call of a tool, which any template can write."""
     role, content = ("from", "value") if "from" in turn else ("role", "content")
-    if role not in turn or (content not in turn and "tool_calls" not in turn):
+    calls = _listed(turn.get("tool_calls") or turn.get("function_call"))
+    if role not in turn or (content not in turn and not calls):
         raise ValueError(
             'a turn of a chat must have "role" and "content", or "from" and "value", '
             f"got {records.shown([*turn])}"
         )
-    parts: Any = turn.get(content) or ""  # A call of a tool has none.
-    if isinstance(parts, list):  # Some may be images.
-        texts = [part for part in parts if isinstance(part, dict) and part.get("text")]
-        parts = "\n".join(string_field(part, "text") for part in texts)
+    parts = [p.get("text") if isinstance(p, dict) else p for p in _listed(turn.get(content))]
+    for call in calls:
+        named = call.get("function") or call if isinstance(call, dict) else call
+        parts.append(named if isinstance(named, str) else json.dumps(named, ensure_ascii=False))
+    lines = [string_field({content: part}, content) for part in parts if part]  # Not the images.
     name = string_field(turn, role).strip().lower()
-    return {"role": _ROLES.get(name, name), "content": string_field({content: parts}, content)}
+    return {"role": _ROLES.get(name, name), "content": "\n".join(lines)}
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]

@@ -1,169 +1,112 @@
-"""One column of a CSV or TSV file, in the dialects that programs and spreadsheets write."""
+"""One column of a CSV or TSV file. DuckDB finds the dialect and reads the rows."""
 
-import csv
-import io
-import json
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import warnings
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
-from quip_torch.language.data import files
+from quip_torch.language.data import database, files
 
-SUFFIXES = {".csv": ",;\t|", ".tsv": "\t,;|", ".tab": "\t,;|", ".psv": "|,;\t"}  # And delimiters.
+SUFFIXES = {".csv": None, ".tsv": "\t", ".tab": "\t", ".psv": "|"}  # And the delimiter they name.
 MOST_TITLE_ROWS = 20
 
-Row = tuple[int, list[str]]  # Its first line, and its cells.
-Dialect = dict[str, Any]
+_ONE_COLUMN = "\x1f"  # A delimiter that no text has.
+# Left to itself, DuckDB drops rows that look like titles or comments.
+_EVERY_ROW = f"""getvariable('file'), header = false, skip = 0, comment = '', all_varchar = true,
+    hive_partitioning = false, buffer_size = {2 * files.MAX_BYTES}"""
 
 
 def is_table(path: Path, text: str, field: str) -> bool:
     """A pipe has no suffix, and a spreadsheet's may be .txt, so a header counts too."""
     if files.suffix_of(path) in SUFFIXES or field.isdecimal():
         return True
-    first = text.lstrip()[:2000].partition("\n")[0]
-    # Prose has a space after a comma.
-    cells = re.split(r"[,;\t|]", first)
-    is_row = len(cells) > 1 and not any(cell.startswith(" ") for cell in cells)
-    return is_row and _index(cells, field) is not None
+    title, header = _header(text, field)
+    has_header = re.search(r"[,;\t|]", header) and not re.search(r"[,;|] ", header)  # Not prose.
+    if not has_header and field == files.DEFAULT_FIELD:
+        return False
+    if (has_header and not title.strip()) or _delimiter(path, text[len(title) :]):
+        return True
+    note = f'reading {path} as plain text: it is no table of even rows with a column "{field}"'
+    warnings.warn(f"quip: {note}", stacklevel=1)
+    return False
 
 
 def column(path: Path, text: str, field: str) -> list[str]:
     """The texts under the heading `field`. A number counts the columns of a file with no header."""
-    delimiters = SUFFIXES.get(files.suffix_of(path), "\t,;|")
-    if stated := re.match(r"sep=(.)\n", text):  # Excel's way to name the delimiter.
-        delimiters, text = stated[1], text[stated.end() - 1 :]
-    with _long_cells():
-        faults = []
-        for dialect, header, index in _candidates(text, delimiters, field):
-            try:
-                cells = [cell for cell in _cells(_rows(text, dialect), header, index) if cell]
-            except ValueError as error:
-                faults.append(error)
-                continue
-            if not cells:
-                raise files.refusal(path, f'has no text in its column "{field}"')
-            return cells
-    if faults:
-        raise ValueError(f"quip: {path}, {faults[0]}") from faults[0]
-    first = text.lstrip().partition("\n")[0]
-    raise files.refusal(
-        path,
-        f'has no column "{field}"; its first line is {json.dumps(first):.200}; name a column with '
-        "--field, or give its number if there is no header",
-    )
+    text = re.sub(r"\Asep=.\n", "\n", text)  # Excel's line that names the delimiter.
+    first = text.lstrip("\n").partition("\n")[0]
+    title, header = ("", first) if field.isdecimal() else _header(text, field)
+    body, delimiter = text[len(title) :].lstrip("\n"), None
+    if field.isdecimal():  # Punctuation, which a space follows, would pass for a delimiter.
+        bare = re.sub("[,;] ", " ", body)
+        delimiter = SUFFIXES.get(files.suffix_of(path)) or _delimiter(path, bare)
+    delimiter = delimiter or _delimiter(path, header) or _ONE_COLUMN
+    rows = _rows(path, body, delimiter, 1 + text.count("\n") - body.count("\n")) if header else []
+    names = _headings(rows[0]) if rows else []
+    is_numbered = [*filter(None, names)] == [*map(str, range(sum(map(bool, names))))]  # By pandas.
+    if field.isdecimal() and 0 < int(field) <= len(names) and not is_numbered:
+        return [cell for row in rows if (cell := row[int(field) - 1])]
+    found = [n for n, name in enumerate(names) if name == field.strip().casefold()]
+    found = [n for n in found if rows[0][n] == field] or found
+    if len(found) != 1:
+        raise files.refusal(
+            path,
+            f'must have one column "{field}", got {len(found)}; its first line is {first!r:.200}; '
+            "name a column with --field, or give its number if there is no header",
+        )
+    # In a column such as "type", the field's name is a value, and its row is no header.
+    above = title[:-1].rpartition("\n")[2]
+    if sum(bool(cell.strip()) for cell in above.split(delimiter)) >= max(2, sum(map(bool, names))):
+        fault = f'must have "{field}" in its header, got it under the full row {above!r:.200}'
+        raise files.refusal(path, f"{fault}; name a column with --field, or remove that row")
+    # Files joined by cat repeat the header.
+    return [row[found[0]] for row in rows if row[found[0]] and _headings(row) != names]
 
 
-@contextmanager
-def _long_cells() -> Iterator[None]:
-    usual = csv.field_size_limit(files.MAX_BYTES)
-    try:
-        yield
-    finally:
-        csv.field_size_limit(usual)
+def _headings(row: list[str]) -> list[str]:
+    return [cell.strip('\ufeff"').casefold() for cell in row]
 
 
-def _candidates(text: str, delimiters: str, field: str) -> list[tuple[Dialect, Row, int]]:
-    """The dialects in which the file has the column, likeliest first, with the header and index."""
-    found = []
-    for dialect in (each for delimiter in delimiters for each in _dialects(text, delimiter)):
-        with suppress(ValueError):
-            for count, (line, cells) in enumerate(
-                islice(_rows(text, dialect), MOST_TITLE_ROWS + 1)
-            ):
-                if count == 0 and _is_position(field, cells):
-                    found.append((dialect, (0, [""] * len(cells)), int(field) - 1))
-                    break
-                if (index := _index(cells, field)) is not None:
-                    found.append((dialect, (line, cells), index))
-                    break
-    # Under a wrong delimiter a header is one cell, and under a title it is found late.
-    widest = max((len(header[1]) for _, header, _ in found), default=0)
-    return [each for each in found if len(each[1][1]) > 1 or widest == 1]
+def _header(text: str, field: str) -> tuple[str, str]:
+    """The text above the first line that has `field` as a cell, and that line."""
+    cell = re.compile(rf'(^|[,;\t|]) *"?{re.escape(field.strip())}"? *($|[,;\t|])', re.IGNORECASE)
+    for line in islice(re.finditer(r"[^\n]+", text), MOST_TITLE_ROWS + 1):
+        if cell.search(line[0][:100_000]) and text.count('"', 0, line.start()) % 2 == 0:
+            return text[: line.start()], line[0]
+    return "", ""
 
 
-def _is_position(field: str, first: list[str]) -> bool:
-    """A cell with that number is a label or an id, unless pandas has numbered the columns."""
-    names = [name for name in map(_heading, first) if name]
-    is_numbered = names == [*map(str, range(len(names)))]
-    return field.isdecimal() and 0 < int(field) <= len(first) and not is_numbered
+def _delimiter(path: Path, text: str) -> str | None:
+    """The one that gives all rows the same two or more cells."""
+    from duckdb import InvalidInputException
+
+    with database.holding(path, text.encode(), "a table") as run, suppress(InvalidInputException):
+        for (found,) in run(
+            f"SELECT Delimiter FROM sniff_csv({_EVERY_ROW}) WHERE len(Columns) > 1"
+        ):
+            return str(found)
+    return None
 
 
-def _dialects(text: str, delimiter: str) -> list[Dialect]:
-    quoted: Dialect = {"delimiter": delimiter, "strict": True, "skipinitialspace": True}
-    dialects = [quoted, quoted | {"escapechar": "\\"}] if '\\"' in text else [quoted]
-    if delimiter != "\t":
-        return dialects
-    # Many data sets, such as GLUE's, never quote. A line that opens with a quotation mark would
-    # then swallow the next ones, each of which has all its tabs.
-    bare = {"delimiter": delimiter, "quoting": csv.QUOTE_NONE}
-    tabs = {line.count("\t") for line in text.split("\n") if line.strip()}
-    is_open = re.search(r'(^|\t)"[^"\n]*\t[^"]*\n|(^|\t)"[^"\n]*\n', text, re.MULTILINE)
-    return [bare] if is_open and len(tabs) == 1 and tabs != {0} else [*dialects, bare]
-
-
-def _rows(text: str, dialect: Dialect) -> Iterator[Row]:
-    """Those that are not blank."""
-    reader, line = csv.reader(io.StringIO(text), **dialect), 1
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line}: a quoted cell must end with its quote; {error}") from error
-
-
-def _heading(cell: str) -> str:
-    return cell.strip().lstrip("\ufeff").strip('"').casefold()
-
-
-def _index(cells: list[str], field: str) -> int | None:
-    if field in cells:
-        return cells.index(field)
-    headings = [*map(_heading, cells)]
-    return headings.index(_heading(field)) if _heading(field) in headings else None
-
-
-def _cells(rows: Iterator[Row], header: Row, index: int) -> Iterator[str]:
-    first, names = header
-    if names[index] and names.count(names[index]) > 1:
-        raise ValueError(f'line {first}: the column "{names[index]}" must appear once, got several')
-    headings = [*map(_heading, names)]
-    least = index + 1 if first else len(names)
-    above: list[Row] = []
-    for line, cells in rows:
-        if line < first:
-            above.append((line, cells))
-        elif line == first:
-            _require_only_titles(above, header, names[index])
-        # Files joined by cat repeat the header.
-        elif len(cells) != len(names) or [*map(_heading, cells)] != headings:
-            if len(cells) < least or any(map(str.strip, cells[len(names) :])):
-                raise ValueError(
-                    f"line {line}: a row must have the {'header' if first else 'first row'}'s "
-                    f"{len(names)} cells, got {len(cells)}; a cell that holds the delimiter needs "
-                    "quotes"
-                )
-            yield cells[index].strip()
-
-
-def _require_only_titles(above: list[Row], header: Row, name: str) -> None:
-    """In a column such as "type", the field's name is a value, and its row is no header."""
-
-    def filled(cells: list[str]) -> int:
-        return sum(bool(cell.strip()) for cell in cells)
-
-    below = header[0]
-    for line, cells in reversed(above):
-        if line + sum(cell.count("\n") for cell in cells) + 1 < below:  # A blank row ends a title.
-            return
-        if filled(cells) >= max(2, filled(header[1])):
-            raise ValueError(
-                f'line {header[0]}: "{name}" must be in the header, got it under the full row '
-                f"{json.dumps(above[0][1]):.200}; name a column with --field, or remove the rows "
-                "above the header"
-            )
-        below = line
+def _rows(path: Path, text: str, delimiter: str, first_line: int) -> list[list[str]]:
+    with database.holding(path, text.encode(), "a table") as run:
+        query = f"""SELECT Quote, Escape, len(Columns)
+            FROM sniff_csv({_EVERY_ROW}, delim = ?, ignore_errors = true, sample_size = -1)"""
+        quote, escape, width = run(query, delimiter)[0]
+    # Many TSV files, such as GLUE's, never quote. In CSV an open quote is damage.
+    quote = '"' if quote == '"' or delimiter in ",;|" else ""
+    if escape == "\\":  # DuckDB would drop the other backslashes too.
+        text = re.sub(r'\\(["\\])', lambda pair: '""' if pair[1] == '"' else "\\", text)
+    with database.holding(path, data := text.encode(), "a table") as run:
+        query = f"""FROM read_csv({_EVERY_ROW}, auto_detect = false, store_rejects = true,
+            delim = $1, quote = $2, escape = $2, columns = $3)"""
+        rows = run(query, delimiter, quote, {f"c{n}": "VARCHAR" for n in range(width)})
+        query = r"""SELECT line_byte_position, csv_line, error_message FROM reject_errors
+            WHERE regexp_matches(csv_line, '\S') ORDER BY 1 LIMIT 1"""
+        for position, row, cause in run(query):
+            # DuckDB's count of lines leaves out those within a cell.
+            line = first_line + data[: -len(data[position - 1 :].lstrip())].count(b"\n")
+            rule = f"a row must have the first row's {width} cells, and close its quotes"
+            raise ValueError(f"quip: {path}, line {line}: {rule}, got {row.strip()!r:.60}: {cause}")
+    return [[(cell or "").strip() for cell in row] for row in rows]
