@@ -69,7 +69,7 @@ def benchmark(arguments: argparse.Namespace) -> None:
     if arguments.docs:
         page = DOCS / "speed.md"
         introduction = page.read_text(encoding="utf-8").partition(f"\n{HEADING}\n")[0]
-        page.write_text(f"{introduction}\n{text}", encoding="utf-8")
+        page.write_text(f"{introduction}\n{text[text.index(HEADING) :]}", encoding="utf-8")
         report.plot(DOCS / "images" / "speed.png")
     print(f"\n{text}\nWrote speed.md and speed.png in {folder}")
 
@@ -81,7 +81,7 @@ def main() -> None:
     add("--build", type=Path, default="build", help="the folder that holds quip_bench")
     add("--output", type=Path, help="the folder of the results; default: BUILD/speed")
     add("--report", action="store_true", help="measure nothing")
-    add("--docs", action="store_true", help="also rewrite the tables and the plot in docs/")
+    add("--docs", action="store_true", help="also rewrite the table of layers and the plot in docs/")
     try:
         benchmark(parser.parse_args())
     except (OSError, ValueError) as error:

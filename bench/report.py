@@ -11,7 +11,7 @@ from experiments.markdown import markdown_table
 
 from .targets import GGML, SHAPES, SMALL, SQUARE, TORCH, Case, Timings, targets
 
-HEADING = "## Targets"
+HEADING = "## Layers"  # The docs show the report from here on.
 WIDTHS = {"trellis": (2, 3, 4), "grid": (2, 3, 4, 6, 8)}
 OURS = {f"{book}{bits}": f"{book} {bits} bits" for book in WIDTHS for bits in WIDTHS[book]}
 LABELS = (
@@ -70,10 +70,10 @@ class Report:
             if any(cells := [self.cell(Case(shape, name, batch)) for shape in SHAPES])
         }
         sections = [
-            HEADING,
+            "## Targets",
             f"{self.machine}. Two threads and 2 bits, unless stated.",
             markdown_table(["ratio", "target", "measured, best to worst", "verdict"], verdicts),
-            "## Layers",
+            HEADING,
             "Microseconds per call at batch 1, unless stated. Shapes are inputs x outputs.",
             markdown_table(["shape", *columns], zip(SHAPES, *columns.values(), strict=True)),
         ]

@@ -17,9 +17,11 @@ namespace ops {
 namespace {
 
 void check_sides(int64_t rows, int64_t columns) {
-  TORCH_CHECK_VALUE(std::min(rows, columns) >= 0 && std::max(rows, columns) <= kernels::kMaxWidth,
-                    "quip: rows and columns must be from 0 to ", kernels::kMaxWidth, ", got ", rows,
-                    " and ", columns);
+  TORCH_CHECK_VALUE(
+      rows >= 0 && rows <= kernels::kMaxRows && columns >= 0 && columns <= kernels::kMaxWidth &&
+          rows * columns <= kernels::kMaxWidth * kernels::kMaxWidth,
+      "quip: rows must be from 0 to ", kernels::kMaxRows, ", columns from 0 to ",
+      kernels::kMaxWidth, ", and their product at most 2^40, got ", rows, " and ", columns);
 }
 
 at::Tensor pack_cpu(const at::Tensor& codes, int64_t bits) {

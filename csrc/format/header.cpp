@@ -99,9 +99,10 @@ void check_bands(at::IntArrayRef header, const kernels::Layer& layer) {
       "quip: header's codebook and bits must be those of its narrowest band, got ", header);
 }
 
-kernels::Rotation read_sizes(const char* side, int64_t features, at::IntArrayRef sizes) {
-  TORCH_CHECK_VALUE(features >= 1 && features <= kernels::kMaxWidth, "quip: header's ", side,
-                    "_features must be from 1 to ", kernels::kMaxWidth, ", got ", features);
+kernels::Rotation read_sizes(const char* side, int64_t features, int64_t most,
+                             at::IntArrayRef sizes) {
+  TORCH_CHECK_VALUE(features >= 1 && features <= most, "quip: header's ", side,
+                    "_features must be from 1 to ", most, ", got ", features);
   kernels::Rotation rotation;
   rotation.features = features;
   int64_t product = 1;
@@ -115,9 +116,9 @@ kernels::Rotation read_sizes(const char* side, int64_t features, at::IntArrayRef
     product *= sizes[i];
   }
   rotation.width = rotation.factor_count == 0 ? features : product;
-  TORCH_CHECK_VALUE(rotation.width >= features && rotation.width <= kernels::kMaxWidth,
+  TORCH_CHECK_VALUE(rotation.width >= features && rotation.width <= most,
                     "quip: the product of header's ", side, " factor sizes must be from ", features,
-                    " to ", kernels::kMaxWidth, ", got ", sizes);
+                    " to ", most, ", got ", sizes);
   return rotation;
 }
 
@@ -139,10 +140,11 @@ kernels::Layer read_header(at::IntArrayRef header) {
   layer.coding = read_coding(
       has_zero_points(header) ? static_cast<int64_t>(Codebook::kGrid) : header[kCodebook],
       header[kBits]);
-  layer.input =
-      read_sizes("in", header[kInFeatures], header.slice(kInFactorSizes, kernels::kMaxFactors));
-  layer.output =
-      read_sizes("out", header[kOutFeatures], header.slice(kOutFactorSizes, kernels::kMaxFactors));
+  layer.input = read_sizes("in", header[kInFeatures], kernels::kMaxWidth,
+                           header.slice(kInFactorSizes, kernels::kMaxFactors));
+  layer.output = read_sizes("out", header[kOutFeatures],
+                            header[kOutFactorSizes] == 0 ? kernels::kMaxRows : kernels::kMaxWidth,
+                            header.slice(kOutFactorSizes, kernels::kMaxFactors));
   check_columns(layer.coding, layer.input.width);
   if (is_banded(header)) check_bands(header, layer);
   return layer;

@@ -262,6 +262,9 @@ kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
   check_vector(state, kInPermutation, layer.input.features, Presence::kOptional);
   check_vector(state, kOutFactors, factor_elements(layer.output), Presence::kRequired);
   check_vector(state, kOutPermutation, layer.output.features, Presence::kOptional);
+  TORCH_CHECK_VALUE(state[kOutPermutation].numel() <= kernels::kMaxWidth,
+                    "quip: out_permutation must have at most ", kernels::kMaxWidth,
+                    " entries, got ", state[kOutPermutation].numel());
   return layer;
 }
 

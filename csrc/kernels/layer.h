@@ -11,7 +11,10 @@ namespace quip::kernels {
 
 inline constexpr int kMaxFactors = 4;
 inline constexpr int kMaxFactorSize = 256;
+/// Of a vector that is rotated or permuted, as every input may be.
 inline constexpr int64_t kMaxWidth = int64_t{1} << 20;
+/// Of other outputs, such as the rows of a table.
+inline constexpr int64_t kMaxRows = int64_t{1} << 30;
 
 /// The upper half of a float32.
 using BFloat16Bits = uint16_t;

@@ -164,9 +164,9 @@ std::string obstacle(const at::Tensor& weight) {
     return c10::str("weight must be float32, bfloat16, float16 or float64, got ",
                     weight.scalar_type());
   }
-  if (weight.numel() == 0 || weight.size(0) > kernels::kMaxWidth ||
+  if (weight.numel() == 0 || weight.size(0) > kernels::kMaxRows ||
       weight.size(1) > kMaxInFeatures) {
-    return c10::str("weight must have 1 to ", kernels::kMaxWidth, " outputs and 1 to ",
+    return c10::str("weight must have 1 to ", kernels::kMaxRows, " outputs and 1 to ",
                     kMaxInFeatures, " inputs, got shape ", weight.sizes());
   }
   return {};

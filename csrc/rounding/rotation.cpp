@@ -119,6 +119,9 @@ Rotation Rotation::dual() const {
 
 std::vector<int64_t> factor_sizes(int64_t features, Factors kind, int64_t count) {
   if (kind == Factors::kNone) return {};
+  TORCH_CHECK_VALUE(features <= kernels::kMaxWidth,
+                    "quip: outputs that are rotated must number at most ", kernels::kMaxWidth,
+                    ", got ", features, "; set rotate_outputs to false");
   if (count != 0) {
     TORCH_CHECK_VALUE(ceil_root(features, count) <= kernels::kMaxFactorSize,
                       "quip: factors must be over ", count, " for a width of ", features,

@@ -21,7 +21,7 @@ TEST_F(Storage, CodesSurvivePackingFromAnyView) {
   EXPECT_ERROR(unpack(pack(codes, 2), 40, 4),
                "packed must have shape [3, 1, bits, 64], got [1, 1, 2, 64]");
   EXPECT_ERROR(pack(at::zeros({1, 1}, at::kByte).expand({1 << 30, 1 << 30}), 2),
-               "rows and columns must be from 0 to 1048576, got 1073741824");
+               "columns from 0 to 1048576, and their product at most 2^40, got 1073741824");
 }
 
 TEST_F(Storage, AnyViewOfTheStateGivesTheSameWeight) {

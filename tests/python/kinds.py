@@ -130,6 +130,7 @@ CASES = {
     "loose": (Loose, floats(SEQUENCES), ["up", "down"]),
     "linear subclass": (lambda: nn.Sequential(Cast(64, 80)), floats(SEQUENCES), ["0"]),
     "embedding": (lambda: nn.Sequential(nn.Embedding(100, 64)), ids, ["0"]),
+    "bag": (lambda: nn.Sequential(nn.EmbeddingBag(100, 64)), ids, ["0"]),
     "embedding subclass": (lambda: nn.Sequential(Scaled(100, 64)), ids, ["0"]),
     "tied subclass": (Tied, ids, ["head"]),
     "shared table": (Shared, ids, ["shared"]),

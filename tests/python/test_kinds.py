@@ -260,6 +260,33 @@ def test_a_convolution_matches_its_dequantized_weight_in_float64(settings):
         model(x[:, :5])
 
 
+@pytest.mark.parametrize("mode", ["sum", "mean", "max"])
+@pytest.mark.parametrize("settings", [{}, {"padding_idx": -97, "include_last_offset": True}])
+def test_a_bag_pools_its_dequantized_rows(mode, settings):
+    dense = nn.EmbeddingBag(100, 64, mode=mode, **settings)
+    items, offsets = torch.tensor([3, 3, 7, 99, 3, 0, 7]), torch.tensor([0, 2, 2, 7])
+    weights = torch.rand(7) if mode == "sum" else None
+    model = copy.deepcopy(dense)
+    quip_torch.quantize(model, [(items, offsets, weights)], bits=4, layers="all")
+    assert isinstance(model, quip_torch.QuIPEmbeddingBag)
+    assert relative_error(model.weight, dense.weight) < 0.1
+    dense.weight = nn.Parameter(model.matrix.dequantize())
+    for call in ((items, offsets, weights), (items[1:].view(2, 3),), (items.int(), offsets.int())):
+        assert torch.allclose(model(*call), dense(*call), atol=1e-5)
+        assert torch.allclose(torch.jit.script(model)(*call), dense(*call), atol=1e-5)
+
+
+def test_a_table_may_have_more_rows_than_a_rotation():
+    model, items = nn.Sequential(nn.Embedding(2**20 + 5, 16)), torch.tensor([0, 2**20 + 4])
+    dense = model(items)
+    quip_torch.quantize(model, [items], bits=8, layers="all")
+    assert relative_error(model(items), dense) < 0.02
+    x = torch.randn(2, 16)
+    assert relative_error(nn.functional.linear(x, model[0].weight)[:, items], x @ dense.T) < 0.05
+    with pytest.raises(ValueError, match="rotated must number at most 1048576, got 1048581"):
+        torch.ops.quip.quantize_linear(torch.ones(2**20 + 5, 1), None, x[:, :1], recipe="paper")
+
+
 @pytest.mark.parametrize("shape", [(1, 400, 100), (7, 80, 80)])
 def test_large_images_are_calibrated_and_run_in_parts(shape):
     model = nn.Sequential(nn.Conv2d(16, 16, 3), nn.Conv2d(16, 8, 3, padding=1))

@@ -27,7 +27,7 @@ struct TileRow {
   int64_t tile;  // counted along the row
 
   __device__ TileRow(const Conversion& job, int64_t item) {
-    // Widths of at most kMaxWidth have under 2^32 tiles, and 32-bit division is much the faster.
+    // At most 2^40 codes make under 2^32 tiles, and 32-bit division is much the faster.
     const auto index = static_cast<uint32_t>(item / kTileRows);
     const auto across = static_cast<uint32_t>(column_tiles(job.columns));
     row = int64_t{index / across} * kTileRows + item % kTileRows;

@@ -165,6 +165,7 @@ std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
   for (int i = 0; i < plan.layers; ++i) {
     fused.starts[i + 1] = {fused.starts[i].block + blocks[i],
                            fused.starts[i].output + static_cast<int>(layers[i].output.features)};
+    if (tiles(i) >= kMaxBlockTiles) return std::nullopt;
     block_tiles = std::max(block_tiles, ceil_div(tiles(i), blocks[i]));
   }
 

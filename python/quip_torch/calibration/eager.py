@@ -126,7 +126,11 @@ def quantize(
             habits = trials.habits(model, first_run)
         sites, lenders = _find_sites(model, habits, writes.written())
         padding = masks.find([batch.parts for batch in named], len(sites), has_decoder, rows_of)
-        tables = [each for each in (*sites, *lenders) if isinstance(each.module, nn.Embedding)]
+        tables = [
+            each
+            for each in (*sites, *lenders)
+            if each.role == "table" and dense.adapter_of(each.module)
+        ]
         probes.divert(calibration, sites, lenders)
         quantized, tensors, texts = ops._quantize_eager(
             calibration.enter_context(host.serve(run)),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -10,10 +9,8 @@ from torch import Tensor, nn
 from quip_torch.base import forwards
 from quip_torch.library import ops
 from quip_torch.modules import dense
-from quip_torch.modules.attention import attend
 from quip_torch.modules.computed import watched
 from quip_torch.modules.products import Operand, Window
-from quip_torch.modules.recurrent import recur
 
 # Runs a site on an input, in the way that a kind names: "linear", "bare" or "embedding".
 Call = Callable[[Tensor, int, str], Any]
@@ -25,6 +22,9 @@ class Probes(NamedTuple):
     call: Call = ops._probe.default
     convolve: Callable[..., Any] = ops._probe_convolution.default
     recur: Callable[..., Any] = ops._probe_recurrent
+
+    def linear(self, site: int) -> Callable[[Tensor], Any]:
+        return lambda input: self.call(input, site, "linear")
 
 
 _LIBRARYS = Probes()
@@ -70,10 +70,6 @@ def _run_as(stack: ExitStack, module: nn.Module, forward: Callable[..., Any]) ->
     shadow(stack, module, forwards.slot(module), forward)
 
 
-def _linear(call: Call, site: int) -> Callable[[Tensor], Any]:
-    return lambda input: call(input, site, "linear")
-
-
 def divert(
     stack: ExitStack,
     sites: Mapping[dense.Matrix, int],
@@ -92,11 +88,9 @@ def divert(
         else:
             by_module.setdefault(module, []).append(sites[matrix])
     for module, own in by_module.items():
-        if isinstance(module, nn.MultiheadAttention):
-            projections = [_linear(probes.call, site) for site in own]
-            _run_as(stack, module, partial(attend, module, projections))
-        else:
-            _run_as(stack, module, partial(recur, module, probes.recur, (own,)))
+        adapter = dense.adapter_of(module)
+        assert adapter is not None and adapter.probed_forward is not None
+        _run_as(stack, module, adapter.probed_forward(module, own, probes))
 
 
 def _divert_weight(
@@ -109,7 +103,7 @@ def _divert_weight(
         _run_as(stack, module, lambda input: module._conv_forward(input, weight, None))
         return
     if not matrix.child and not matrix.is_held:
-        _run_as(stack, module, _linear(probes.call, site))
+        _run_as(stack, module, probes.linear(site))
     # A quantized Conv1D has its weight the other way round, so no function may be given it.
     if matrix.child or not matrix.transposed:
         operand = Operand(probe, matrix.transposed, is_whole=matrix.is_held and matrix is owner)

@@ -2,13 +2,12 @@
 
 from collections.abc import Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from torch import Tensor, nn
 
-from quip_torch import modules
 from quip_torch.checkpoint import changes
 from quip_torch.modules import (
-    QuIPEmbedding,
     QuIPLinear,
     QuIPMatrix,
     QuIPMultiheadAttention,
@@ -55,9 +54,7 @@ def convert(
         else:
             parts.setdefault(matrix.module, {})[matrix.child] = state
     for module, own in parts.items():
-        adapter = dense.adapter_of(module)
-        assert adapter is not None
-        getattr(modules, adapter.replacement).adopt(module, own)
+        _replacement_of(module).adopt(module, own)
     for matrix, state in states.items():
         if matrix.is_held:
             holder.hold(matrix, state)
@@ -67,6 +64,12 @@ def convert(
     for tie in biases:
         tied_bias.tie(*tie)
     _leave_fused_paths(model)
+
+
+def _replacement_of(module: nn.Module) -> Any:
+    adapter = dense.adapter_of(module)
+    assert adapter is not None
+    return adapter.replacement
 
 
 def layer_of(matrix: Matrix) -> QuIPMatrix:
@@ -80,7 +83,7 @@ def lend(layer: QuIPMatrix, borrower: Matrix) -> None:
     if borrower.is_held:
         holder.borrow(borrower, layer)
     else:
-        QuIPEmbedding.convert(borrower.module, layer)
+        _replacement_of(borrower.module).convert(borrower.module, layer)
 
 
 def lenders_in(

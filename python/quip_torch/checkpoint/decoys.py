@@ -7,16 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from quip_torch.modules import (
-    QuIPConv1d,
-    QuIPConv2d,
-    QuIPEmbedding,
-    QuIPGRU,
-    QuIPLSTM,
     QuIPMatrix,
-    QuIPMultiheadAttention,
     experts,
-    holder,
 )
+from quip_torch.modules.quantized import Quantized
 
 
 def tensors(model: nn.Module) -> dict[str, Tensor]:
@@ -39,10 +33,4 @@ def names(model: nn.Module) -> list[str]:
 
 def _parameter_behind(parent: nn.Module, child: str) -> str:
     """The dense module's parameter that its layer `child` replaced, or '' if that was a layer."""
-    if isinstance(parent, QuIPConv1d | QuIPConv2d | QuIPEmbedding):
-        return "weight"
-    if isinstance(parent, QuIPLSTM | QuIPGRU):
-        return f"weight_{child}"
-    if isinstance(parent, QuIPMultiheadAttention) and child != "out_proj":
-        return f"{child}_weight" if parent.in_proj_weight is None else "in_proj_weight"
-    return next((name for name, link in holder.links_of(parent).items() if link.layer == child), "")
+    return parent._quip_parts().get(child, "") if isinstance(parent, Quantized) else ""

@@ -14,37 +14,18 @@ from quip_torch.checkpoint import changes
 from quip_torch.modules import (
     ENTRIES,
     QuIPEmbedding,
-    QuIPGRU,
     QuIPLinear,
-    QuIPLSTM,
     QuIPMatrix,
     dense,
     experts,
-    history,
     holder,
-    layers_read_by,
-    prepared,
+    lenders_of,
     tied_bias,
 )
 from quip_torch.modules.convolution import as_filters
 from quip_torch.modules.quantized import Origin, Outline, Quantized, change_class
 
 Model = TypeVar("Model", bound=nn.Module)
-
-# What each kind of quantized module adds to the dense one's attributes and buffers.
-_ADDED: dict[Any, tuple[str, ...]] = {
-    Quantized: ("_quip_origin", holder.LINKS),
-    QuIPMatrix: (
-        *ENTRIES,
-        "weight_sample",
-        "header_values",
-        "bits",
-        prepared.ATTRIBUTE,
-        history.ATTRIBUTE,
-    ),
-    QuIPEmbedding: ("head", "weight_sample", *(f"head_{name}" for name in ENTRIES)),
-    (QuIPLSTM, QuIPGRU): ("matrix_names",),
-}
 
 
 def dequantize(model: Model) -> Model:
@@ -76,12 +57,12 @@ def restore_like(model: nn.Module, stored: Mapping[str, Tensor]) -> None:
 def restore(model: nn.Module, chosen: Iterable[nn.Module]) -> None:
     """Makes these modules of the model dense, and with them those that share their matrices."""
     chosen = set(chosen)
-    read = {layer for module in chosen for layer in (module, *layers_read_by(module))}
+    read = {layer for module in chosen for layer in _layers_read_by(module)}
     modules = {
         module: path
         for path, module in model.named_modules()
         if isinstance(module, QuIPLinear) or not isinstance(module, QuIPMatrix)
-        if isinstance(module, Quantized) and read.intersection((module, *layers_read_by(module)))
+        if isinstance(module, Quantized) and read.intersection(_layers_read_by(module))
     }
     # These go into their parents' parameters, as the projections of an attention do.
     inner = {layer for module in modules for name, layer in _parts(module).items() if name}
@@ -100,16 +81,14 @@ def restore(model: nn.Module, chosen: Iterable[nn.Module]) -> None:
             parameter.requires_grad_(False)
 
 
-def _parts(module: nn.Module) -> dict[str, nn.Module]:
+def _parts(module: Quantized) -> dict[str, nn.Module]:
     """The layers that hold the module's own matrices, by the names that dense.Matrix gives them."""
-    if links := holder.links_of(module):
-        own = [link.layer for link in links.values() if isinstance(link.layer, str)]
-    elif isinstance(module, QuIPMatrix):
-        own = [""]
-    else:
-        known = ("matrix", "q_proj", "k_proj", "v_proj", *vars(module).get("matrix_names", ()))
-        own = [name for name in known if name in module._modules]
-    return {name: module.get_submodule(name) for name in own}
+    return {name: module.get_submodule(name) for name in module._quip_parts()}
+
+
+def _layers_read_by(module: nn.Module) -> list[nn.Module]:
+    own = _parts(module).values() if isinstance(module, Quantized) else ()
+    return [module, *own, *lenders_of(module)]
 
 
 def _origin(module: Any) -> Origin:
@@ -127,9 +106,7 @@ def _origin(module: Any) -> Origin:
 
 def _restore(module: Any, path: str, shared: dict[nn.Module, nn.Parameter]) -> None:
     origin, parts, links = _origin(module), _parts(module), holder.links_of(module)
-    lenders = {name: link.layer for name, link in links.items() if not isinstance(link.layer, str)}
-    if isinstance(module, QuIPEmbedding) and not parts:
-        lenders["weight"] = module.head
+    lenders = module._quip_lenders()
     for name, layer in parts.items():
         if not isinstance(layer, QuIPMatrix) and type(layer) is not nn.Linear:
             raise ValueError(
@@ -149,7 +126,8 @@ def _restore(module: Any, path: str, shared: dict[nn.Module, nn.Parameter]) -> N
             empty = torch.empty(outline.shape, dtype=like.dtype, device=like.device)
             values = nn.Parameter(empty, outline.requires_grad)
         module._parameters[name] = values
-    _finish(module)
+    if adapter := dense.adapter_of(module):
+        adapter.rebuild(module)
     held = [
         (dense.held_matrix(module, name, link.transposed), link) for name, link in links.items()
     ]
@@ -167,22 +145,12 @@ def _copy_of(layer: Any) -> QuIPMatrix:
 
 
 def _strip(module: nn.Module, parts: dict[str, nn.Module], origin: Origin) -> None:
-    added = [name for kind, names in _ADDED.items() if isinstance(module, kind) for name in names]
+    added = [name for kind in type(module).__mro__ for name in vars(kind).get("_quip_added", ())]
     for name in (*added, *filter(None, parts)):
         for table in (vars(module), module._buffers, module._modules):
             table.pop(name, None)
         module._non_persistent_buffers_set.discard(name)
     change_class(module, origin.kind)
-
-
-def _finish(module: Any) -> None:
-    """Sets what a dense class derives from its parameters."""
-    if isinstance(module, nn.RNNBase):
-        module._init_flat_weights()
-    elif isinstance(module, nn.MultiheadAttention):
-        module._qkv_same_embed_dim = module.in_proj_weight is not None
-    elif dense.linear_class(module) not in (None, nn.Linear):
-        module.nx, module.nf = module.weight.shape
 
 
 def _borrowed(lender: Any, outline: Outline, shared: dict[nn.Module, nn.Parameter]) -> Any:

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from quip_torch.base import offloading
-from quip_torch.base.undo import all_or_nothing
-from quip_torch.checkpoint import dequantization
-from quip_torch.checkpoint.conversion import convert, converting, lenders_in, match_states
+from quip_torch.checkpoint import loader
 from quip_torch.library import ops
-from quip_torch.modules import QuIPEmbedding, QuIPMatrix, require_heads
-from quip_torch.modules.state import ENTRIES, beside, take_states
+from quip_torch.modules import QuIPMatrix, require_heads
+from quip_torch.modules.embedding import Table
+from quip_torch.modules.state import ENTRIES
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -35,7 +34,7 @@ def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
             raise TypeError(f"quip: '{name}' must be a tensor, got a {type(value).__name__}")
     for path, module in model.named_modules():
         own = ("weight_sample",) if isinstance(module, QuIPMatrix) else ()
-        if not isinstance(module, QuIPEmbedding):
+        if not isinstance(module, Table):
             for name, buffer in module.named_buffers(path, recurse=False):
                 if name not in tensors and name.rpartition(".")[2] not in own:
                     tensors[_NON_PERSISTENT + name] = buffer
@@ -65,37 +64,18 @@ def load(model: Model, path: str | os.PathLike[str]) -> Model:
             )
     os.stat(path)  # For Python's usual FileNotFoundError.
     file = dict(zip(*ops._read_checkpoint(os.fspath(path)), strict=True))
-    with converting(model, file):
-        _restore(model, file, os.fspath(path))
+    try:
+        with loader.loading(model, file) as layers:
+            placed = {id(layer.get_buffer(name)) for layer in layers for name in ENTRIES}
+            tensors = {name: t for name, t in _tensors_of(model).items() if id(t) not in placed}
+            for target, values in _match(file, tensors):
+                _fill(model, target, values)
+    except ValueError as error:
+        cause = str(error).removeprefix("quip: ")
+        raise ValueError(
+            f"quip: the checkpoint must fit the model, got '{os.fspath(path)}': {cause}"
+        ) from None
     return model
-
-
-def _restore(model: nn.Module, file: dict[str, Tensor], path: str) -> None:
-    with all_or_nothing(model):
-        try:
-            replaced = _convert(model, file)
-            tensors = {name: t for name, t in _tensors_of(model).items() if name not in replaced}
-            copies = _match(file, tensors)
-        except ValueError as error:
-            cause = str(error).removeprefix("quip: ")
-            raise ValueError(
-                f"quip: the checkpoint must fit the model, got '{path}': {cause}"
-            ) from None
-        for target, values in copies:
-            _fill(model, target, values)
-
-
-def _convert(model: nn.Module, file: dict[str, Tensor]) -> set[str]:
-    """Moves the quantized layers from `file` to the model. Returns the names of their tensors."""
-    states = take_states(file)
-    dequantization.restore_like(model, file)
-    names = {f"{path}.{entry}".removeprefix(".") for path in states for entry in ENTRIES}
-    matched = match_states(model, states, file)
-    for path in states:
-        raise ValueError(f"the model has no layer '{path}'")
-    placed = {matrix: beside(matrix.weight, state) for matrix, state in matched.items()}
-    convert(model, placed, lenders_in(model, list(matched), file))
-    return names
 
 
 def _match(file: dict[str, Tensor], tensors: dict[str, Tensor]) -> list[tuple[Tensor, Tensor]]:

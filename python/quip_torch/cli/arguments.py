@@ -116,20 +116,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--skip", **repeated, metavar="PATTERN", help="layers to leave dense; repeatable")
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")
     add("--set", **repeated, type=_assignment, metavar="OPTION=VALUE", help="any other option")
-    # These abbreviations would otherwise be ambiguous with --layers.
-    add(
-        "--la",
-        "--lay",
-        "--laye",
-        "--layer",
-        dest="layer_bits",
-        **repeated,
-        type=_assignment,
-        help=argparse.SUPPRESS,
-    )
     add("-c", "--calibration", type=path, metavar="FILE", help="text or data set (own samples)")
-    # This abbreviation would otherwise be ambiguous with --codebook.
-    add("--c", dest="calibration", type=path, help=argparse.SUPPRESS)
     add("--work-folder", type=path, metavar="FOLDER", help="keep finished layers, and resume")
     _add_field(parser)
     add("--sequences", type=whole_number(1), metavar="N", help="to calibrate on (24; best: 48)")

@@ -7,7 +7,7 @@ from transformers import PreTrainedModel, core_model_loading, modeling_utils
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.quantizers.auto import AutoHfQuantizer, AutoQuantizationConfig
 
-from quip_torch.checkpoint import files
+from quip_torch.checkpoint import loader
 from quip_torch.language.language_model import LanguageModel
 
 # Formats that models are published in, and that transformers makes dense without other packages.
@@ -48,7 +48,7 @@ class Weights:
     def __init__(self, name: str, config: Any, model: LanguageModel) -> None:
         self.name, self.format = name, declared_format(config)
         self.paths = _checkpoint_files(name, config)
-        stored = files.mapped(self.paths)
+        stored = loader.mapped(self.paths)
         layers = {
             form
             for path, module in model.named_modules(remove_duplicate=False)

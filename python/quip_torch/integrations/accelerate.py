@@ -8,10 +8,8 @@ from typing import Any
 from accelerate.utils.modeling import load_checkpoint_in_model
 from torch import nn
 
-from quip_torch.base.undo import all_or_nothing
 from quip_torch.base.wrapping import inside
-from quip_torch.checkpoint import checksums, dequantization, files
-from quip_torch.checkpoint.conversion import converting
+from quip_torch.checkpoint import checksums, dequantization, loader
 
 
 def _files_of(checkpoint: Path) -> list[Path]:
@@ -34,18 +32,17 @@ def _load(
     """accelerate would skip a layer that is quantized on one side only, with just a warning."""
     try:
         # A file in torch's old format holds no quantized layer, and would be read whole.
-        stored = files.mapped([*filter(files.can_be_mapped, _files_of(Path(checkpoint)))])
+        stored = loader.mapped([*filter(loader.can_be_mapped, _files_of(Path(checkpoint)))])
     except checksums.Damaged:
         raise
     except Exception:  # accelerate has its own message for a file that it cannot read.
         stored = {}
-    dequantization.restore_like(model, stored)
-    if not files.has_layers(stored):
+    if not loader.has_layers(stored):
+        dequantization.restore_like(model, stored)
         return original(model, checkpoint, *a, **k)
-    with converting(model, stored), all_or_nothing(model):
-        states = files.convert_like(model, stored)
+    with loader.loading(model, stored) as states:
         # The tensors are views of the file, and accelerate may write to them.
-        files.set_states(states)
+        loader.set_states(states)
         result = original(model, checkpoint, *a, **k)
-    files.set_states(states)
+    loader.set_states(states)
     return result

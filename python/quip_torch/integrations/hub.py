@@ -7,9 +7,8 @@ from typing import Any
 from huggingface_hub.constants import SAFETENSORS_SINGLE_FILE
 from huggingface_hub.hub_mixin import PyTorchModelHubMixin
 
-from quip_torch.base.undo import all_or_nothing
 from quip_torch.base.wrapping import around
-from quip_torch.checkpoint import checksums, decoys, files
+from quip_torch.checkpoint import checksums, decoys, loader
 from quip_torch.modules import holds_quantized, require_heads
 
 
@@ -26,8 +25,9 @@ def _save(original: Callable[..., None], model: Any, save_directory: Path) -> No
 
 @around(PyTorchModelHubMixin, "_load_as_safetensor")
 def _load(original: Callable[..., Any], cls: type, model: Any, file: str, *a: Any, **k: Any) -> Any:
-    stored = files.mapped([file])
-    if files.has_layers(stored):
-        with all_or_nothing(model):
-            files.set_states(files.convert_like(model, stored))
-    return original(cls, model, file, *a, **k)
+    stored = loader.mapped([file])
+    if not loader.has_layers(stored):
+        return original(cls, model, file, *a, **k)
+    with loader.loading(model, stored) as layers:
+        loader.set_states(layers)
+        return original(cls, model, file, *a, **k)

@@ -79,16 +79,27 @@ def _copy(
         dequantize(copy).requires_grad_(adapter_name in wrapper.active_adapters)
 
 
-@around(PeftModel, "_setup_prompt_encoder")
-def _prompt(original: Callable[..., None], model: Any, *arguments: Any, **keywords: Any) -> None:
+@around(PeftModel, "add_adapter")
+def _prompt(
+    original: Callable[..., None],
+    model: Any,
+    adapter_name: str,
+    peft_config: Any,
+    *a: Any,
+    **k: Any,
+) -> None:
     """PEFT knows the embedding by a parameter of the vocabulary's size, so it is shown one."""
     base = model.base_model
-    embedding: Any = base.get_input_embeddings() if holds_quantized(base) else None
+    embedding: Any = (
+        base.get_input_embeddings()
+        if peft_config.is_prompt_learning and holds_quantized(base)
+        else None
+    )
     is_quantized = isinstance(embedding, Quantized)
     if not is_quantized or "weight" in embedding._parameters:
-        return original(model, *arguments, **keywords)
+        return original(model, adapter_name, peft_config, *a, **k)
     embedding._parameters["weight"] = embedding.weight
     try:
-        return original(model, *arguments, **keywords)
+        return original(model, adapter_name, peft_config, *a, **k)
     finally:
         del embedding._parameters["weight"]

@@ -2,8 +2,8 @@
 
 from torch import nn
 
-from quip_torch.modules import holder
 from quip_torch.modules.attention import QuIPMultiheadAttention
+from quip_torch.modules.bag import QuIPEmbeddingBag
 from quip_torch.modules.convolution import QuIPConv1d, QuIPConv2d
 from quip_torch.modules.embedding import QuIPEmbedding
 from quip_torch.modules.linear import QuIPLinear
@@ -17,6 +17,7 @@ __all__ = [
     "QuIPConv1d",
     "QuIPConv2d",
     "QuIPEmbedding",
+    "QuIPEmbeddingBag",
     "QuIPGRU",
     "QuIPLSTM",
     "QuIPLinear",
@@ -24,7 +25,7 @@ __all__ = [
     "QuIPMultiheadAttention",
     "adopt_heads",
     "holds_quantized",
-    "layers_read_by",
+    "lenders_of",
     "require_heads",
 ]
 
@@ -33,29 +34,26 @@ def holds_quantized(model: nn.Module) -> bool:
     return any(isinstance(module, Quantized) for module in model.modules())
 
 
-def layers_read_by(module: nn.Module) -> list[QuIPMatrix]:
-    """The layers that stand for the module's own weights, whether or not they are its children."""
-    return [module.head] if isinstance(module, QuIPEmbedding) else holder.layers_of(module)
+def lenders_of(module: nn.Module) -> list[nn.Module]:
+    """Other modules' layers that stand for this one's weights, as a tied head does."""
+    return list(module._quip_lenders().values()) if isinstance(module, Quantized) else []
 
 
 def adopt_heads(model: nn.Module) -> None:
     """An embedding whose tied head has been replaced becomes the owner of their matrix."""
     modules = set(model.modules())
-    for module in list(model.modules()):
-        for layer in layers_read_by(module):
+    for module in [each for each in model.modules() if isinstance(each, Quantized)]:
+        for layer in lenders_of(module):
             if layer not in modules and isinstance(layer, QuIPMatrix):
                 modules.add(layer)
-                if isinstance(module, QuIPEmbedding):
-                    module.add_module("matrix", layer)
-                else:
-                    holder.adopt(module, layer)
+                module._quip_own(layer)
 
 
 def require_heads(model: nn.Module) -> None:
     """A tied embedding stores nothing, so a model cannot be saved without that embedding's head."""
     modules = set(model.modules())
     for path, module in model.named_modules():
-        if not modules.issuperset(layers_read_by(module)):
+        if not modules.issuperset(lenders_of(module)):
             raise ValueError(
                 f"quip: the model must hold the head that '{path}' is tied to, got a "
                 f"{type(model).__name__} without it; save the whole model"

@@ -1,6 +1,7 @@
 """Quantized multi-head attention."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from quip_torch.modules.linear import QuIPLinear, layers_for
 from quip_torch.modules.quantized import Quantized, dense_if_built
 from quip_torch.modules.state import State
 
+_CHILDREN = ("q_proj", "k_proj", "v_proj")
 _SPENT = ("in_proj_weight", "in_proj_bias", "q_proj_weight", "k_proj_weight", "v_proj_weight")
 
 
@@ -56,6 +58,32 @@ def attend(
     return (output, weights) if is_batched else (output[0], weights[0])
 
 
+def _projections(attention: Any) -> list[dense.Matrix]:
+    packed, bias = dense.detached(attention.in_proj_weight), dense.detached(attention.in_proj_bias)
+    matrices = []
+    for index, child in enumerate(_CHILDREN):
+        name = f"{child}_weight" if packed is None else "in_proj_weight"
+        weight = getattr(attention, name).detach() if packed is None else packed.chunk(3)[index]
+        part = None if bias is None else bias.chunk(3)[index]
+        matrices.append(dense.Matrix(attention, name, child, "linear", weight, part))
+    return matrices
+
+
+def _probed_forward(attention: Any, sites: list[int], probes: Any) -> Callable[..., Any]:
+    return partial(attend, attention, [probes.linear(site) for site in sites])
+
+
+def _rebuild(attention: Any) -> None:
+    attention._qkv_same_embed_dim = attention.in_proj_weight is not None
+
+
+@dense.adapts(
+    "torch.nn.MultiheadAttention",
+    _projections,
+    tensors=r"(in|q|k|v)_proj_weight|in_proj_bias|bias_[kv]|out_proj",
+    probed_forward=_probed_forward,
+    rebuild=_rebuild,
+)
 class QuIPMultiheadAttention(Quantized, nn.MultiheadAttention):
     """What an nn.MultiheadAttention becomes. Each projection is a layer, quantized or dense."""
 
@@ -107,6 +135,10 @@ class QuIPMultiheadAttention(Quantized, nn.MultiheadAttention):
             is_packed = self.in_proj_weight is not None
             return None if is_packed else getattr(self, name.removesuffix("_weight")).weight
         return super().__getattr__(name)
+
+    def _quip_parts(self) -> dict[str, str]:
+        is_packed = self.in_proj_weight is not None
+        return {child: "in_proj_weight" if is_packed else f"{child}_weight" for child in _CHILDREN}
 
     def _reset_parameters(self) -> None:
         raise RuntimeError(FIXED.format("_reset_parameters"))

@@ -87,12 +87,18 @@ class _Convolution(Quantized):
         )
 
 
+def _obstacle(convolution: nn.Conv1d | nn.Conv2d) -> str:
+    return "" if convolution.groups == 1 else "it is a grouped or depthwise convolution"
+
+
+@dense.adapts("torch.nn.Conv1d", dense.one_matrix("matrix", "convolution"), obstacle=_obstacle)
 class QuIPConv1d(_Convolution, nn.Conv1d):  # type: ignore[misc,override]
     """What an nn.Conv1d becomes."""
 
     __new__ = dense_if_built(nn.Conv1d)
 
 
+@dense.adapts("torch.nn.Conv2d", dense.one_matrix("matrix", "convolution"), obstacle=_obstacle)
 class QuIPConv2d(_Convolution, nn.Conv2d):  # type: ignore[misc,override]
     """What an nn.Conv2d becomes."""
 

@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -45,71 +45,58 @@ class Matrix:
         return f"{path}.{self.parameter if self.is_held else self.child}".removeprefix(".")
 
 
-def _detached(tensor: Tensor | None) -> Tensor | None:
+def detached(tensor: Tensor | None) -> Tensor | None:
     return None if tensor is None else tensor.detach()
 
 
-def _one_matrix(child: str, role: str, transposed: bool = False) -> Callable[[Any], list[Matrix]]:
+def one_matrix(child: str, role: str, transposed: bool = False) -> Callable[[Any], list[Matrix]]:
     def matrices(module: Any) -> list[Matrix]:
         weight = module.weight.detach().t() if transposed else module.weight.detach()
-        bias = _detached(getattr(module, "bias", None))
+        bias = detached(getattr(module, "bias", None))
         return [Matrix(module, "weight", child, role, weight, bias, transposed)]
 
     return matrices
 
 
-def _projections(attention: Any) -> list[Matrix]:
-    packed, bias = _detached(attention.in_proj_weight), _detached(attention.in_proj_bias)
-    matrices = []
-    for index, child in enumerate(("q_proj", "k_proj", "v_proj")):
-        name = f"{child}_weight" if packed is None else "in_proj_weight"
-        weight = getattr(attention, name).detach() if packed is None else packed.chunk(3)[index]
-        part = None if bias is None else bias.chunk(3)[index]
-        matrices.append(Matrix(attention, name, child, "linear", weight, part))
-    return matrices
-
-
-def _recurrences(module: Any) -> list[Matrix]:
-    matrices = []
-    for name in module._flat_weights_names:
-        if (child := name.removeprefix("weight_")) != name:
-            weight, bias = getattr(module, name), getattr(module, f"bias_{child}", None)
-            matrices.append(
-                Matrix(module, name, child, "recurrent", weight.detach(), _detached(bias))
-            )
-    return matrices
-
-
 class Adapter(NamedTuple):
-    """How to quantize and load one class of module."""
+    """All that is known of one dense class. The file of its quantized class registers it."""
 
     package: str
     class_name: str
-    replacement: str  # The class in quip_torch.modules that the module becomes.
+    # What the module becomes. Its `adopt(module, states)` does that in place.
+    replacement: Any
     matrices: Callable[[Any], list[Matrix]]
-    tensors: str = "weight|bias"  # A pattern for the names of the class's own.
+    # A pattern for the names of the class's own tensors and children.
+    tensors: str = "weight|bias"
+    # Why a module's settings keep it dense, or "".
+    obstacle: Callable[[Any], str] = lambda module: ""
+    # Gives a forward for calibration from the module, its sites and the probes. A class needs one
+    # if it uses its weights in a function that products.py does not know.
+    probed_forward: Callable[[Any, list[int], Any], Callable[..., Any]] | None = None
+    # Sets what the class derives from its parameters, once it has got them back.
+    rebuild: Callable[[Any], None] = lambda module: None
 
     def dense_class(self) -> type[nn.Module] | None:
         """None until its package is imported, and no model can hold one before then."""
         return getattr(sys.modules.get(self.package), self.class_name, None)
 
 
-ADAPTERS = (
-    Adapter("torch.nn", "Linear", "QuIPLinear", _one_matrix("", "linear")),
-    Adapter("transformers.pytorch_utils", "Conv1D", "QuIPLinear", _one_matrix("", "linear", True)),
-    Adapter("torch.nn", "Embedding", "QuIPEmbedding", _one_matrix("matrix", "table")),
-    Adapter("torch.nn", "Conv1d", "QuIPConv1d", _one_matrix("matrix", "convolution")),
-    Adapter("torch.nn", "Conv2d", "QuIPConv2d", _one_matrix("matrix", "convolution")),
-    Adapter(
-        "torch.nn",
-        "MultiheadAttention",
-        "QuIPMultiheadAttention",
-        _projections,
-        r"(in|q|k|v)_proj_weight|in_proj_bias|bias_[kv]",
-    ),
-    Adapter("torch.nn", "LSTM", "QuIPLSTM", _recurrences, r"(weight|bias)_.._l\d+(_reverse)?"),
-    Adapter("torch.nn", "GRU", "QuIPGRU", _recurrences, r"(weight|bias)_.._l\d+(_reverse)?"),
-)
+_adapters: list[Adapter] = []
+Class = TypeVar("Class", bound=type)
+
+
+def adapts(
+    name: str, matrices: Callable[[Any], list[Matrix]], **fields: Any
+) -> Callable[[Class], Class]:
+    """Makes the decorated class the replacement of the dense one with this full name."""
+
+    def register(replacement: Class) -> Class:
+        package, _, class_name = name.rpartition(".")
+        _adapters.append(Adapter(package, class_name, replacement, matrices, **fields))
+        return replacement
+
+    return register
+
 
 # These reach their parameters in ways of their own.
 _OPAQUE = (torch.jit.ScriptModule, nn.ParameterList, nn.ParameterDict, nn.RNNBase)
@@ -122,13 +109,13 @@ _TAKEN = ("bits", "state", "dequantize", "codes", "centre", "header", "in_scale"
 def adapter_of(module: nn.Module) -> Adapter | None:
     if isinstance(module, Quantized):
         return None
-    return next((row for row in ADAPTERS if isinstance(module, row.dense_class() or ())), None)
+    return next((row for row in _adapters if isinstance(module, row.dense_class() or ())), None)
 
 
 def linear_class(module: nn.Module) -> type[nn.Module] | None:
     """The adapter's class, if the module is a linear layer."""
     adapter = adapter_of(module)
-    return adapter.dense_class() if adapter and adapter.replacement == "QuIPLinear" else None
+    return adapter.dense_class() if adapter and issubclass(adapter.replacement, nn.Linear) else None
 
 
 def weight_and_bias(module: nn.Module) -> tuple[Tensor, Tensor | None]:
@@ -161,7 +148,7 @@ def deviation(module: nn.Module) -> str:
         getattr(type(module), each, None) is not getattr(base, each, None) for each in methods
     ):
         return f"it is a {name} with a forward of its own"
-    tensors = {*module._parameters, *module._buffers, *module._modules} - {"out_proj"}
+    tensors = {*module._parameters, *module._buffers, *module._modules}
     if not all(re.fullmatch(adapter.tensors, each) for each in tensors) or not all(
         _is_plain(module, matrix.parameter) for matrix in adapter.matrices(module)
     ):
@@ -175,15 +162,6 @@ def _is_plain(module: nn.Module, name: str) -> bool:
     return type(module._parameters.get(name)) is nn.Parameter
 
 
-def _obstacle(module: nn.Module) -> str:
-    """What keeps a weight dense, whatever the module's forward."""
-    if getattr(module, "max_norm", None) is not None:
-        return "it renormalises its weight"
-    if isinstance(module, nn.Conv1d | nn.Conv2d) and module.groups != 1:
-        return "it is a grouped or depthwise convolution"
-    return ""
-
-
 def matrices_of(module: nn.Module) -> list[Matrix]:
     """The matrices that the module's class is known to use."""
     if (adapter := adapter_of(module)) is None:
@@ -194,9 +172,9 @@ def matrices_of(module: nn.Module) -> list[Matrix]:
         held = held_matrix(module, "weight", stock.transposed)
         if isinstance(module, nn.Linear) and not any(hasattr(module, name) for name in _TAKEN):
             held = replace(held, child="")
-        return [replace(held, role=stock.role, obstacle=_obstacle(module))]
+        return [replace(held, role=stock.role, obstacle=adapter.obstacle(module))]
     return [
-        replace(matrix, obstacle=reason or _obstacle(module))
+        replace(matrix, obstacle=reason or adapter.obstacle(module))
         for matrix in adapter.matrices(module)
         # The report lists the parameters behind a computed weight.
         if not matrix.child or _is_plain(module, matrix.parameter)

@@ -1,6 +1,8 @@
-"""The quantized embedding."""
+"""The quantized embedding, and what it shares with other tables."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +15,7 @@ from quip_torch.modules.quantized import Quantized
 from quip_torch.modules.state import ENTRIES, State
 
 
-class QuIPEmbedding(Quantized, nn.Embedding):
+class Table(Quantized):
     """Looks up the rows of `head`, and decodes no others.
 
     Tied to another module's matrix, it stores nothing. Otherwise `head` is its child `matrix`.
@@ -22,16 +24,11 @@ class QuIPEmbedding(Quantized, nn.Embedding):
     weight_sample: Tensor
 
     __jit_unused_properties__ = ["weight"]
-
-    def __init__(self, head: QuIPMatrix) -> None:
-        nn.Module.__init__(self)  # Not that of nn.Embedding, which would make a dense weight.
-        self.padding_idx, self.max_norm, self.norm_type = None, None, 2.0
-        self.scale_grad_by_freq = self.sparse = False
-        self._tie(head)
+    _quip_added = ["head", "head_header", "weight_sample", *(f"head_{name}" for name in ENTRIES)]
 
     @classmethod
     def convert(cls, embedding: nn.Module, head: QuIPMatrix) -> Self:
-        """Turns an nn.Embedding into one of this class that is tied to `head`, in place."""
+        """Turns a dense table into one of this class that is tied to `head`, in place."""
         dense.replace_class(embedding, cls, ["weight"])
         assert isinstance(embedding, cls)
         embedding._tie(head)
@@ -61,7 +58,7 @@ class QuIPEmbedding(Quantized, nn.Embedding):
         self.register_buffer("weight_sample", self.head.weight_sample, persistent=False)
         return self
 
-    def forward(self, input: Tensor) -> Tensor:
+    def _look_up(self, input: Tensor, padding_idx: int | None) -> Tensor:
         if torch.jit.is_scripting():  # type: ignore[attr-defined]
             state = [
                 self.head_codes,
@@ -80,13 +77,16 @@ class QuIPEmbedding(Quantized, nn.Embedding):
         else:
             head = self.head
             if not isinstance(head, QuIPMatrix):  # It alone was made dense again.
-                return nn.functional.embedding(input, head.weight, self.padding_idx)
+                return nn.functional.embedding(input, head.weight, padding_idx)
             rows, sample = Kernels(head).look_up(input), head.weight_sample
         return rows.to(sample.dtype)
 
     @property
-    def weight(self) -> Tensor:  # type: ignore[override]
+    def weight(self) -> Tensor:
         return self.head.weight
+
+    def _quip_lenders(self) -> dict[str, Any]:
+        return {} if self._quip_parts() else {"weight": self.head}
 
     def _dense_names(self) -> Iterable[str]:
         return ["weight"]
@@ -94,3 +94,26 @@ class QuIPEmbedding(Quantized, nn.Embedding):
     def extra_repr(self) -> str:
         bits = getattr(self.head, "bits", None)
         return f"{self.num_embeddings}, {self.embedding_dim}, bits={bits}"
+
+
+def _obstacle(table: Any) -> str:
+    return "" if table.max_norm is None else "it renormalises its weight"
+
+
+adapts_table = partial(
+    dense.adapts, matrices=dense.one_matrix("matrix", "table"), obstacle=_obstacle
+)
+
+
+@adapts_table("torch.nn.Embedding")
+class QuIPEmbedding(Table, nn.Embedding):  # type: ignore[override]
+    """What an nn.Embedding becomes."""
+
+    def __init__(self, head: QuIPMatrix) -> None:
+        nn.Module.__init__(self)  # Not that of nn.Embedding, which would make a dense weight.
+        self.padding_idx, self.max_norm, self.norm_type = None, None, 2.0
+        self.scale_grad_by_freq = self.sparse = False
+        self._tie(head)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self._look_up(input, self.padding_idx)

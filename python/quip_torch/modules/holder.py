@@ -62,12 +62,21 @@ def borrow(matrix: dense.Matrix, layer: QuIPMatrix) -> None:
     _link(matrix, layer)
 
 
-def adopt(module: nn.Module, layer: QuIPMatrix) -> None:
-    """Makes a borrowed layer the module's own."""
+def _own(module: nn.Module, layer: QuIPMatrix) -> None:
     links = vars(module)[LINKS] = links_of(module)
     name = next(name for name, link in links.items() if link.layer is layer)
     links[name] = links[name]._replace(layer=f"{name}_matrix")
     module.add_module(f"{name}_matrix", layer)
+
+
+def _parts(module: nn.Module) -> dict[str, str]:
+    links = links_of(module).items()
+    return {link.layer: name for name, link in links if isinstance(link.layer, str)}
+
+
+def _lenders(module: nn.Module) -> dict[str, Any]:
+    links = links_of(module).items()
+    return {name: link.layer for name, link in links if not isinstance(link.layer, str)}
 
 
 def _link(matrix: dense.Matrix, layer: str | QuIPMatrix) -> None:
@@ -83,10 +92,6 @@ def _link(matrix: dense.Matrix, layer: str | QuIPMatrix) -> None:
 
 def links_of(module: nn.Module) -> dict[str, Link]:
     return dict(vars(module).get(LINKS, {}))
-
-
-def layers_of(module: nn.Module) -> list[QuIPMatrix]:
-    return [layer_of(module, link) for link in links_of(module).values()]
 
 
 def layer_of(module: nn.Module, link: Link) -> Any:
@@ -128,6 +133,10 @@ def _holder_class(base: Any, names: tuple[str, ...], is_matrix: bool) -> type[An
     others = {
         "__new__": dense_if_built(base),
         "__reduce_ex__": reduce,
+        "_quip_added": [LINKS],
+        "_quip_parts": _parts,
+        "_quip_lenders": _lenders,
+        "_quip_own": _own,
         "_is_hf_initialized": False,  # Its other parameters may still need initializing.
     }
     bases = (mixin,) if issubclass(mixin, base) else (base, mixin)

@@ -15,6 +15,16 @@ from quip_torch.modules.quantized import outline_of, remember
 from quip_torch.modules.state import State, named_state
 
 
+def _rebuild_conv1d(module: nn.Module) -> None:
+    vars(module).update(zip(("nx", "nf"), module.get_parameter("weight").shape, strict=True))
+
+
+@dense.adapts("torch.nn.Linear", dense.one_matrix("", "linear"))
+@dense.adapts(
+    "transformers.pytorch_utils.Conv1D",
+    dense.one_matrix("", "linear", transposed=True),
+    rebuild=_rebuild_conv1d,
+)
 class QuIPLinear(QuIPMatrix, nn.Linear):  # type: ignore[misc,override]
     """A linear layer at 2, 3, 4, 6 or 8 bits per weight. The output has the input's type.
 

@@ -54,6 +54,14 @@ class QuIPMatrix(Quantized):
     weight_sample: Tensor
 
     __jit_unused_properties__ = ["weight", "bias"]
+    _quip_added = [
+        *ENTRIES,
+        "weight_sample",
+        "header_values",
+        "bits",
+        prepared.ATTRIBUTE,
+        history.ATTRIBUTE,
+    ]
 
     def __init__(self, state: State, dtype: torch.dtype = torch.float32) -> None:
         """`state` is a state_dict of this class. `dtype` is that of the weight it stands for."""
@@ -161,7 +169,7 @@ class QuIPMatrix(Quantized):
         scale = self._in_scale()
         if scale.eq(1).all():
             return scale
-        sizes = (weight / scale).norm(dim=0)
+        sizes: Tensor = (weight / scale).norm(dim=0)
         sizes = (sizes / sizes.median()).nan_to_num(1, 1).clamp(0.4, 4)
         return sizes.pow(2 / _RESCALING_POWER - 1) / scale
 
@@ -231,6 +239,9 @@ class QuIPMatrix(Quantized):
     def _require_loaded(self) -> None:
         if self.codes.is_meta:
             raise RuntimeError(FIXED.format("new values while its tensors are offloaded"))
+
+    def _quip_parts(self) -> dict[str, str]:
+        return {"": "weight"}
 
     def _dense_names(self) -> Iterable[str]:
         return super()._dense_names() or ("weight", "bias")

@@ -41,7 +41,7 @@ def operand_of(value: Any) -> Operand | None:
     return getattr(value, "operand", None) if isinstance(value, Tensor) else None
 
 
-def _operations(weight: Any, transposed: bool = False) -> Operations | None:
+def operations_of(weight: Any, transposed: bool = False) -> Operations | None:
     """Those of a weight that is its matrix, or that matrix's transpose, as the function needs."""
     if (operand := operand_of(weight)) is None:
         return None
@@ -56,7 +56,7 @@ def _operations(weight: Any, transposed: bool = False) -> Operations | None:
 def _multiply(input: Any, weight: Any, bias: Any, transposed: bool) -> Tensor | None:
     if not _is_activation(input) or input.dim() == 0 or weight.dim() != 2:
         return None
-    if (operations := _operations(weight, transposed)) is None:
+    if (operations := operations_of(weight, transposed)) is None:
         return None
     if bias is not None and operations.owns(bias):
         return operations.multiply(input, True)
@@ -83,7 +83,7 @@ def _addmm(input: Any, mat1: Any, mat2: Any, *more: Any, **others: Any) -> Tenso
 def _embedding(
     input: Any, weight: Any, padding_idx: Any = None, max_norm: Any = None, *_: Any, **__: Any
 ) -> Tensor | None:
-    if weight.dim() != 2 or max_norm is not None or (operations := _operations(weight)) is None:
+    if weight.dim() != 2 or max_norm is not None or (operations := operations_of(weight)) is None:
         return None
     return operations.look_up(input).to(weight.dtype)
 
@@ -97,7 +97,7 @@ def _convolution(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Tensor | None:
-    if weight.dim() < 3 or groups != 1 or (operations := _operations(weight)) is None:
+    if weight.dim() < 3 or groups != 1 or (operations := operations_of(weight)) is None:
         return None
     if isinstance(padding, str):
         padding = [] if padding == "same" else 0

@@ -27,6 +27,22 @@ class Quantized(nn.Module):
     # Tells transformers not to initialize it, as it would a dense module of the same class.
     _is_hf_initialized = True
 
+    # What this class adds to the attributes and buffers of the dense module and of its own bases.
+    _quip_added = ["_quip_origin"]
+
+    def _quip_parts(self) -> dict[str, str]:
+        """The children that hold its own matrices, each with the dense parameter that it replaces.
+        The name "" stands for the module itself."""
+        return {"matrix": "weight"} if "matrix" in self._modules else {}
+
+    def _quip_lenders(self) -> dict[str, Any]:
+        """The dense parameters for which it reads another module's layer, each with that layer."""
+        return {}
+
+    def _quip_own(self, layer: nn.Module) -> None:
+        """Makes a layer that it has borrowed its child."""
+        self.add_module("matrix", layer)
+
     def _origin(self) -> Origin | None:
         return vars(self).get("_quip_origin")
 

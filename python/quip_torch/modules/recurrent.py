@@ -1,7 +1,7 @@
 """The quantized LSTM and GRU."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -69,6 +69,8 @@ class _Recurrent(Quantized):
     matrix_names: list[str]
     _flat_weights_names: list[str]
 
+    _quip_added = ["matrix_names"]
+
     # The dense class's versions keep a list of its parameters up to date, for cuDNN.
     _apply = nn.Module._apply
     __getstate__ = nn.Module.__getstate__
@@ -106,6 +108,9 @@ class _Recurrent(Quantized):
                 )
         return recur(self, ops.recurrent, (states, headers), input, hx)
 
+    def _quip_parts(self) -> dict[str, str]:
+        return {child: f"weight_{child}" for child in self.matrix_names}
+
     def flatten_parameters(self) -> None:
         """Models call this for cuDNN's sake. There is nothing to flatten."""
 
@@ -128,12 +133,36 @@ class _Recurrent(Quantized):
         return f"{self.input_size}, {self.hidden_size}, num_layers={self.num_layers}"
 
 
+def _recurrences(module: Any) -> list[dense.Matrix]:
+    matrices = []
+    for name in module._flat_weights_names:
+        if (child := name.removeprefix("weight_")) != name:
+            weight, bias = getattr(module, name), getattr(module, f"bias_{child}", None)
+            matrices.append(
+                dense.Matrix(
+                    module, name, child, "recurrent", weight.detach(), dense.detached(bias)
+                )
+            )
+    return matrices
+
+
+_adapts = partial(
+    dense.adapts,
+    matrices=_recurrences,
+    tensors=r"(weight|bias)_.._l\d+(_reverse)?",
+    probed_forward=lambda module, sites, probes: partial(recur, module, probes.recur, (sites,)),
+    rebuild=nn.RNNBase._init_flat_weights,
+)
+
+
+@_adapts("torch.nn.LSTM")
 class QuIPLSTM(_Recurrent, nn.LSTM):  # type: ignore[misc]
     """What an nn.LSTM becomes."""
 
     __new__ = dense_if_built(nn.LSTM)
 
 
+@_adapts("torch.nn.GRU")
 class QuIPGRU(_Recurrent, nn.GRU):  # type: ignore[misc]
     """What an nn.GRU becomes."""
 

@@ -12,7 +12,7 @@ from diffusers.quantizers.quantization_config import QuantizationConfigMixin
 from torch import nn
 
 from quip_torch.base.wrapping import around
-from quip_torch.checkpoint import changes, checksums, dequantization, files
+from quip_torch.checkpoint import changes, checksums, dequantization, loader
 from quip_torch.modules import holds_quantized, require_heads
 
 
@@ -42,19 +42,19 @@ class QuIPQuantizer(DiffusersQuantizer):  # type: ignore[misc]
         return loaded_keys
 
     def _process_model_before_weight_loading(self, model: Any, **_: Any) -> None:
-        stored = files.mapped(self._files)
-        self._states = files.convert_like(model, stored)
-        if missing := files.missing_matrices(model, stored):
+        stored = loader.mapped(self._files)
+        self._states = loader.convert_like(model, stored)
+        if missing := loader.missing_matrices(model, stored):
             raise ValueError(f"quip: the checkpoint must hold every layer, got no '{missing[0]}'")
 
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> None:
-        files.set_states(self._states)
+        loader.set_states(self._states)
         del self._states
         # With this flag diffusers refuses `.half()` and `.to(dtype)`, which work.
         model.is_quantized = False
 
     def get_state_dict_and_metadata(self, state_dict: Any, **_: Any) -> tuple[Any, dict[str, Any]]:
-        return files.unshared(state_dict), checksums.metadata_for(state_dict.items())
+        return loader.unshared(state_dict), checksums.metadata_for(state_dict.items())
 
     def dequantize(self, model: Any) -> Any:
         return dequantization.dequantize(model)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from transformers import core_model_loading
 
 from quip_torch.base import offloading
-from quip_torch.checkpoint import files
+from quip_torch.checkpoint import loader
 from quip_torch.checkpoint.conversion import convert, layer_of, lend, match_states, place_of
 from quip_torch.integrations.transformers import ties
-from quip_torch.modules import ENTRIES, QuIPMatrix, experts, tied_bias
+from quip_torch.modules import ENTRIES, QuIPMatrix, dense, experts, tied_bias
 from quip_torch.modules.state import check_state, take_states
 
 State = dict[str, Tensor]
@@ -27,12 +27,12 @@ class Loading:
     """
 
     def __init__(self, model: Any, paths: Sequence[str] | None, conversions: list[Any]) -> None:
-        stored = files.mapped(paths)
+        stored = loader.mapped(paths)
         self.conversions = conversions
         self._states: dict[QuIPMatrix, State] = {}
         self._headless: dict[nn.Module, State] = {}
         self._biases: list[tied_bias.Tie] = []
-        if not files.has_layers(stored):
+        if not loader.has_layers(stored):
             return
         stored, self.conversions = _in_the_models_names(model, stored, conversions)
         for path, module in experts.stacks_in(model):
@@ -69,7 +69,7 @@ class Loading:
 
     @torch.no_grad()
     def finish(self) -> None:
-        files.set_states(self._states)
+        loader.set_states(self._states)
         for module, name, layer in self._biases:
             tied_bias.tie(module, name, layer)
         # This class of model, such as a classifier, lacks the head that holds its embedding.
@@ -89,6 +89,11 @@ def _in_the_models_names(
     """A quantized checkpoint has the names of the class that saved it, not the published ones.
     So transformers' renamings apply only if they find more, as for one tower of that class."""
     places = {name for name, _ in model.named_modules(remove_duplicate=False)}
+    matrices = {
+        f"{path}.{matrix.child}".removeprefix(".")
+        for path, module in model.named_modules(remove_duplicate=False)
+        for matrix in dense.possible_matrices(module)
+    }
     tensors = set(model.state_dict())
     prefix = f"{model.base_model_prefix}."
 
@@ -97,9 +102,7 @@ def _in_the_models_names(
         if name in tensors or leaf not in (*ENTRIES, "weight", "bias"):
             return name in tensors
         # A matrix may lie inside a module, and an expert inside one of its stacks.
-        parent = path.rpartition(".")[0]
-        is_inner = re.search(r"(matrix|_transposed|[qkv]_proj|_l\d+(_reverse)?)$", path)
-        return path in places or parent in tensors or bool(is_inner and parent in places)
+        return path in places or path in matrices or path.rpartition(".")[0] in tensors
 
     def named(rename: Callable[[str], str]) -> dict[str, Tensor]:
         found = {}
@@ -154,7 +157,7 @@ def _require_layers(model: Any, present: set[str], names: set[str], unplaced: li
             present |= {target, source}
     is_saved_class = type(model).__name__ in (model.config.architectures or ())
     optional = model._keys_to_ignore_on_load_missing or ()
-    for name in files.missing_matrices(model, present):
+    for name in loader.missing_matrices(model, present):
         path = name.rpartition(".")[0]
         if name in present or any(re.search(pattern, name) for pattern in optional):
             continue

@@ -9,7 +9,7 @@ from transformers.quantizers.auto import register_quantization_config, register_
 from transformers.quantizers.base import HfQuantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
-from quip_torch.checkpoint import changes, checksums, decoys, dequantization, files
+from quip_torch.checkpoint import changes, checksums, decoys, dequantization, loader
 from quip_torch.integrations.transformers import versions
 
 # transformers prints this name if it does not know the method, so it is the name to import.
@@ -61,7 +61,7 @@ class QuIPQuantizer(HfQuantizer):
     def get_state_dict_and_metadata(self, model: Any, **_: Any) -> tuple[Any, dict[str, str]]:
         if getattr(model, "_hf_peft_config_loaded", False):  # Only the adapter is saved.
             return None, {}
-        tensors = files.unshared(model.state_dict()) | decoys.tensors(model)
+        tensors = loader.unshared(model.state_dict()) | decoys.tensors(model)
         return tensors, checksums.metadata_for(
             (name, load_offloaded_parameter(model, name) if tensor.is_meta else tensor)
             for name, tensor in tensors.items()

@@ -1,16 +1,19 @@
-"""Steps around another library's own reading and writing of a checkpoint."""
+"""Gives a model the layers of a checkpoint. Its caller, ours or a library's, fills in the rest."""
 
 import os
 import zipfile
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
+from quip_torch.base.undo import all_or_nothing
 from quip_torch.checkpoint import checksums
-from quip_torch.checkpoint.conversion import convert, layer_of, lenders_in, match_states
+from quip_torch.checkpoint.conversion import convert, converting, layer_of, lenders_in, match_states
+from quip_torch.checkpoint.dequantization import restore_like
 from quip_torch.modules import ENTRIES, QuIPMatrix, dense
-from quip_torch.modules.state import State, take_states
+from quip_torch.modules.state import State, beside, take_states
 
 
 def can_be_mapped(file: str | os.PathLike[str]) -> bool:
@@ -39,13 +42,23 @@ def has_layers(stored: Mapping[str, Tensor]) -> bool:
     return bool(take_states(dict(stored)))
 
 
+@contextmanager
+def loading(model: nn.Module, stored: dict[str, Tensor]) -> Iterator[dict[QuIPMatrix, State]]:
+    """`convert_like`, for a model that must stay as it was if the block fails."""
+    with converting(model, stored), all_or_nothing(model):
+        yield convert_like(model, stored)
+
+
 def convert_like(model: nn.Module, stored: dict[str, Tensor]) -> dict[QuIPMatrix, State]:
-    """Quantizes the layers that the checkpoint has quantized. `stored` keeps its other tensors."""
+    """Makes each layer quantized or dense as the checkpoint has it, and returns the quantized ones.
+    `stored` keeps its other tensors."""
     states = take_states(stored)
+    restore_like(model, stored)
     matched = match_states(model, states, stored)
     for path in states:
-        raise ValueError(f"quip: the model must have the checkpoint's layers, got no '{path}'")
-    convert(model, matched, lenders_in(model, list(matched), stored))
+        raise ValueError(f"quip: the model has no layer '{path}', which the checkpoint has")
+    placed = {matrix: beside(matrix.weight, state) for matrix, state in matched.items()}
+    convert(model, placed, lenders_in(model, list(matched), stored))
     return {layer_of(matrix): state for matrix, state in matched.items()}
 
 
