@@ -81,7 +81,9 @@ def main() -> None:
     add("--build", type=Path, default="build", help="the folder that holds quip_bench")
     add("--output", type=Path, help="the folder of the results; default: BUILD/speed")
     add("--report", action="store_true", help="measure nothing")
-    add("--docs", action="store_true", help="also rewrite the table of layers and the plot in docs/")
+    add(
+        "--docs", action="store_true", help="also rewrite the table of layers and the plot in docs/"
+    )
     try:
         benchmark(parser.parse_args())
     except (OSError, ValueError) as error:

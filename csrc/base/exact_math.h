@@ -31,13 +31,6 @@ inline at::Tensor as_float32(const at::Tensor& values) {
   return values.defined() ? values.to(at::kFloat) : values;
 }
 
-/// In float32, and laid out as a new tensor is. BLAS adds in another order if it is not.
-inline at::Tensor plain_float32(const at::Tensor& weight) {
-  constexpr uintptr_t kAlignment = 64;
-  const at::Tensor result = weight.detach().to(at::kFloat).contiguous();
-  return reinterpret_cast<uintptr_t>(result.data_ptr()) % kAlignment == 0 ? result : result.clone();
-}
-
 /// Scales and factors are stored in bfloat16. Rounding them before the codes are chosen lets the
 /// codes make up for it.
 inline at::Tensor storable(const at::Tensor& values) {

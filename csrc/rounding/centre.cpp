@@ -2,7 +2,11 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
+#include <cmath>
+
 #include "base/exact_math.h"
+#include "rounding/drift.h"
 
 namespace quip::rounding {
 namespace {
@@ -76,12 +80,16 @@ void fit_centre_output(QuantizedMatrix& matrix, const at::Tensor& weight, const 
   const ExactMath exact;
   Transforms& transforms = matrix.transforms;
   const Rest rest(inputs, transforms.share_weights());
-  const at::Tensor drift = inputs.drift.defined() ? rest.typical_drift() : at::Tensor();
-  const bool at_inputs = drift.defined() && inputs.drift_at == DriftAt::kInputs;
   const at::Tensor& typical = rest.typical_input();
-  at::Tensor wanted =
-      at::mv(plain_float32(weight), as_float32(at_inputs ? typical + drift : typical));
-  if (drift.defined() && !at_inputs) wanted += drift;
+  at::Tensor wanted = at::mv(weight, as_float32(typical));
+  if (inputs.drift.defined()) {
+    const at::Tensor drift = rest.typical_drift();
+    // The centre has unit length after in_scale, so this is the size of a change to those weights.
+    // It may be about as large as the rounding's own.
+    const double most = std::max(std::sqrt(matrix.bands.at(0).coding.distortion), 0.05);
+    wanted += tempered(inputs.drift_at == DriftAt::kInputs ? at::mv(weight, drift) : drift,
+                       most * (weight.norm(2, 0) / transforms.in_scale).norm());
+  }
 
   QuantizedMatrix codes = matrix;
   codes.transforms.centre = codes.transforms.centre_output = codes.transforms.bias = at::Tensor();

@@ -44,6 +44,7 @@ class Rest {
 };
 
 /// Sets the centre's output so that, on `inputs`, the layer is nearest to the dense model's.
+/// `weight` is in float32.
 void fit_centre_output(QuantizedMatrix& matrix, const at::Tensor& weight, const Moments& inputs);
 
 }  // namespace quip::rounding

@@ -18,6 +18,11 @@ at::Tensor share(const at::Tensor& part, const at::Tensor& whole) {
 
 }  // namespace
 
+at::Tensor tempered(const at::Tensor& step, const at::Tensor& most) {
+  const at::Tensor excess = step.to(at::kDouble).norm() / most;
+  return step * (1 + excess.pow(4)).reciprocal_().nan_to_num_(0).to(at::kFloat);
+}
+
 ShrunkFit::ShrunkFit(const at::Tensor& damped, double ridge, const Factorization& factorization)
     : full_{factorization, ridge}, broad_(full_) {
   const double more = kBroadRidge * damped.diagonal().mean().item<double>();

@@ -30,4 +30,8 @@ class ShrunkFit {
   Regression broad_;
 };
 
+/// `step`, which fades out once its norm passes `most`. Only inputs that are nearly silent in
+/// calibration ask for so large a change of weights, and it would ruin the layer when they are not.
+at::Tensor tempered(const at::Tensor& step, const at::Tensor& most);
+
 }  // namespace quip::rounding

@@ -62,9 +62,10 @@ at::Tensor rotated_target(const Problem& problem, const DampedHessian& hessian, 
     };
     // A step towards the least-squares map from these inputs to the dense model's outputs.
     const at::Tensor covariance = rotated(problem.drift);
-    return target.add_(shrunk_fit ? (*shrunk_fit)(covariance, rotated(problem.drift_noise))
-                                  : hessian.factorization.solve(covariance),
-                       recipe.drift);
+    const at::Tensor step = shrunk_fit ? (*shrunk_fit)(covariance, rotated(problem.drift_noise))
+                                       : hessian.factorization.solve(covariance);
+    constexpr double kMostChange = 0.7;  // of the weight
+    return target.add_(tempered(step, kMostChange * target.norm()), recipe.drift);
   };
   if (recipe.rotate_outputs || recipe.balance) return target_of(begin, end);
 

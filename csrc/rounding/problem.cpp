@@ -12,6 +12,13 @@
 namespace quip::rounding {
 namespace {
 
+/// In float32, and laid out as a new tensor is. BLAS adds in another order if it is not.
+at::Tensor plain_float32(const at::Tensor& weight) {
+  constexpr uintptr_t kAlignment = 64;
+  const at::Tensor result = weight.detach().to(at::kFloat).contiguous();
+  return reinterpret_cast<uintptr_t>(result.data_ptr()) % kAlignment == 0 ? result : result.clone();
+}
+
 /// An embedding needs a small plain error too. This adds the median variance, because a few huge
 /// inputs rule the mean.
 double tied_damping(const at::Tensor& hessian) {

@@ -37,7 +37,8 @@ Rescaling::Rescaling(const at::Tensor& weight, const at::Tensor& row_gains, cons
   const at::Tensor columns = norms / typical(norms);
   at::Tensor energy = inputs.mean.to(at::kDouble).square() + inputs.covariance.diagonal();
   // A column of zeros needs a size too: one at which its input adds next to nothing.
-  const at::Tensor least = (kLeastEnergy * typical(columns * energy) / energy).clamp_max(1);
+  const at::Tensor least =
+      (kLeastEnergy * typical(columns * energy) / energy).clamp_max(kLeastEnergy * kLeastEnergy);
   constexpr double kWidestRange = 1e30;  // The scales, and their inverses, then fit float32.
   column_energy_ = recipe.damp_first ? relative(norms)
                                      : columns.maximum(least).clamp(1 / kWidestRange, kWidestRange);
@@ -51,14 +52,18 @@ Rescaling::Rescaling(const at::Tensor& weight, const at::Tensor& row_gains, cons
     importance_ = column_energy_ * relative(energy + recipe.damping.value_or(0) * energy.mean());
     return;
   }
-  // An input that a few tokens left quiet may be loud later, and must not be given all the error.
+  // An input that calibration left quiet may be loud later, so no column may get more than twice
+  // the squared error of an even share. And a few tokens say little about which inputs are quiet.
+  least_precision_ = 0.5;
   constexpr double kTokensOfDoubt = 16;
   importance_ = relative(relative(column_energy_ * energy) +
                          kTokensOfDoubt / static_cast<double>(inputs.tokens));
 }
 
 at::Tensor Rescaling::scales(double power) const {
-  return storable(column_energy_.sqrt() / importance_.pow(power / 4));
+  // A column's squared error is the mean of these over its own.
+  const at::Tensor precision = importance_.pow(power / 2);
+  return storable((column_energy_ / precision.maximum(least_precision_ * precision.mean())).sqrt());
 }
 
 double Rescaling::weight_energy(const at::Tensor& scales) const {

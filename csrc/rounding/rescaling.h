@@ -29,6 +29,7 @@ class Rescaling {
   at::Tensor column_energy_;
   /// How much each input adds to the outputs, over the typical amount.
   at::Tensor importance_;
+  double least_precision_ = 0;
 };
 
 /// `energy` over its typical value, held above zero so that a dead channel divides nothing by it.

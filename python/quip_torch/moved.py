@@ -7,6 +7,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _PLACES = {
+    "host": "base.host",
     "quantized": "modules.quantized",
     "report": "base.report",
     "huggingface": "integrations",
@@ -14,6 +15,10 @@ _PLACES = {
     "huggingface.experts": "modules.experts",
     "huggingface.quantizer": "integrations.transformers.quantizer",
     **{name: f"language.{name}" for name in ("evaluation", "language_model", "sampling", "text")},
+    **{
+        f"evaluation.{name}": f"language.evaluation.{name}"
+        for name in ("estimate", "tasks", "windows")
+    },
 }
 _MOVED = {f"quip_torch.{old}": f"quip_torch.{new}" for old, new in _PLACES.items()}
 

@@ -87,6 +87,18 @@ def test_every_versions_transformers_folder_gives_its_recorded_output():
         assert_near(logits[0, -1], torch.tensor(recorded["last_logits"]))
 
 
+@pytest.mark.parametrize(
+    ("earlier", "kind"),
+    [
+        ("report:Report", quip_torch.Report),
+        ("host:Progress", quip_torch.Progress),
+        ("evaluation.tasks:Question", quip_torch.evaluation.Question),
+    ],
+)
+def test_a_class_is_found_where_a_release_had_it(earlier, kind):
+    assert pkgutil.resolve_name(f"quip_torch.{earlier}") is kind
+
+
 def test_a_pickled_model_gives_its_recorded_output():
     """torch.save of nn.Sequential(embedding, linear, tanh, head), where the head is tied."""
     model = torch.load(FILES / "v1-module.pickle", weights_only=False)

@@ -96,6 +96,23 @@ def test_a_model_that_rounding_makes_infinite_is_refused(is_scripted):
     assert model(x).isfinite().all()
 
 
+class WarmsUp(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer, self.step = nn.Linear(64, 64), 0
+
+    def forward(self, x):
+        self.step += 1
+        return self.layer(x) * min(1.0, self.step / 3)
+
+
+@needs_torchscript
+def test_a_scripted_model_whose_state_settles_is_not_refused_for_that():
+    model = torch.jit.script(WarmsUp())
+    assert quip_torch.quantize(model, list(torch.randn(4, 50, 64))).quantized.layers == 1
+    assert model.step == 0
+
+
 def test_a_model_that_differs_from_call_to_call_is_not_refused_for_that():
     noise = torch.Generator().manual_seed(0)
 

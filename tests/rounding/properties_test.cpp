@@ -56,6 +56,31 @@ TEST_P(Properties, AFewMassiveTokensSpareTheOthers) {
   EXPECT_LT(error_of(weight, inputs, others), 1.15 * without);
 }
 
+TEST_P(Properties, InputsThatCalibrationLeftQuietMayBeLoudLater) {
+  const at::Tensor weight = at::randn({64, 128});
+  const at::Tensor inputs = at::randn({1024, 128});
+  const at::Tensor others = at::randn({200, 128});
+  const double usual = error_of(weight, inputs, others);
+  inputs.slice(1, 0, between(1, 128)).mul_(GetParam() == 0 ? 0 : std::pow(10, -GetParam()));
+  EXPECT_LT(error_of(weight, inputs, others), 3.5 * usual);
+
+  // The dense layer ignores these, however loud they get.
+  weight.slice(1, 0, 8).zero_();
+  const double before = error_of(weight, inputs, others);
+  others.slice(1, 0, 8).mul_(100);
+  EXPECT_LT(error_of(weight, inputs, others), 1.1 * before);
+}
+
+TEST_P(Properties, ANearlySilentLayerIsNotBentToCancelTheDrift) {
+  const at::Tensor weight = at::randn({48, 64});
+  const at::Tensor pattern = at::randn({1000, 64}) * (GetParam() % 2) + 1;
+  rounding::Statistics statistics(rounding::DriftAt::kOutputs);
+  statistics.add(pattern * std::pow(10, -2 - GetParam()), pattern.mm(at::randn({64, 48})));
+  const rounding::Result result =
+      rounding::quantize(weight, {}, std::move(statistics).finish(), resolve(options(), 4), 0);
+  EXPECT_LT(relative_error(result.matrix.dequantize(), weight), 0.15);
+}
+
 TEST_P(Properties, TheUnitOfAnInputLeavesTheErrorAlike) {
   const at::Tensor weight = at::randn({96, 120});
   const at::Tensor inputs = activations(2000, 120);

@@ -181,13 +181,12 @@ bool can_leave_autocast(const model::Model& model) {
   }
 }
 
-/// Runs the batches to see which masks they give to attention, unless the first gives none.
+/// Runs the batches to see which masks they give to attention.
 void add_attention_masks(model::Model& model) {
   const auto restore_random_state = keep_global_random_state();
   for (size_t batch = 0; batch < model.batch_count; ++batch) {
     PaddingWatch watch;
     model::Probe(model).run(batch);
-    if (batch == 0 && watch.seen.empty()) return;
     for (const at::Tensor& padding : watch.seen) {
       const at::Tensor real = model::token_mask(padding.eq(0));
       if (!real.defined() || real.dim() != 2 || real.all().item<bool>()) continue;

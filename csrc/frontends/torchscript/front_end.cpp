@@ -67,12 +67,16 @@ Report quantize(Module& module, size_t batch_count,
   model.run = [&, probed = with_probes(module, model.sites)](size_t batch) mutable {
     return run_plainly(probed, batch);
   };
-  const model::Model as_given = model;
+  // A forward may change its module's attributes, so each run of the last check begins afresh.
+  model::Model as_given = model;
+  as_given.run = [&](size_t batch) {
+    Module fresh = with_probes(module, as_given.sites);
+    return run_plainly(fresh, batch);
+  };
   model::Outcome outcome = model::quantize(model, options);
   model::complete_report(outcome.report, model.sites, draft.tensors());
   const Rebuilt rebuilt = with_states(module, model.sites, outcome.states);
   model::LastCheck(as_given, outcome.states).verify([&] {
-    // A forward may change its module's attributes.
     Module copy = rebuilt.module.deepcopy();
     copy.eval();
     return run_plainly(copy, 0);
