@@ -260,7 +260,10 @@ class TestDemo:
         (build / "text").write_bytes(PROSE.encode("utf-16"))
         command = [sys.executable, ROOT / script, "--build", build, "--model", folder]
         command += ["--bits", "4", "--sequences", "16", "--text", build / "text"]
-        result = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
+        # A sampled token may be any byte.
+        result = subprocess.run(
+            command, capture_output=True, encoding="utf-8", errors="replace", check=False
+        )
         assert result.returncode == 0, result.stderr
 
         for name in ("dense.pt", "4-bit.pt"):

@@ -15,7 +15,6 @@ class Stream(nn.Module):
     def __init__(self, join):
         super().__init__()
         self.enter, self.write, self.join = nn.Linear(32, 48), nn.Linear(32, 48), join
-        self.write.weight.data *= 0.05
 
     def forward(self, x):
         stream = self.enter(x).clone()
@@ -45,7 +44,8 @@ def quantized(dense, **options):
 def gain(dense):
     x = torch.randn(8, 64, 32)
     on, off = (
-        relative_error(quantized(dense, residual=each)(x), dense(x)) for each in (None, False)
+        relative_error(quantized(dense, residual=each, layer_bits={"write": 8})(x), dense(x))
+        for each in (None, False)
     )
     return off / on
 
