@@ -4,6 +4,7 @@
 #include <ATen/ATen.h>
 #include <quip/layer_state.h>
 
+#include "format/state.h"
 #include "ops/linear.h"
 
 namespace quip::cli {
@@ -19,7 +20,7 @@ inline void check_layer(const LayerState& state, const at::Tensor& input,
       ops::linear_unfused(input.to(at::kFloat), state.tensors, state.header);
   const at::Tensor errors =
       (output - expected) /
-      rms(expected - state.tensors[LayerState::kBias].view({-1, state.out_features()})[-1]);
+      rms(expected - format::restore(state.tensors, state.header).transforms.bias);
   const auto usual = rms(errors).item<double>();
   const auto worst = errors.abs().max().item<double>();
   TORCH_CHECK(usual < kUsualTolerance && worst < kWorstTolerance, "a layer of ",

@@ -241,7 +241,6 @@ Report detail::quantize(torch::nn::Module& root, size_t batch_count,
   model::Model model{
       .sites = found.sites, .batch_count = batch_count, .run = run_batch, .hides_reads = true};
   for (const at::Tensor& mask : masks) model.masks.emplace_back(model::token_mask(mask));
-  model.masks.resize(batch_count);
 
   const Borrowed borrowed(root);
   std::optional<NoAutocast> no_autocast;

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "base/bands.h"
 #include "base/interrupt.h"
 #include "base/message.h"
 #include "format/crc32.h"
@@ -18,11 +19,6 @@ std::pair<uintptr_t, uintptr_t> address_range(const at::Tensor& tensor) {
     span += (tensor.size(dim) - 1) * tensor.stride(dim);
   const auto first = reinterpret_cast<uintptr_t>(tensor.data_ptr());
   return {first, first + span * tensor.element_size()};
-}
-
-/// `count` rows from `first` on. An undefined tensor stays undefined.
-at::Tensor run_of(const at::Tensor& rows, int64_t first, int64_t count) {
-  return rows.defined() ? rows.narrow(0, first, count) : rows;
 }
 
 }  // namespace
@@ -96,14 +92,15 @@ void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
   int64_t first_real = 0;
   auto input_drift = input_drifts.begin();
   for (const RowView& part : inputs.parts()) {
-    const at::Tensor flags = run_of(mask, first, part.tokens());
+    const at::Tensor flags = float32_band(mask, first, first + part.tokens());
     const at::Tensor rows = without_padding(part, flags);
+    const int64_t last_real = first_real + rows.size(0);
     sums.add(rows,
              at_inputs ? without_padding(*input_drift++, flags)
-                       : run_of(output_drift, first_real, rows.size(0)),
-             run_of(own_weights, first_real, rows.size(0)));
+                       : float32_band(output_drift, first_real, last_real),
+             float32_band(own_weights, first_real, last_real));
     first += part.tokens();
-    first_real += rows.size(0);
+    first_real = last_real;
   }
 }
 

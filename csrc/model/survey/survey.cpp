@@ -7,6 +7,7 @@
 #include <string_view>
 #include <utility>
 
+#include "base/bands.h"
 #include "base/exact_math.h"
 #include "model/sites/probe.h"
 #include "model/survey/operator_watch.h"
@@ -274,8 +275,8 @@ Fingerprint Fingerprint::of(const RowView& rows, const at::Tensor& mask) {
   Fingerprint sum{0, 0};
   int64_t first = 0;
   for (const RowView& part : rows.parts()) {
-    const at::Tensor values = as_float32(
-        without_padding(part, mask.defined() ? mask.narrow(0, first, part.tokens()) : mask));
+    const at::Tensor values =
+        as_float32(without_padding(part, float32_band(mask, first, first + part.tokens())));
     first += part.tokens();
     // A plain sum would be the same for every output of a layer norm.
     const at::Tensor direction = at::arange(values.size(1), values.options()).cos_();
