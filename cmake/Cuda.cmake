@@ -86,6 +86,9 @@ else()
   endif()
 endif()
 
+# Only the variant for Hopper alone has wgmma.
+list(TRANSFORM quip_architectures REPLACE "^90-real$" 90a-real)
+
 set(QUIP_WITH_CUDA ON)
 message(STATUS "quip: CUDA ${CUDAToolkit_VERSION} kernels for ${quip_architectures}")
 if(NOT CMAKE_CUDA_COMPILER)

@@ -96,20 +96,20 @@ def clocks_a_byte(fused: Code) -> dict[str, float]:
         if branch.target is None or branch.target > branch.address:
             continue
         loop = [line for line in fused if branch.target <= line.address <= branch.address]
-        tiles = count(loop, "IDP.4A.U8") // 32
-        if tiles == 0 or count(loop, "BAR"):
+        if count(loop, "IMMA") == 0 or count(loop, "BAR") or count(loop, "STG"):
             continue
         is_trellis = count(loop, "IDP.2A") > 0
         planes = count(loop, "LDG") - (2 if is_trellis else 0)  # Those are its history.
+        tiles = count(loop, "LDS") // 2
         busiest = max(len(loop), 2 * count(loop, INTEGER), 2 * count(loop, MULTIPLY))
         coding = f"{'trellis' if is_trellis else 'grid'} {planes // tiles}"
-        clocks[coding] = busiest / (planes * 32 * 16)
+        clocks[coding] = busiest / (planes * 32 * 8)
     return clocks
 
 
 def problems_of(architecture: int, kernels: dict[str, Code]) -> Iterator[str]:
     products = [code for name, code in kernels.items() if "product_kernel" in name]
-    if not products or any(count(code, "IMMA") == 0 for code in products):
+    if not products or any(count(code, ("IMMA", "IGMMA")) == 0 for code in products):
         yield "a product for many tokens has no int8 mma"
     for name, code in kernels.items():
         if architecture >= 90 and re.search(STARTS_EARLY, name):

@@ -88,10 +88,10 @@ struct Tokens {
   const void* input = nullptr;  // [count, input.features]
   void* output = nullptr;       // [count, output.features]
 
-  int64_t element_bytes() const {
+  QUIP_HOST_DEVICE int64_t element_bytes() const {
     return scalar == Scalar::kFloat64 ? 8 : scalar == Scalar::kFloat32 ? 4 : 2;
   }
-  const void* input_at(int64_t element) const {
+  QUIP_HOST_DEVICE const void* input_at(int64_t element) const {
     return static_cast<const uint8_t*>(input) + element * element_bytes();
   }
   void* output_at(int64_t element) const {

@@ -61,17 +61,27 @@ __device__ __forceinline__ float warp_sum(float own) {
   return own;
 }
 
-/// The sum of term(0) .. term(count - 1), in every thread of the block. `parts` has a place for
-/// each warp, and is free again after the next barrier.
-template <typename Term>
-__device__ __forceinline__ float block_sum(int count, const Term& term, float* parts) {
-  float sum = 0;
-#pragma unroll 2
-  for (int i = thread_index(); i < count; i += thread_count()) sum += term(i);
-  sum = warp_sum(sum);
-  if (lane_index() == 0) parts[warp_index()] = sum;
+/// The sum of `own` over the block, in each of its threads. `parts` is free again after the next
+/// barrier.
+__device__ __forceinline__ float block_sum(float own, WarpParts& parts) {
+  own = warp_sum(own);
+  if (lane_index() == 0) parts.values[warp_index()] = own;
+  if (thread_index() >= warp_count() && thread_index() < kMaxWarps)
+    parts.values[thread_index()] = 0;
   __syncthreads();
-  return warp_sum(lane_index() < warp_count() ? parts[lane_index()] : 0);
+  WarpParts all = parts;
+#pragma unroll
+  for (int i = kMaxWarps - 1; i > 0; --i) all.values[i / 2] += all.values[i];  // as a tree
+  return all.values[0];
+}
+
+/// The same for term(0) .. term(count - 1).
+template <typename Term>
+__device__ __forceinline__ float block_sum(int count, const Term& term, WarpParts& parts) {
+  float sum = 0;
+#pragma unroll 4
+  for (int i = thread_index(); i < count; i += thread_count()) sum += term(i);
+  return block_sum(sum, parts);
 }
 
 struct Cell {
@@ -94,13 +104,6 @@ struct Range {
 
   __device__ int size() const { return last - first; }
 };
-
-/// Share number `worker` of 0 .. count - 1, where the first shares may be one longer.
-__device__ inline Range share_of(int count, int worker, int workers) {
-  const auto [size, longer] = locate(count, workers);
-  const int first = worker * size + min(worker, longer);
-  return {first, first + size + (worker < longer ? 1 : 0)};
-}
 
 template <typename T>
 __device__ T* shared_at(int byte_offset) {

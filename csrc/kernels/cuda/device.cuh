@@ -8,7 +8,6 @@
 
 #include <cuda_bf16.h>
 #include <cuda_fp16.h>
-#include <cuda_pipeline_primitives.h>
 
 #include "kernels/cuda/cuda.h"
 
@@ -23,7 +22,7 @@ void launch(void (*kernel)(Argument), const Grid& grid, Argument argument, Strea
 }
 
 __device__ inline unsigned char* shared_memory() {
-  extern __shared__ __align__(16) unsigned char bytes[];
+  extern __shared__ __align__(1024) unsigned char bytes[];  // as wgmma's swizzle needs
   return bytes;
 }
 
@@ -64,23 +63,35 @@ __device__ __forceinline__ void mma_m8n8k16(uint32_t a, uint32_t b, int32_t& c0,
 
 /// C += A · B for 16 x 16 and 16 x 8 bfloat16 values, from Ampere on. The layout is that of mma(),
 /// with two values in place of four bytes.
-__device__ __forceinline__ void mma_bfloat16(const uint32_t (&a)[4], uint32_t b0, uint32_t b1,
+__device__ __forceinline__ void mma_bfloat16(const uint4& a, uint32_t b0, uint32_t b1,
                                              float (&c)[4]) {
 #if __CUDA_ARCH__ >= 800
   asm volatile(
       "mma.sync.aligned.m16n8k16.row.col.f32.bf16.bf16.f32 "
       "{%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};"
       : "+f"(c[0]), "+f"(c[1]), "+f"(c[2]), "+f"(c[3])
-      : "r"(a[0]), "r"(a[1]), "r"(a[2]), "r"(a[3]), "r"(b0), "r"(b1));
+      : "r"(a.x), "r"(a.y), "r"(a.z), "r"(a.w), "r"(b0), "r"(b1));
 #endif
 }
 
-/// Reads four 8 x 8 matrices of 16-bit values as operands B of mma. Lane i names row i % 8 of
-/// matrix i / 8, by its offset in shared memory.
+__device__ __forceinline__ uint32_t shared_address(int offset) {
+  return static_cast<uint32_t>(__cvta_generic_to_shared(shared_memory())) + offset;
+}
+
+/// Reads four matrices of 8 rows of 16 bytes as operands B of mma. Lane i names row i % 8 of matrix
+/// i / 8, by its offset in shared memory. Lane t of group g gets word t of each row g.
+__device__ __forceinline__ void load_matrices(int offset, uint32_t (&b)[4]) {
+  asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0, %1, %2, %3}, [%4];"
+               : "=r"(b[0]), "=r"(b[1]), "=r"(b[2]), "=r"(b[3])
+               : "r"(shared_address(offset))
+               : "memory");
+}
+
+/// The same, transposed as 8 x 8 values of 16 bits.
 __device__ __forceinline__ void load_transposed(int offset, uint32_t (&b)[4]) {
   asm volatile("ldmatrix.sync.aligned.m8n8.x4.trans.shared.b16 {%0, %1, %2, %3}, [%4];"
                : "=r"(b[0]), "=r"(b[1]), "=r"(b[2]), "=r"(b[3])
-               : "r"(static_cast<uint32_t>(__cvta_generic_to_shared(shared_memory() + offset)))
+               : "r"(shared_address(offset))
                : "memory");
 }
 
@@ -94,6 +105,16 @@ __device__ __forceinline__ uint32_t round_pair(float low, float high) {
 __device__ __forceinline__ float divide_roughly(float dividend, float divisor) {
   asm("div.approx.ftz.f32 %0, %0, %1;" : "+f"(dividend) : "f"(divisor));
   return dividend;
+}
+
+/// For each half of two pairs in bfloat16, the larger magnitude, with any sign. NaN is the largest.
+__device__ __forceinline__ uint32_t larger_magnitudes(uint32_t first, uint32_t second) {
+#if __CUDA_ARCH__ >= 860
+  asm("max.NaN.xorsign.abs.bf16x2 %0, %0, %1;" : "+r"(first) : "r"(second));
+  return first;
+#else
+  return __vmaxu2(first & 0x7fff7fffU, second & 0x7fff7fffU);
+#endif
 }
 
 /// `sum` plus the products of four unsigned bytes with four signed ones.
@@ -131,5 +152,7 @@ __device__ __forceinline__ void prefetch_by_warp(const void* address, int bytes)
 }
 
 }  // namespace quip::kernels::cuda
+
+#include "kernels/cuda/wgmma.cuh"
 
 #endif

@@ -8,23 +8,40 @@
 
 namespace quip::kernels::cuda {
 
-/// The arrays that a block reads besides its codes, each asked for by another warp.
-__device__ inline void prefetch_arrays(const Layer& layer, const EndPlan& plan, int first_row,
-                                       int rows) {
-  const auto fetch = [&](int warp, const auto* array, int first, int count) {
-    if (warp == warp_index() && array) prefetch_by_warp(array + first, count * int{sizeof(*array)});
+/// Asks L2 for what a block will read. Each array is left to one of the last warps, since the first
+/// ones load the factors.
+__device__ inline void prefetch_layer(const Layer& layer, const Plan& plan, const Stretch& codes,
+                                      int first_row, int rows) {
+  const auto fetch = [&](const auto* array, int first, int count) {
+    if (array) prefetch_by_warp(array + first, count * int{sizeof(*array)});
   };
+  const auto features = static_cast<int>(layer.input.features);
   const int outputs = min(rows, static_cast<int>(layer.output.features) - first_row);
-  fetch(0, layer.row_scale, first_row, outputs);
-  fetch(1, layer.out_scale, first_row, outputs);
-  // A bias that follows the centre's output in one array may lack the alignment of a prefetch.
-  const auto past = static_cast<int>(reinterpret_cast<uintptr_t>(layer.bias) % kVectorBytes / 4);
-  fetch(2, layer.bias, first_row - past, outputs);
-  fetch(3, layer.centre_output, first_row, outputs);
-  if (first_row != 0) return;  // The rest are the same for all of the layer's blocks.
-  fetch(4, layer.in_scale, 0, static_cast<int>(layer.input.features));
-  fetch(5, layer.centre, 0, static_cast<int>(layer.input.features));
-  fetch(6, layer.input.factors, 0, plan.factor_entries);
+  switch (warp_count() - 1 - warp_index()) {
+    case 0:
+      return codes.prefetch(0, plan.fused.bytes_ahead);
+    case 1:
+      return fetch(layer.row_scale, first_row, outputs);
+    case 2:
+      return fetch(layer.out_scale, first_row, outputs);
+    case 3:
+      return fetch(layer.centre_output, first_row, outputs);
+    case 4: {
+      // A bias that follows the centre's output in one array may lack the alignment of a prefetch.
+      const auto past =
+          static_cast<int>(reinterpret_cast<uintptr_t>(layer.bias) % kVectorBytes / 4);
+      return fetch(layer.bias, first_row - past, outputs);
+    }
+    // The rest are the same for all of the layer's blocks.
+    case 5:
+      return fetch(layer.in_scale, 0, first_row == 0 ? features : 0);
+    case 6:
+      return fetch(layer.centre, 0, first_row == 0 ? features : 0);
+    case 7:
+      return fetch(layer.input.factors, 0, first_row == 0 ? plan.input.factor_entries : 0);
+    default:
+      return;
+  }
 }
 
 /// Two blocks fit a multiprocessor, so that the next launch's can start beside this one.
@@ -32,22 +49,22 @@ template <Storage kStorage, int kLayers>
 __global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 2 : 1)
     fused_kernel(const __grid_constant__ CallOf<kLayers> call) {
   const Plan& plan = call.plan;
-  const auto [block, token] = locate(block_index(), static_cast<int>(call.tokens.count));
+  const auto count = static_cast<int>(call.tokens.count);
+  const auto [block, token] = count == 1 ? Cell{block_index(), 0} : locate(block_index(), count);
   int index = 0;
-  while (block >= plan.fused.starts[index + 1].block) ++index;
+#pragma unroll
+  for (int i = 1; i < kLayers; ++i) index += block >= plan.fused.parts[i].first_block ? 1 : 0;
   const Layer& layer = call.layers[index];
-  const FusedPlan::Start start = plan.fused.starts[index];
-  const Range tiles =
-      share_of((static_cast<int>(layer.output.width) + kTileRows - 1) / kTileRows,
-               block - start.block, plan.fused.starts[index + 1].block - start.block);
+  const FusedPlan::Part& part = plan.fused.parts[index];
+  const int own = block - part.first_block;
+  const int first_tile = own * part.tiles + min(own, int{part.longer_blocks});
+  const Range tiles = {first_tile, first_tile + part.tiles + (own < part.longer_blocks ? 1 : 0)};
   const int first_row = tiles.first * kTileRows;
   const int rows = tiles.size() * kTileRows;
 
   // The launch before may be writing any memory, but L2 always has the newest values.
-  prefetch_arrays(layer, plan.input, first_row, rows);
   const Stretch codes(layer, tiles);
-  codes.prefetch(0, plan.fused.runs_ahead, layer.coding.bits);
-  auto* activations = shared_at<int8_t>(plan.fused.activations_offset);
+  prefetch_layer(layer, plan, codes, first_row, rows);
   auto* sums = shared_at<int32_t>(plan.fused.sums_offset);
   for_each_in_block(rows, [&](int row) { sums[row] = 0; });
   follow_previous_launch();
@@ -55,19 +72,28 @@ __global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 
   const auto values = rotate_token<kStorage>(call, layer, token);
   with_decoder(layer.coding, [&]<typename Decoder>(Decoder) {
     Matvec<Decoder> matvec(codes);
-    convert_token(plan, values, Decoder::kLooksUp, activations);
-    matvec.add_to(sums, activations, plan.fused.runs_ahead);
+    convert_token(plan, values, Decoder::kLooksUp, [&](int column, uint2 steps) {
+      *shared_at<uint2>(plan.fused.activations_offset + spaced(column)) = steps;
+    });
+    matvec.add_to(sums, plan.fused.activations_offset, plan.fused.bytes_ahead);
   });
-  __syncthreads();
 
+  // A row's terms arrive while the other warps end their sums.
+  int row = thread_index();
+  RowWriter writer;
+  if (row < rows) writer = {call, layer, first_row + row};
+  __syncthreads();
   const Summary summary = shared_at<TokenScratch>(0)->summary;
   if (plan.has_output_kernel() && block == 0 && thread_index() == 0) {
     call.summary_of(token) = summary;
   }
-  for_each_in_block(rows, [&](int row) {
-    write_row(call, layer, start.output, /*slab=*/0, first_row + row, token, /*count=*/1,
-              sums + row, /*pitch=*/0, [&](int) { return summary; });
-  });
+#pragma unroll 1
+  while (row < rows) {
+    writer.write(call, part.first_output, /*slab=*/0, token, /*count=*/1, sums + row, /*pitch=*/0,
+                 [&](int) { return summary; });
+    row += thread_count();
+    if (row < rows) writer = {call, layer, first_row + row};
+  }
 }
 
 }  // namespace quip::kernels::cuda

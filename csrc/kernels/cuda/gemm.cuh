@@ -4,9 +4,10 @@
 // of the layer. So each lane decodes whole tiles of the stored layout, just as for dp4a, and no
 // level ever moves between lanes or through shared memory. In one chunk of a warp's 32 rows:
 //
-//   lane t of group g   decodes rows 4g to 4g + 3 of tile t,
-//                       and reads the 32 activations of tile t for every eighth token from g on
+//   lane t of group g   decodes rows 4g to 4g + 3 of tile t
 //   one mma             takes two of each lane's rows, and two steps of each of the four tiles
+//
+// A chunk's activations are stored in that order: step by step, with a word of each tile.
 #pragma once
 
 #include "kernels/cuda/mma.cuh"
@@ -18,11 +19,18 @@ static_assert(kChunkTiles == kGroupLanes && kQuadRows * kLaneGroups == kWarpSize
 
 /// One mma has a token for each group of lanes: an octet.
 inline constexpr int kPassOctets = kPassTokens / kLaneGroups;
-/// A lane's sums in one pass, as [octet][pair of the quad's rows][mma's c].
-using PassSums = int32_t[kPassOctets][2][4];
+/// A lane's sums, as [pair of the quad's rows][octet][mma's c].
+template <int kRows>
+using Sums = int32_t[2][block_tokens(kRows) / kLaneGroups][4];
 
-/// A quad's levels in one tile, four to a word.
-using QuadLevels = uint32_t[kQuadRows][kTileSteps];
+/// A quad's levels in half a tile, as mma's a for [two steps][pair of the quad's rows].
+using HalfLevels = uint32_t[2][2][4];
+
+/// Where one of a token's eight vectors lies in a chunk in shared memory. This is wgmma's swizzle
+/// of 128 bytes, which puts a vector of eight tokens in different banks.
+__device__ inline int chunk_offset(int token, int vector) {
+  return token * kChunkColumns + (vector ^ (token & 7)) * kVectorBytes;
+}
 
 /// A block's rows, tokens and columns.
 struct Extent {
@@ -48,21 +56,24 @@ struct Extent {
 template <typename Decoder>
 class CodeReader {
  public:
-  /// Loads the first chunk.
+  /// Asks L2 for the first chunks, which is safe while the launch before still runs.
   __device__ CodeReader(const CallOf<1>& call, const Extent& extent) {
     const int quad = extent.first_row / kQuadRows + thread_index() / kGroupLanes;
     const int tile = extent.first_tile + lane_in_group();
-    const int row_vectors =
-        static_cast<int>(column_tiles(call.layers[0].input.width)) * kTileVectors;
+    opens_row_ = tile == 0;
+    row_vectors_ = static_cast<int>(column_tiles(call.layers[0].input.width)) * kTileVectors;
     tile_ = reinterpret_cast<const uint4*>(call.layers[0].codes) +
-            (int64_t{quad / kTileQuads} * row_vectors + tile * kTileVectors + quad % kTileQuads);
+            (int64_t{quad / kTileQuads} * row_vectors_ + tile * kTileVectors + quad % kTileQuads);
     tiles_left_ = quad * kQuadRows < call.plan.padded_rows ? extent.tiles - lane_in_group() : 0;
-    if (tiles_left_ <= 0) return;
-    load_history<Decoder>(tile_, tile == 0, row_vectors, planes_);
-    load_planes(0);
 #pragma unroll
-    for (int ahead = 1; ahead <= kChunksAhead; ++ahead) prefetch(ahead);
-    if (tile == 0) open_row<Decoder>(planes_);
+    for (int ahead = 0; ahead <= kChunksAhead; ++ahead) prefetch(ahead);
+  }
+
+  __device__ void load_first() {
+    if (tiles_left_ <= 0) return;
+    load_history<Decoder>(tile_, opens_row_, row_vectors_, planes_);
+    load_planes(0);
+    if (opens_row_) open_row<Decoder>(planes_);
   }
 
   /// After the first chunk, a tile's history simply lies before it.
@@ -73,15 +84,18 @@ class CodeReader {
     prefetch(kChunksAhead);
   }
 
-  __device__ void decode(QuadLevels& levels) const {
+  __device__ void decode(int half, HalfLevels& levels) const {
 #pragma unroll
-    for (int i = 0; i < kQuadRows * kTileSteps; ++i) {
-      levels[i % 4][i / 4] = quad_levels<Decoder>(planes_ + Decoder::kHistory, i % 4, i / 4);
+    for (int i = 0; i < 4 * kQuadRows; ++i) {
+      const int step = i / kQuadRows;
+      const int row = i % kQuadRows;
+      levels[step / 2][row / 2][step % 2 * 2 + row % 2] =
+          levels_of<Decoder>(planes_ + Decoder::kHistory, row, 4 * half + step);
     }
   }
 
  private:
-  static constexpr int kTileVectors = cuda::kTileVectors<Decoder>;
+  static constexpr int kTileVectors = Decoder::kBits * kTileQuads;
   /// One chunk in registers hides L2's latency. Asking L2 for so many more hides memory's.
   static constexpr int kChunksAhead = 3;
 
@@ -104,6 +118,8 @@ class CodeReader {
   }
 
   const uint4* tile_;
+  int row_vectors_;
+  bool opens_row_;
   int tiles_left_;  // in the slab, from this lane's on
   uint4 planes_[Decoder::kHistory + Decoder::kBits] = {};
 };
@@ -131,11 +147,13 @@ class ActivationCarrier {
     source_ += kChunkColumns;
   }
 
-  __device__ void store(uint4* buffer) const {
+  __device__ void store(int buffer) const {
 #pragma unroll
     for (int k = 0; k < kLoads; ++k) {
-      buffer[(token() + k * kTokenStep) * kChunkPitch + vector()] = vectors_[k];
+      *shared_at<uint4>(buffer + chunk_offset(token(), vector()) + k * kTokenStep * kChunkColumns) =
+          vectors_[k];
     }
+    show_stores_to_wgmma();
   }
 
  private:
@@ -152,63 +170,75 @@ class ActivationCarrier {
   uint4 vectors_[kLoads] = {};
 };
 
-/// Adds the products of a warp's chunk with one pass's tokens, at `activations` in shared memory.
-__device__ __forceinline__ void multiply_pass(const QuadLevels& levels, const uint4* activations,
-                                              PassSums& sums) {
-  const uint4* mine = activations + lane_group() * kChunkPitch + 2 * lane_in_group();
+/// Adds the products of half a chunk with the first `tokens` of those at `buffer`. By wgmma they
+/// run on after the call, until the end of the next one.
+template <int kRows>
+__device__ __forceinline__ void multiply_half(const HalfLevels& levels, int buffer, int half,
+                                              int tokens, Sums<kRows>& sums) {
+  if (has_wgmma()) {
+    open_wgmmas();
 #pragma unroll
-  for (int half = 0; half < 2; ++half) {
+    for (int i = 0; i < 4; ++i) {
+      wgmma(levels[i / 2][i % 2], buffer + (4 * half + i / 2 * 2) * kVectorBytes, sums[i % 2]);
+    }
+    close_wgmmas();
+    return wait_for_wgmmas<1>();
+  }
+  buffer += chunk_offset(lane_index() % kLaneGroups, 4 * half + lane_index() / kLaneGroups);
 #pragma unroll
-    for (int octet = 0; octet < kPassOctets; ++octet) {
-      const auto two_steps = [&](int step, uint32_t first, uint32_t second) {
+  for (int octet = 0; octet < block_tokens(kRows) / kLaneGroups; ++octet) {
+    if (octet % kPassOctets == 0 && octet * kLaneGroups >= tokens) break;
+    uint32_t steps[4];
+    load_matrices(buffer + octet * kLaneGroups * kChunkColumns, steps);
 #pragma unroll
-        for (int pair = 0; pair < 2; ++pair) {
-          const uint32_t* upper = levels[2 * pair] + step;
-          const uint32_t* lower = levels[2 * pair + 1] + step;
-          mma({upper[0], lower[0], upper[1], lower[1]}, {first, second}, sums[octet][pair]);
-        }
-      };
-      const uint4 words = mine[octet * kLaneGroups * kChunkPitch + half];
-      two_steps(4 * half, words.x, words.y);
-      two_steps(4 * half + 2, words.z, words.w);
+    for (int i = 0; i < 4; ++i) {
+      mma(levels[i / 2][i % 2], {steps[i / 2 * 2], steps[i / 2 * 2 + 1]}, sums[i % 2][octet]);
     }
   }
 }
 
-/// The main loop. A chunk's loads are in flight while the chunk before it is multiplied.
-template <typename Decoder, int kRows, int kPasses>
+/// The main loop. While half a chunk is multiplied, the next half is decoded, and the next chunk's
+/// loads are in flight.
+template <typename Decoder, int kRows>
 __device__ __forceinline__ void multiply_chunks(const CallOf<1>& call, const Extent& extent,
-                                                PassSums (&sums)[kPasses]) {
+                                                Sums<kRows>& sums) {
+  constexpr int kBufferBytes = product_shared_bytes(kRows) / kChunkBuffers;
   CodeReader<Decoder> codes(call, extent);
+  follow_previous_launch();
   ActivationCarrier<kRows> carrier(call, extent);
+  codes.load_first();
   // A warp below the last row only helps to carry.
   const int warp_row = extent.first_row + thread_index() / kWarpSize * kWarpSize;
   const int tokens = warp_row < call.plan.padded_rows ? extent.tokens : 0;
 
+  int buffer = 0;
 #pragma unroll 1
-  for (int chunk = 0; chunk * kChunkTiles < extent.tiles; ++chunk) {
-    // The buffers take turns, so the last barrier also saw the end of all reading from this one.
-    auto* buffer = shared_at<uint4>(chunk % 2 * (product_shared_bytes(kRows) / 2));
+  for (int tiles = extent.tiles; tiles > 0; tiles -= kChunkTiles) {
     carrier.store(buffer);
-    QuadLevels levels;
-    codes.decode(levels);
+    if (tiles > kChunkTiles) carrier.load_next();
+    HalfLevels first;
+    HalfLevels second;
+    codes.decode(0, first);
+    const CodeReader<Decoder> held = codes;
     codes.load_next();
-    if ((chunk + 1) * kChunkTiles < extent.tiles) carrier.load_next();
     __syncthreads();
-#pragma unroll
-    for (int pass = 0; pass < kPasses; ++pass) {
-      if (pass * kPassTokens >= tokens) break;
-      multiply_pass(levels, buffer + pass * kPassTokens * kChunkPitch, sums[pass]);
-    }
+    multiply_half<kRows>(first, buffer, 0, tokens, sums);
+    held.decode(1, second);
+    multiply_half<kRows>(second, buffer, 1, tokens, sums);
+    buffer = buffer == (kChunkBuffers - 1) * kBufferBytes ? 0 : buffer + kBufferBytes;
   }
+  wait_for_wgmmas<0>();
+  await_sums(sums);
 }
 
-/// Writes a pass's sums to shared memory as [token, row], with `pitch` quads a token.
-__device__ __forceinline__ void transpose_sums(const PassSums& sums, int pitch) {
+/// Writes one pass's sums to shared memory as [token, row], with `pitch` quads a token.
+template <int kRows>
+__device__ __forceinline__ void transpose_sums(const Sums<kRows>& sums, int pass, int pitch) {
   int4* mine = shared_at<int4>(0) + 2 * lane_in_group() * pitch + thread_index() / kGroupLanes;
 #pragma unroll
   for (int octet = 0; octet < kPassOctets; ++octet) {
-    const auto& [upper, lower] = sums[octet];
+    const auto& upper = sums[0][pass * kPassOctets + octet];
+    const auto& lower = sums[1][pass * kPassOctets + octet];
 #pragma unroll
     for (int c = 0; c < 2; ++c) {
       mine[(octet * kLaneGroups + c) * pitch] = {upper[c], upper[c + 2], lower[c], lower[c + 2]};
@@ -221,32 +251,32 @@ __global__ void __launch_bounds__(kRows, resident_blocks(kRows))
     product_kernel(const __grid_constant__ CallOf<1> call) {
   constexpr int kPasses = block_tokens(kRows) / kPassTokens;
   const Extent extent(call, call.plan.product.share_of(block_index()), kRows);
-  follow_previous_launch();
-  PassSums sums[kPasses] = {};
+  Sums<kRows> sums = {};
   multiply_chunks<Decoder, kRows>(call, extent, sums);
 
   // By way of shared memory a thread gets one row, so that a warp's stores are contiguous.
   constexpr int kQuadPitch = kRows / kQuadRows + 1;  // odd, to spread the tokens over the banks
   static_assert(kPassTokens * kQuadPitch * kVectorBytes <= product_shared_bytes(kRows));
+  const RowWriter writer(call, call.layers[0], extent.first_row + thread_index());
 #pragma unroll 1
   for (int first = 0; first < extent.tokens; first += kPassTokens) {
     __syncthreads();
 #pragma unroll
     for (int pass = 0; pass < kPasses; ++pass) {  // registers cannot be indexed at run time
-      if (pass * kPassTokens == first) transpose_sums(sums[pass], kQuadPitch);
+      if (pass * kPassTokens == first) transpose_sums<kRows>(sums, pass, kQuadPitch);
     }
     __syncthreads();
     const int64_t first_token = extent.first_token + first;
     // Through the read-only cache, which lets the compiler move the load before earlier stores.
+    const auto* summaries = reinterpret_cast<const uint4*>(&call.summary_of(first_token));
     const auto summary_of = [&](int i) {
-      const uint4 words = __ldg(reinterpret_cast<const uint4*>(&call.summary_of(first_token + i)));
+      const uint4 words = __ldg(summaries + i);
       return Summary{words.x, static_cast<int32_t>(words.y), __uint_as_float(words.z),
                      __uint_as_float(words.w)};
     };
-    write_row(call, call.layers[0], /*first_output=*/0, extent.slab,
-              extent.first_row + thread_index(), first_token,
-              min(extent.tokens - first, int{kPassTokens}), shared_at<int32_t>(0) + thread_index(),
-              kQuadPitch * kQuadRows, summary_of);
+    writer.write(call, /*first_output=*/0, extent.slab, first_token,
+                 min(extent.tokens - first, int{kPassTokens}),
+                 shared_at<int32_t>(0) + thread_index(), kQuadPitch * kQuadRows, summary_of);
   }
 }
 

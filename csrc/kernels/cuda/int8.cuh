@@ -14,28 +14,17 @@ struct alignas(kVectorBytes) Eight {
   float values[8];
 };
 
-/// The block raises the peak to the largest magnitude among values(0), values(1) and so on.
-/// Magnitudes order as their bits do, with NaN on top, so a NaN reaches the scale and the outputs.
-template <typename Values>
-__device__ __forceinline__ void raise_peak(const Values& values, int count, Summary& summary) {
-  uint32_t peak = 0;
-  for_each_in_block((count + 7) / 8, [&](int i) {
-    for (const float value : values(i).values) {
-      peak = max(peak, __float_as_uint(value) & 0x7fffffffU);
-    }
-  });
-  atomicMax(&summary.peak, peak);  // The compiler reduces a warp's values first.
-}
-
 /// The block rounds `count` values to int8, with zeros up to `size`, and adds them to the total.
-/// They are stored in the order in which their levels are decoded.
-template <typename Values>
+/// Each eight go to store(column, words), in the order in which their levels are decoded.
+template <typename Values, typename Store>
 __device__ __forceinline__ void convert_to_int8(const Values& values, int count, int size,
-                                                bool looks_up, Summary& summary, int8_t* target) {
+                                                bool looks_up, Summary& summary,
+                                                const Store& store) {
   const float gain = divide_roughly(kInt8Top / 4, __uint_as_float(summary.peak) / 4);
   int total = 0;
-  for_each_in_block(size / 8, [&](int i) {
-    const Eight eight = 8 * i < count ? values(i) : Eight{};
+  const int eights = (count + 7) >> 3;
+  for_each_in_block(eights, [&](int i) {
+    const Eight eight = values(i);
     // Added to 1.5 * 2^23, a value is rounded to the integer in the low byte.
     const auto pair = [&](int k) {
       const auto level = [&](float value) { return __float_as_uint(value * gain + 0x1.8p23F); };
@@ -45,15 +34,17 @@ __device__ __forceinline__ void convert_to_int8(const Values& values, int count,
     };
     const uint2 words = {permute_bytes(pair(0), pair(1), 0x5410),
                          permute_bytes(pair(2), pair(3), 0x5410)};
-    reinterpret_cast<uint2*>(target)[i] = words;
+    store(8 * i, words);
     total = dot_bytes(kEachByte, words.x, dot_bytes(kEachByte, words.y, total));
   });
   atomicAdd(&summary.total, total);
+  for_each_in_block((size >> 3) - eights, [&](int i) { store(8 * (eights + i), uint2{}); });
 }
 
 /// What turns a row's levels · activations into row_scale * (levels - centre) · values.
 class RowTerms {
  public:
+  RowTerms() = default;
   __device__ RowTerms(const Layer& layer, int row)
       : top_(layer.coding.top),
         scale_(load_bfloat16(layer.row_scale + row)),

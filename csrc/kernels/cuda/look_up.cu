@@ -34,7 +34,7 @@ __device__ void finish_row(const Layer& band, int row, float* weights) {
   const auto features = static_cast<int>(band.input.features);
   const OutputTerms terms = output_terms(band, row);
   const auto term = [&](int i) { return weights[i] * centre_at(band, i); };
-  float* parts = shared_at<TokenScratch>(0)->share_parts;
+  WarpParts& parts = shared_at<TokenScratch>(0)->share_parts;
   const float missing =
       band.centre_output ? terms.centre_output - block_sum(features, term, parts) : 0;
   for_each_in_block(features, [&](int i) {

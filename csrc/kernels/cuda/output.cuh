@@ -4,38 +4,52 @@
 #include "kernels/cuda/call.cuh"
 #include "kernels/cuda/features.cuh"
 #include "kernels/cuda/int8.cuh"
-#include "kernels/cuda/quads.cuh"
 #include "kernels/cuda/rotate.cuh"
+#include "kernels/cuda/words.cuh"
 
 namespace quip::kernels::cuda {
 
-/// Writes a row's results for `count` tokens: as outputs, from `first_output` on for the row's
-/// layer, or else as a slab's sums for the output kernel. Token i has sums[i * pitch] and
-/// summary_of(i).
-template <typename Summaries>
-__device__ __forceinline__ void write_row(const Call& call, const Layer& layer, int first_output,
-                                          int slab, int row, int64_t first_token, int count,
-                                          const int32_t* sums, int pitch,
-                                          const Summaries& summary_of) {
-  if (call.plan.has_output_kernel()) {
-    if (row >= call.plan.padded_rows) return;
-    int32_t* target = call.sums_of(slab, first_token) + row;
+/// Writes a row's results: as outputs, or else as a slab's sums for the output kernel.
+class RowWriter {
+ public:
+  RowWriter() = default;
+  __device__ RowWriter(const Call& call, const Layer& layer, int row) : row_(row) {
+    const bool for_output_kernel = call.plan.has_output_kernel();
+    exists_ = row < (for_output_kernel ? call.plan.padded_rows : layer.output.features);
+    if (for_output_kernel || !exists_) return;
+    row_terms_ = {layer, row};
+    output_terms_ = output_terms(layer, row);
+  }
+
+  /// For `count` tokens, of which number i has sums[i * pitch] and summary_of(i). The outputs of
+  /// the row's layer start at `first_output`.
+  template <typename Summaries>
+  __device__ __forceinline__ void write(const Call& call, int first_output, int slab,
+                                        int64_t first_token, int count, const int32_t* sums,
+                                        int pitch, const Summaries& summary_of) const {
+    if (!exists_) return;
+    if (call.plan.has_output_kernel()) {
+      int32_t* target = call.sums_of(slab, first_token) + row_;
 #pragma unroll 4
-    for (int i = 0; i < count; ++i) target[i * call.plan.padded_rows] = sums[i * pitch];
-  } else if (row < layer.output.features) {
-    const RowTerms row_terms(layer, row);
-    const OutputTerms terms = output_at(layer, row);
+      for (int i = 0; i < count; ++i) target[i * call.plan.padded_rows] = sums[i * pitch];
+      return;
+    }
     with_arrays(call.tokens, [&]<typename T>(const T* /*input*/, T* output) {
-      output += first_token * call.output_stride + first_output + row;
+      output += first_token * call.output_stride + first_output + row_;
 #pragma unroll 4
-      for (int i = 0; i < count; ++i) {
+      for (int i = 0; i < count; ++i, output += call.output_stride) {
         const Summary summary = summary_of(i);
-        output[i * call.output_stride] =
-            T(terms.apply(row_terms.apply(sums[i * pitch], summary), summary));
+        *output = T(output_terms_.apply(row_terms_.apply(sums[i * pitch], summary), summary));
       }
     });
   }
-}
+
+ private:
+  int row_;
+  bool exists_;
+  RowTerms row_terms_;
+  OutputTerms output_terms_;
+};
 
 /// Adds up a token's sums for rows first .. first + count - 1, and scales them into `values`.
 __device__ inline void gather_rows(const CallOf<1>& call, int64_t token, int first, int count,

@@ -1,6 +1,7 @@
 #include "kernels/cuda/plan.h"
 
 #include <algorithm>
+#include <cstdlib>
 
 namespace quip::kernels::cuda {
 namespace {
@@ -41,8 +42,14 @@ EndPlan plan_end(const Rotation& rotation, Storage storage, int64_t slab_width, 
   Grid& grid = plan.grid;
   const bool wide = storage == Storage::kWide;
   if (storage == Storage::kBFloat16) {
-    take(grid.shared_bytes, 2 * plan.factor_entries);
-    plan.buffers_offset = take(grid.shared_bytes, line_offset(round_up(width / kLineLength, 16)));
+    const std::span sizes(rotation.factor_sizes, rotation.factor_count);
+    for (const int size : sizes) {
+      plan.factor_tiles += factor_tiles_across(size) * factor_tiles_across(size);
+    }
+    plan.patch_factors = sizes.size() > 1 && sizes[sizes.size() - 2] == kLineLength ? 2 : 1;
+    take(grid.shared_bytes, plan.factor_tiles * kPatchElements * int64_t{sizeof(BFloat16Bits)});
+    const int lines = divide_up(width, kPatchElements) * kLineLength;
+    plan.buffers_offset = take(grid.shared_bytes, plan.line_offset(lines));
   } else if (!wide) {
     plan.buffers_offset = take(grid.shared_bytes, 2 * plan.buffer_floats * kFloatBytes);
   }
@@ -51,7 +58,9 @@ EndPlan plan_end(const Rotation& rotation, Storage storage, int64_t slab_width, 
   }
 
   // One block a multiprocessor keeps wide buffers few, and so in L2.
-  const int64_t most = device.multiprocessors * (wide ? 1 : kBlocksPerMultiprocessor);
+  const int64_t most = storage == Storage::kBFloat16
+                           ? vectors
+                           : device.multiprocessors * (wide ? 1 : kBlocksPerMultiprocessor);
   // A thread takes four elements at a time: of one vector, or of four in a rotation.
   const int share = rotation.factor_count == 0 ? 4 : 16;
   grid.blocks = static_cast<int>(std::min(vectors * plan.slabs, most));
@@ -162,20 +171,25 @@ std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
   }
   FusedPlan& fused = plan.fused;
   int64_t block_tiles = 0;
-  for (int i = 0; i < plan.layers; ++i) {
-    fused.starts[i + 1] = {fused.starts[i].block + blocks[i],
-                           fused.starts[i].output + static_cast<int>(layers[i].output.features)};
+  int token_blocks = 0;
+  for (int i = 0, outputs = 0; i < plan.layers; ++i) {
     if (tiles(i) >= kMaxBlockTiles) return std::nullopt;
+    const auto [each, longer] = std::div(static_cast<int>(tiles(i)), blocks[i]);
+    fused.parts[i] = {outputs, each, static_cast<int16_t>(longer),
+                      static_cast<int16_t>(token_blocks)};
+    token_blocks += blocks[i];
+    outputs += static_cast<int>(layers[i].output.features);
     block_tiles = std::max(block_tiles, ceil_div(tiles(i), blocks[i]));
   }
 
   Grid& grid = plan.input.grid;
-  grid.blocks = static_cast<int>(tokens) * fused.starts[plan.layers].block;
+  grid.blocks = static_cast<int>(tokens) * token_blocks;
   grid.threads = std::min(kMaxThreads, device.threads_per_block);
-  fused.activations_offset = take(grid.shared_bytes, plan.padded_columns);
+  plan.padded_columns = round_up(first.input.width, kTurnColumns);
+  fused.activations_offset = take(grid.shared_bytes, spaced(plan.padded_columns));
   fused.sums_offset = take(grid.shared_bytes, block_tiles * kTileRows * int64_t{sizeof(int32_t)});
   // A quarter of L2, which leaves room for the launch before.
-  fused.runs_ahead = device.l2_bytes / 4 / 256 / (grid.blocks * grid.threads / kWarpSize);
+  fused.bytes_ahead = round_up(device.l2_bytes / 4 / grid.blocks, 128);
   if (plan.input.storage == Storage::kWide || grid.shared_bytes > device.shared_bytes_per_block ||
       block_tiles * column_tiles(first.input.width) >= kMaxBlockTiles) {
     return std::nullopt;

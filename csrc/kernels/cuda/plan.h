@@ -15,6 +15,7 @@ inline constexpr int kWarpSize = 32;
 /// The widest load.
 inline constexpr int kVectorBytes = 16;
 inline constexpr int kMaxThreads = 512;
+inline constexpr int kMaxWarps = kMaxThreads / kWarpSize;
 /// What a block may use on every architecture without opting in.
 inline constexpr int kDefaultSharedBytes = 48 * 1024;
 /// The layers, or bands, that fit the 4 KB of a launch's arguments.
@@ -45,13 +46,16 @@ struct alignas(kVectorBytes) Summary {
   float share;    // how much of the centre the token holds
 };
 
+/// The warps' parts of a sum over the block.
+struct alignas(kVectorBytes) WarpParts {
+  float values[kMaxWarps];
+};
+
 /// The start of shared memory in a kernel that converts tokens.
 struct TokenScratch {
   Summary summary;
-  uint32_t zeros[4];
-  /// The warps' parts of two sums over the block.
-  float share_parts[kMaxThreads / kWarpSize];
-  float common_parts[kMaxThreads / kWarpSize];
+  WarpParts share_parts;
+  WarpParts common_parts;
 };
 
 /// How a block holds a vector while it rotates it.
@@ -63,33 +67,49 @@ enum class Storage {
 
 /// In bfloat16, a vector is a matrix with lines of this length: the size of the last factor.
 inline constexpr int kLineLength = 16;
+/// Sixteen lines are a patch, and so many entries of a factor are one of its tiles.
+inline constexpr int kPatchElements = kLineLength * kLineLength;
 inline constexpr int kMaxMmaFactor = 64;
-/// The gaps put eight lines in different banks, whether they are neighbours or 16 apart.
-QUIP_HOST_DEVICE constexpr int line_offset(int line) {
-  return kVectorBytes * (2 * line + (line >> 2) + (line >> 4));
-}
+QUIP_HOST_DEVICE constexpr int factor_tiles_across(int size) { return (size + 15) >> 4; }
 
 /// A kernel whose blocks each rotate one vector at a time, at either end of the product.
 struct EndPlan {
   Grid grid;
   Storage storage = Storage::kFloat;
-  int factor_entries = 0;  // In bfloat16, a copy of them follows the TokenScratch.
+  int factor_entries = 0;
   /// Blocks share out a vector in slabs if nothing mixes its elements. Otherwise it is one slab.
   int slab_width = 0;
   int slabs = 0;
   int buffer_floats = 0;   // in each of the two float buffers
   int buffers_offset = 0;  // bytes into shared memory
+
+  // In bfloat16.
+  int factor_tiles = 0;  // They follow the TokenScratch.
+  /// How many of the last factors mix within a patch: two if both have 16 rows, and otherwise one.
+  int patch_factors = 0;
+
+  /// In bytes. Where factors mix whole patches, a gap puts neighbouring ones in different banks.
+  QUIP_HOST_DEVICE int line_offset(int line) const {
+    return kVectorBytes * (2 * line + (line >> 4) * (patch_factors - 1));
+  }
 };
+
+/// A warp of the fused kernel multiplies at most so many columns at a time.
+inline constexpr int kTurnColumns = 512;
+/// Where it keeps a column's activation. The gaps put a warp's four reads in different banks.
+QUIP_HOST_DEVICE constexpr int spaced(int column) { return column + (column >> 7) * kVectorBytes; }
 
 /// The fused kernel, in which each block converts a token and multiplies whole rows by it.
 struct FusedPlan {
-  /// Layer i has one token's blocks, and its outputs, from starts[i] to starts[i + 1].
-  struct Start {
-    int block;
-    int output;
-  } starts[kMaxLayers + 1] = {};
-  /// How far ahead of its reading a warp asks L2 for codes, in runs of about 256 bytes.
-  int runs_ahead = 0;
+  /// A layer's part of one token's blocks, and of its outputs.
+  struct Part {
+    int first_output = 0;
+    int tiles = 0;              // the rows of tiles in each block
+    int16_t longer_blocks = 0;  // The first so many have one more.
+    int16_t first_block = INT16_MAX;
+  } parts[kMaxLayers];
+  /// How far ahead of its reading a block asks L2 for codes.
+  int bytes_ahead = 0;
   // In bytes into shared memory.
   int activations_offset = 0;
   int sums_offset = 0;
@@ -109,12 +129,10 @@ QUIP_HOST_DEVICE constexpr int block_tokens(int rows) { return rows / 2; }
 /// How many fit a multiprocessor, at the 255 registers that a thread may have.
 QUIP_HOST_DEVICE constexpr int resident_blocks(int rows) { return kLargeBlockRows / rows; }
 
-/// 16-byte vectors from one token's chunk to the next in shared memory. The spare one puts the
-/// eight lanes that read together in different banks.
-inline constexpr int kChunkPitch = kChunkColumns / kVectorBytes + 1;
-/// Two chunks of activations: the one being multiplied, and the next.
+/// Chunks of activations: the one being stored, and the two that other warps may still multiply.
+inline constexpr int kChunkBuffers = 3;
 QUIP_HOST_DEVICE constexpr int product_shared_bytes(int rows) {
-  return 2 * block_tokens(rows) * kChunkPitch * kVectorBytes;
+  return kChunkBuffers * block_tokens(rows) * kChunkColumns;
 }
 
 /// What one block of that product computes.
@@ -154,7 +172,7 @@ struct Plan {
   /// It has no blocks if the launch before it writes the outputs.
   EndPlan output;
 
-  int padded_columns = 0;  // whole chunks
+  int padded_columns = 0;  // whole chunks, or turns
   int padded_rows = 0;     // whole tiles
 
   // The workspace, in bytes from its start, where a wide end has float [blocks, 2, buffer_floats].

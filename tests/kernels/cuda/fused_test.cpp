@@ -146,7 +146,7 @@ TEST_F(ShimFused, PrefetchesStayInsideTheCodes) {
   shim::device().limits.l2_bytes = 64 << 10;
   for (const Coding& coding : kCodings) {
     EXPECT_LE(error_of({{540, {5, 7, 16}, 400, {}, 0}, coding, 8}, 1), 1) << coding;
-    EXPECT_EQ(plan_.fused.runs_ahead, 10);
+    EXPECT_EQ(plan_.fused.bytes_ahead, 5504);
   }
 }
 

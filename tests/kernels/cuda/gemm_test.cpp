@@ -45,12 +45,12 @@ INSTANTIATE_TEST_SUITE_P(Cuda, ShimGemmShape, ::testing::ValuesIn(cuda_shapes())
 class ShimGemmCoding : public ShimGemm, public ::testing::WithParamInterface<Coding> {};
 
 // The second slab takes its history from the first, and ends inside a chunk.
-TEST_P(ShimGemmCoding, SmallBlocksOverTwoSlabsOnBothInstructions) {
+TEST_P(ShimGemmCoding, SmallBlocksOverTwoSlabsOnEachInstruction) {
   const RandomLayer layer({400, {}, 24, {}, kAffineParts | kZeroPoints}, GetParam(), 2);
-  for (const bool turing : {false, true}) {
+  for (const int architecture : {75, 80, 90}) {
     shim::device().limits.multiprocessors = 1;
-    shim::device().limits.architecture = turing ? 75 : 90;
-    EXPECT_LE(error_of(layer, 9), 1) << "Turing: " << turing;
+    shim::device().limits.architecture = architecture;
+    EXPECT_LE(error_of(layer, 9), 1) << architecture;
     EXPECT_EQ(plan_.product.slabs, 2);
   }
 }
@@ -70,12 +70,16 @@ TEST_F(ShimGemm, EveryWarpAndPassOfBothBlockSizes) {
   const RandomLayer layer({30, {5, 6}, 270, {17, 16}, kAllParts}, coding_at(5), 4);
   for (const int rows : {cuda::kSmallBlockRows, cuda::kLargeBlockRows}) {
     shim::device().limits.multiprocessors = rows == cuda::kLargeBlockRows ? 1 : 2;
-    EXPECT_LE(error_of(layer, cuda::block_tokens(rows) + 1), 1) << rows;
+    for (const int architecture : {80, 90}) {
+      shim::device().limits.architecture = architecture;
+      EXPECT_LE(error_of(layer, cuda::block_tokens(rows) + 1), 1) << rows << ", " << architecture;
+    }
     EXPECT_EQ(plan_.product.grid.threads, rows);
   }
 }
 
 TEST_F(ShimGemm, ASwappedFragmentIsNoticed) {
+  shim::device().limits.architecture = 80;
   const RandomLayer layer({128, {}, 16, {}, 0}, 2, 5);
   EXPECT_LE(error_of(layer, 9), 1);
   for (const auto fragment : {shim::Fragment::kA, shim::Fragment::kB, shim::Fragment::kC}) {

@@ -83,8 +83,11 @@ inline std::string_view end_problem(const Rotation& rotation, const cuda::EndPla
   arrays.emplace_back(0, sizeof(cuda::TokenScratch));
   if (plan.storage == cuda::Storage::kBFloat16) {
     const auto lines = static_cast<int>(16 * ceil_div(rotation.width, 256));
-    arrays.emplace_back(sizeof(cuda::TokenScratch), 2 * rotation.factor_entries());
-    arrays.emplace_back(plan.buffers_offset, cuda::line_offset(lines - 1) + 32);
+    int64_t entries = 0;
+    for (const int size : rotation.factor_sizes)
+      entries += 256 * ceil_div(size, 16) * ceil_div(size, 16);
+    arrays.emplace_back(sizeof(cuda::TokenScratch), 2 * entries);
+    arrays.emplace_back(plan.buffers_offset, plan.line_offset(lines - 1) + 32);
   } else if (plan.buffer_floats < 8 * ceil_div(plan.slab_width, 8)) {
     return "short buffers";
   } else if (plan.storage == cuda::Storage::kFloat) {
@@ -105,17 +108,21 @@ inline std::string_view first_problem(std::span<const Layer> layers, int64_t tok
                                       const cuda::Plan& plan, const Architecture& device) {
   std::vector<std::pair<int64_t, int64_t>> arrays;
   if (plan.is_fused()) {
-    const auto* starts = plan.fused.starts;
+    const int64_t token_blocks = plan.input.grid.blocks / tokens;
     int64_t most_tiles = 0;
     for (int i = 0; i < plan.layers; ++i) {
-      const int blocks = starts[i + 1].block - starts[i].block;
-      const int64_t tiles = row_tiles(layers[i].output.width);
-      if (blocks < 1 || blocks > tiles) return "a layer has no block, or a block no row";
-      most_tiles = std::max(most_tiles, ceil_div(tiles, blocks));
+      const cuda::FusedPlan::Part& part = plan.fused.parts[i];
+      const int64_t end = i + 1 < plan.layers ? plan.fused.parts[i + 1].first_block : token_blocks;
+      const int64_t blocks = end - part.first_block;
+      if (blocks < 1 || part.tiles < 1) return "a layer has no block, or a block no row";
+      if (blocks * part.tiles + part.longer_blocks != row_tiles(layers[i].output.width) ||
+          plan.input.grid.blocks % tokens != 0) {
+        return "bad blocks";
+      }
+      most_tiles = std::max<int64_t>(most_tiles, part.tiles + (part.longer_blocks > 0 ? 1 : 0));
     }
-    if (plan.input.grid.blocks != tokens * starts[plan.layers].block) return "bad blocks";
     if (most_tiles * column_tiles(layers[0].input.width) >= 1 << 20) return "too many tiles";
-    arrays = {{plan.fused.activations_offset, 64 * ceil_div(layers[0].input.width, 64)},
+    arrays = {{plan.fused.activations_offset, 144 * (4 * ceil_div(layers[0].input.width, 512))},
               {plan.fused.sums_offset, 4 * kTileRows * most_tiles}};
   } else if (ceil_div(plan.padded_columns / cuda::kChunkColumns, plan.product.slab_chunks) !=
              plan.product.slabs) {

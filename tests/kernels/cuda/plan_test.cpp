@@ -112,9 +112,9 @@ TEST(Plan, BlocksGoToSiblingsByTheirBytes) {
   std::vector<Layer> layers = siblings(rotation_of(4096, {16, 16, 16}), {4096, 4096, 16});
   layers[1].coding = kCodings[2];
   const auto plan = cuda::plan_fused(layers, 1, kHopper).value_or(cuda::Plan());
-  EXPECT_EQ(plan.fused.starts[1].block, 44);
-  EXPECT_EQ(plan.fused.starts[2].block, 131);
-  EXPECT_EQ(plan.fused.starts[3].output, 8208);
+  EXPECT_EQ(plan.fused.parts[1].first_block, 44);
+  EXPECT_EQ(plan.fused.parts[2].first_block, 131);
+  EXPECT_EQ(plan.fused.parts[2].first_output, 8192);
 }
 
 TEST(Plan, SiblingsShareALaunchUpToOneThatDiffers) {

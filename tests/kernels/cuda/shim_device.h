@@ -8,8 +8,6 @@
 #include <cstdint>
 #include <cstdlib>
 #include <source_location>
-#include <utility>
-#include <vector>
 
 #include "kernels/cuda/cuda.h"
 #include "tests/kernels/cases.h"
@@ -73,16 +71,6 @@ inline float __fmul_rn(float a, float b) {
   return product;
 }
 
-/// The copies happen as late as they may: when the thread waits for them.
-inline thread_local std::vector<std::pair<uint4*, const uint4*>> pending_copies;
-inline void __pipeline_memcpy_async(uint4* target, const uint4* source, size_t /*bytes*/) {
-  pending_copies.emplace_back(target, source);
-}
-inline void __pipeline_commit() {}
-inline void __pipeline_wait_prior(size_t /*groups*/) {
-  for (const auto& [target, source] : std::exchange(pending_copies, {})) *target = *source;
-}
-
 template <typename T>
 T __ldg(const T* address) {
   return *address;
@@ -132,6 +120,17 @@ inline float divide_roughly(float dividend, float divisor) {
 
 inline uint32_t round_pair(float low, float high) {
   return testing::kBFloat.encode(low) | uint32_t{testing::kBFloat.encode(high)} << 16;
+}
+
+inline uint32_t larger_magnitudes(uint32_t first, uint32_t second) {
+  const auto larger = [&](uint32_t half) { return max(first & half, second & half); };
+  return larger(0x7fff) | larger(0x7fff0000) | ((first ^ second) & 0x80008000);
+}
+
+inline void mma_bfloat16(const uint4& a, uint32_t b0, uint32_t b1, float (&c)[4],
+                         std::source_location site = std::source_location::current()) {
+  const uint32_t words[] = {a.x, a.y, a.z, a.w};
+  mma_bfloat16(words, b0, b1, c, site);
 }
 
 inline int dot_bytes(uint32_t unsigned_bytes, uint32_t signed_bytes, int sum) {

@@ -1,8 +1,10 @@
 #include "tests/kernels/cuda/shim_mma.h"
 
 #include <bit>
+#include <deque>
 #include <stdexcept>
 #include <utility>
+#include <vector>
 
 #include "tests/kernels/cuda/shim.h"
 
@@ -52,6 +54,15 @@ constexpr Holders kHolders = [] {
   return holders;
 }();
 
+int32_t dot(uint32_t unsigned_bytes, uint32_t signed_bytes) {
+  int32_t sum = 0;
+  for (int shift = 0; shift < 32; shift += 8) {
+    sum +=
+        static_cast<uint8_t>(unsigned_bytes >> shift) * static_cast<int8_t>(signed_bytes >> shift);
+  }
+  return sum;
+}
+
 /// What mma adds to element i of this lane's c, once each lane has offered its `a_registers` of A
 /// and then those of B.
 int32_t product(const shim::Offers& offers, int a_registers, int depth, int i) {
@@ -60,16 +71,63 @@ int32_t product(const shim::Offers& offers, int a_registers, int depth, int i) {
   for (int four = 0; four < depth / 4; ++four) {
     const Holders::Register in_a = kHolders.a[place.row][four];
     const Holders::Register in_b = kHolders.b[place.column][four];
-    const uint32_t a = offers.word(in_a.lane, in_a.index);
-    const uint32_t b = offers.word(in_b.lane, a_registers + in_b.index);
-    for (int shift = 0; shift < 32; shift += 8) {
-      sum += static_cast<uint8_t>(a >> shift) * static_cast<int8_t>(b >> shift);
-    }
+    sum +=
+        dot(offers.word(in_a.lane, in_a.index), offers.word(in_b.lane, a_registers + in_b.index));
   }
   return sum;
 }
 
+shim::Offers exchange_rows(int offset, std::source_location site) {
+  if (offset % kVectorBytes != 0) throw std::logic_error("ldmatrix needs rows aligned to 16 bytes");
+  const auto own = static_cast<uint32_t>(offset);
+  return shim::exchange({&own, 1}, site);
+}
+
+struct Wgmma {
+  uint32_t rows[2][8];  // of A: those in which this lane has sums
+  int offset;
+  std::span<int32_t[4]> c;
+};
+thread_local std::vector<Wgmma> open_group;
+thread_local std::deque<std::vector<Wgmma>> closed_groups;
+
+// From "Shared Memory Matrix Layout": with a swizzle of 128 bytes, bits 4 to 6 of an address are
+// XORed with bits 7 to 9.
+void finish(const Wgmma& product) {
+  for (int i = 0; i < 4 * std::ssize(product.c); ++i) {
+    const Place place = place_in_c(static_cast<int>(shim::position.thread.x % kWarpSize), i % 4);
+    for (int four = 0; four < 8; ++four) {
+      const int address = product.offset + 128 * (i / 4 * 8 + place.column) + 4 * four;
+      const unsigned char* b = shim::position.shared + (address ^ (address >> 3 & 0x70));
+      product.c[i / 4][i % 4] +=
+          dot(product.rows[place.row / 8][four], *reinterpret_cast<const uint32_t*>(b));
+    }
+  }
+}
+
 }  // namespace
+
+bool has_wgmma() { return shim::device().limits.architecture == 90; }
+
+void start_wgmma(const uint32_t (&a)[4], int offset, std::span<int32_t[4]> c,
+                 std::source_location site) {
+  const shim::Offers offers = shim::exchange(a, site);
+  Wgmma product{.offset = offset, .c = c};
+  for (int i = 0; i < 16; ++i) {
+    const Holders::Register in_a =
+        kHolders.a[shim::position.thread.x % kWarpSize / 4 + i / 8 * 8][i % 8];
+    product.rows[i / 8][i % 8] = offers.word(in_a.lane, in_a.index);
+  }
+  open_group.push_back(product);
+}
+
+void close_wgmmas() { closed_groups.push_back(std::exchange(open_group, {})); }
+
+void finish_wgmmas(size_t running) {
+  for (; closed_groups.size() > running; closed_groups.pop_front()) {
+    for (const Wgmma& product : closed_groups.front()) finish(product);
+  }
+}
 
 bool has_m16n8k32() { return shim::device().limits.architecture >= 80; }
 
@@ -117,10 +175,17 @@ void mma_bfloat16(const uint32_t (&a)[4], uint32_t b0, uint32_t b1, float (&c)[4
 
 // From "Warp-level matrix load instruction: ldmatrix": without .trans, lane 4g + t gets elements 2t
 // and 2t + 1 of each matrix's row g.
+void load_matrices(int offset, uint32_t (&b)[4], std::source_location site) {
+  const shim::Offers offers = exchange_rows(offset, site);
+  const auto lane = static_cast<int>(shim::position.thread.x % kWarpSize);
+  for (int matrix = 0; matrix < 4; ++matrix) {
+    const unsigned char* start = shim::position.shared + offers.word(8 * matrix + lane / 4, 0);
+    b[matrix] = reinterpret_cast<const uint32_t*>(start)[lane % 4];
+  }
+}
+
 void load_transposed(int offset, uint32_t (&b)[4], std::source_location site) {
-  if (offset % kVectorBytes != 0) throw std::logic_error("ldmatrix needs rows aligned to 16 bytes");
-  const auto own = static_cast<uint32_t>(offset);
-  const shim::Offers offers = shim::exchange({&own, 1}, site);
+  const shim::Offers offers = exchange_rows(offset, site);
   const auto lane = static_cast<int>(shim::position.thread.x % kWarpSize);
   for (int matrix = 0; matrix < 4; ++matrix) {
     const auto element = [&](int row) -> uint32_t {

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <source_location>
+#include <span>
 
 namespace quip::kernels::cuda {
 
@@ -15,7 +16,28 @@ void mma_m8n8k16(uint32_t a, uint32_t b, int32_t& c0, int32_t& c1,
 
 void mma_bfloat16(const uint32_t (&a)[4], uint32_t b0, uint32_t b1, float (&c)[4],
                   std::source_location site = std::source_location::current());
+void load_matrices(int offset, uint32_t (&b)[4],
+                   std::source_location site = std::source_location::current());
 void load_transposed(int offset, uint32_t (&b)[4],
                      std::source_location site = std::source_location::current());
+
+/// As in kernels/cuda/wgmma.cuh. A product happens as late as it may: when the thread waits for it.
+bool has_wgmma();
+void start_wgmma(const uint32_t (&a)[4], int offset, std::span<int32_t[4]> c,
+                 std::source_location site);
+template <size_t kOctets>
+void wgmma(const uint32_t (&a)[4], int offset, int32_t (&c)[kOctets][4],
+           std::source_location site = std::source_location::current()) {
+  start_wgmma(a, offset, c, site);
+}
+void close_wgmmas();
+void finish_wgmmas(size_t running);
+template <int kRunning>
+void wait_for_wgmmas() {
+  finish_wgmmas(kRunning);
+}
+inline void open_wgmmas() {}
+inline void show_stores_to_wgmma() {}
+inline void await_sums(const auto& /*c*/) {}
 
 }  // namespace quip::kernels::cuda
