@@ -51,7 +51,12 @@ kernels::cpu::Threads aten_threads() {
 // by running serially, where a quantized one does not.
 [[maybe_unused]] const int kAtFork = pthread_atfork(release_thread_team, nullptr, nullptr);
 
-TORCH_LIBRARY_FRAGMENT(quip, m) { m.def("kernel() -> str", &quip::kernel); }
+TORCH_LIBRARY_FRAGMENT(quip, m) {
+  m.def("kernel() -> str", &quip::kernel);
+  // While two teams outnumber the cores, GNU OpenMP's threads sleep between operators, and a small
+  // model runs at a quarter of its speed. So a thread calls this if another may generate next.
+  m.def("_release_thread_team() -> ()", &release_thread_team);
+}
 
 }  // namespace ops
 

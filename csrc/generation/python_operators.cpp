@@ -2,6 +2,7 @@
 #include <torch/library.h>
 
 #include "base/handle.h"
+#include "generation/sampling.h"
 #include "generation/sequence.h"
 
 namespace quip::generation {
@@ -33,6 +34,11 @@ std::vector<at::Tensor> recorded_states(const at::Tensor& sequence) {
   return Handle<Sequence>::of(sequence, "sequence").recorded();
 }
 
+int64_t sample_token(const at::Tensor& scores, double draw, double temperature, int64_t top_k,
+                     double top_p, double min_p) {
+  return sample(scores, {temperature, top_k, top_p, min_p}, draw);
+}
+
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
@@ -44,6 +50,10 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
         &start_sequence);
   m.def("_append_tokens(Tensor sequence, int[] tokens) -> Tensor", &append_tokens);
   m.def("_recorded_states(Tensor sequence) -> Tensor[]", &recorded_states);
+  m.def(
+      "_sample(Tensor scores, float draw, float temperature=1., int top_k=0, float top_p=1., "
+      "float min_p=0.) -> int",
+      &sample_token);
 }
 
 }  // namespace quip::generation

@@ -166,7 +166,7 @@ at::Tensor Sequence::attend(const at::Tensor& query, const at::Tensor& key,
                 std::back_inserter(recorded_[2 * segment_ + part]));
   }
   at::Tensor output = at::detail::empty_cpu({1, tokens, heads * group, value_width}, at::kFloat);
-  cache.attend(queries->data_ptr<float>(), step_->attention[segment_].gain,
+  cache.attend(queries->data_ptr<float>(), step_->attention[segment_].scoring,
                output.data_ptr<float>(), ops::aten_threads());
   return output;
 }

@@ -35,7 +35,8 @@ Attention read_attention(const format::Tensors& tensors, const std::string& segm
   const std::vector<int64_t> sizes = integers_of(tensors, segment + "attention", 1, kLargestSize);
   const int64_t window = integers_of(tensors, segment + "window", 1, INT64_MAX).at(0);
   return {{sizes.at(0), sizes.at(1), sizes.at(2), sizes.at(3), window},
-          required(tensors, segment + "gain", at::kFloat).item<float>()};
+          {required(tensors, segment + "gain", at::kFloat).item<float>(),
+           required(tensors, segment + "cap", at::kFloat).item<float>()}};
 }
 
 std::vector<std::vector<LayerState>> read_calls(const format::Tensors& tensors,

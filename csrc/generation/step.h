@@ -31,7 +31,7 @@ struct Segment {
 
 struct Attention {
   kernels::cpu::AttentionShape shape;
-  float gain;
+  kernels::cpu::Scoring scoring;
 };
 
 struct Step {

@@ -6,6 +6,7 @@ from functools import cache
 import quip_torch
 import torch
 import transformers
+from tokenizers import Tokenizer, decoders, models
 
 VOCABULARY = 320
 CONTEXT = 300  # More than two pages of the cache, and than two parts of a prompt.
@@ -36,6 +37,16 @@ def _quantized(family):
 
 def eager_model(family="llama"):
     return copy.deepcopy(_quantized(family))
+
+
+def letters():
+    """A tokenizer with a token for each character, one marker, and a chat template."""
+    characters = [chr(code) for code in [*range(32, 127), *range(0x100, 0x100 + VOCABULARY - 96)]]
+    backend = Tokenizer(models.BPE({own: index for index, own in enumerate(characters)}, []))
+    backend.decoder = decoders.Fuse()
+    backend.add_special_tokens(["<turn>"])
+    template = "{% for message in messages %}{{ message.content }}<turn>{% endfor %}"
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=backend, chat_template=template)
 
 
 def prompt_of(length):

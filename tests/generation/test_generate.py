@@ -1,9 +1,11 @@
 """`generate` through a compiled step, against eager mode."""
 
 import copy
+import os
 import pickle
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,12 +16,26 @@ import pytest
 import quip_torch
 import torch
 import transformers
-from families import CONTEXT, FAMILIES, dense_model, eager_model, generated, prompt_of, worst_error
+from families import (
+    CONTEXT,
+    FAMILIES,
+    GATED,
+    SIZES,
+    VOCABULARY,
+    dense_model,
+    eager_model,
+    generated,
+    letters,
+    prompt_of,
+    worst_error,
+)
+from quip_torch.library import ops
 
 pytestmark = pytest.mark.filterwarnings("error:quip. .*eager mode")
 
 # Two roundings of the same activations to int8 differ by about so much, at the worst logit.
 INT8_ERROR = 0.2
+FLOAT16_ERROR = 0.02  # Of a dense model, from its cache.
 
 
 @contextmanager
@@ -45,14 +61,74 @@ def test_the_logits_are_the_models_at_every_length(family):
         assert worst_error(model, tokens, logits) < INT8_ERROR
 
 
-def test_sampling_draws_the_same_random_numbers(model):
-    # So hot that the logits' rounding cannot change a draw.
-    options = {"max_new_tokens": 20, "do_sample": True, "temperature": 1e4, "top_k": 0}
-    results = []
-    for each in (model, eager_model()):
-        torch.manual_seed(1)
-        results.append(each.generate(prompt_of(5), **options))
-    assert torch.equal(*results)
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("gemma2", GATED | {"head_dim": 16, "sliding_window": 9, "attn_logit_softcapping": 0.1}),
+        ("opt", {"ffn_dim": 32, "init_std": 0.1}),
+        # There its own preparation of the inputs drops the cache.
+        ("phi3", GATED | {"original_max_position_embeddings": 20}),
+    ],
+)
+def test_other_families_match_eager_mode(family, settings):
+    model = quip_torch.compile_generation(dense_model(family, **settings))
+    with no_eager_pass():
+        tokens, logits = generated(model, prompt_of(12), 30, do_sample=True)
+    assert worst_error(model, tokens, logits) < FLOAT16_ERROR
+
+
+def test_a_multimodal_model_reads_an_image_eagerly_and_writes_by_the_step():
+    vision = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
+    vision |= {"num_attention_heads": 1, "image_size": 28, "patch_size": 14}
+    config = transformers.Gemma3Config(
+        text_config=SIZES | FAMILIES["gemma3_text"],
+        vision_config=vision,
+        mm_tokens_per_image=4,
+        image_token_index=VOCABULARY - 1,
+    )
+    model = transformers.Gemma3ForConditionalGeneration(config).eval().requires_grad_(False)
+    model.model.multi_modal_projector.mm_input_projection_weight.normal_()
+    eager = copy.deepcopy(model)
+    quip_torch.compile_generation(model)
+    with no_eager_pass():
+        tokens, logits = generated(model, prompt_of(5), 20)
+    assert worst_error(model, tokens, logits) < FLOAT16_ERROR
+
+    prompt = torch.tensor([[1, *[VOCABULARY - 1] * 4, 2]])
+    image = {"pixel_values": torch.randn(1, 3, 28, 28), "token_type_ids": (prompt > 2).long()}
+    with mock.patch.object(ops, "_append_tokens", wraps=ops._append_tokens) as steps:
+        logits = generated(model, prompt, 20, **image)[1]
+    expected = generated(eager, prompt, 20, **image)[1]
+    assert steps.call_count == 19
+    assert (logits - expected).abs().max() < FLOAT16_ERROR * expected.std()
+
+
+def test_a_subclass_that_prepares_its_own_inputs_runs_eagerly(model):
+    class Own(type(model)):
+        def prepare_inputs_for_generation(self, *arguments, **options):
+            return super().prepare_inputs_for_generation(*arguments, **options)
+
+    model.__class__ = Own
+    with pytest.warns(match="eager mode, because it prepares each step's inputs in a way of its"):
+        model.generate(prompt_of(4), max_new_tokens=2)
+
+
+def test_a_seed_gives_one_text_with_or_without_its_scores(model):
+    def text(seed, **options):
+        torch.manual_seed(seed)
+        return generated(model, prompt_of(5), 20, do_sample=True, top_p=0.9, **options)[0].tolist()
+
+    assert text(1) == text(1, output_scores=True) != text(2)
+
+
+def test_stop_strings_end_a_text_in_the_step(model):
+    tokenizer, prompt = letters(), prompt_of(5)
+    options = {"max_new_tokens": 30, "no_repeat_ngram_size": 1}
+    whole = model.generate(prompt, **options)[0].tolist()
+    with no_eager_pass():
+        stop = tokenizer.decode(whole[11:13])
+        stopped = model.generate(prompt, stop_strings=stop, tokenizer=tokenizer, **options)
+    assert stopped[0].tolist() == whole[:13]
 
 
 def test_processors_stopping_and_streaming_work_as_before(model):
@@ -92,6 +168,19 @@ def test_threads_generate_side_by_side(model):
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(run, range(1, 9)))
     assert all(map(torch.equal, together, map(run, range(1, 9))))
+
+
+@pytest.mark.skipif(torch.get_num_threads() == 1, reason="one thread has no team")
+def test_no_idle_team_is_left_to_slow_another_threads_text(model):
+    def threads_after(work):
+        torch.ones(1 << 20).sum()
+        work()
+        time.sleep(0.1)  # A thread that has ended stays listed for a moment.
+        return len(os.listdir("/proc/self/task"))
+
+    with_team = threads_after(lambda: None)
+    assert threads_after(lambda: quip_torch.compile_generation(model)) < with_team
+    assert threads_after(lambda: model.generate(prompt_of(4), max_new_tokens=2)) < with_team
 
 
 def test_the_step_follows_a_changed_model(model):
@@ -228,11 +317,6 @@ def test_a_hook_is_never_skipped(model):
 @pytest.mark.parametrize(
     ("family", "settings", "reason"),
     [
-        (
-            "gemma2",
-            {"num_key_value_heads": 2, "intermediate_size": 32},
-            "its attention takes softcap",
-        ),
         ("mamba", {}, "its cache holds more than keys and values"),
         (
             "llama",

@@ -80,6 +80,22 @@ def test_stopping_and_streaming_work_as_before(model, device):
     assert all(token.is_cpu for token in streamed) and torch.cat(streamed).tolist() == whole[5:13]
 
 
+def test_the_next_step_is_queued_before_the_host_waits(model, device, monkeypatch):
+    events, mark, queue = [], graph.mark_stream, graph.Text._queue
+
+    def marked(device):
+        wait = mark(device)
+        return lambda: (events.append("wait"), wait())
+
+    monkeypatch.setattr(graph, "mark_stream", marked)
+    monkeypatch.setattr(graph.Text, "_queue", lambda *own: (events.append("step"), queue(*own)))
+    generated(model, prompt_of(5).to(device), 3)
+    assert events == ["step", "wait"] * 3
+    events.clear()
+    generated(model, prompt_of(CONTEXT - 1).to(device), 2)  # No step may pass the last position.
+    assert events == ["step", "wait", "wait"]
+
+
 def test_a_conversation_goes_on_from_the_callers_cache(model, device):
     cache, tokens = transformers.DynamicCache(config=model.config), prompt_of(240).to(device)
     for _ in range(3):

@@ -53,11 +53,11 @@ struct Partials {
 // One call of `attend`. Each head's queries, [group, tokens], are cut into tiles.
 class KvCache::Call {
  public:
-  Call(const KvCache& cache, const float* queries, float gain, float* output)
+  Call(const KvCache& cache, const float* queries, Scoring scoring, float* output)
       : cache_(cache),
         shape_(cache.shape_),
         queries_(queries),
-        gain_(gain),
+        scoring_(scoring),
         output_(output),
         pages_(ceil_div(cache.size_, kPagePositions)),
         head_queries_(shape_.group * cache.tokens_),
@@ -126,7 +126,7 @@ class KvCache::Call {
                            .value_strips = cache_.value_strips(),
                            .seen = seen,
                            .query = queries_ + first * shape_.key_width,
-                           .gain = gain_,
+                           .scoring = scoring_,
                            .keys = page.halves.data(),
                            .values = page.halves.data() + cache_.key_halves(),
                            .key_scales = page.scales.data(),
@@ -147,7 +147,7 @@ class KvCache::Call {
   const KvCache& cache_;
   const AttentionShape& shape_;
   const float* queries_;
-  float gain_;
+  Scoring scoring_;
   float* output_;
   int64_t pages_;  // of each head
   int64_t head_queries_;
@@ -156,10 +156,10 @@ class KvCache::Call {
   int64_t page_bytes_;  // in use, on average
 };
 
-void KvCache::attend(const float* queries, float gain, float* output,
+void KvCache::attend(const float* queries, Scoring scoring, float* output,
                      const Threads& threads) const {
   if (tokens_ == 0) return;
-  const Call call(*this, queries, gain, output);
+  const Call call(*this, queries, scoring, output);
   tokens_ == 1 ? call.share_pages(threads) : call.share_tiles(threads);
 }
 

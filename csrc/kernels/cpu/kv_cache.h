@@ -30,10 +30,10 @@ class KvCache {
   /// Adds positions: keys [tokens, heads, key_width] and values [tokens, heads, value_width].
   void append(const float* keys, const float* values, int64_t tokens);
 
-  /// Causal softmax(gain * query · keys) values, for the tokens of the last `append`: queries
+  /// Causal softmax(scores) values, for the tokens of the last `append`: queries
   /// [heads * group, tokens, key_width] to [tokens, heads * group, value_width]. A token's result
   /// depends neither on how many come at once nor on the thread count.
-  void attend(const float* queries, float gain, float* output, const Threads& threads) const;
+  void attend(const float* queries, Scoring scoring, float* output, const Threads& threads) const;
 
  private:
   class Call;

@@ -62,15 +62,22 @@ struct Span {
   int last;
 };
 
+/// A score is gain * query · key. With a cap that is not zero, it then becomes cap * tanh(score /
+/// cap).
+struct Scoring {
+  float gain;
+  float cap = 0;
+};
+
 /// Some queries of one head of keys and values, and a page of that head. Each key and value is
 /// stored as float16, over a scale of its own.
 struct PageAttention {
   int64_t queries;
   int64_t key_width;
   int64_t value_strips;
-  const Span* seen;           // [queries]
-  const float* query;         // [queries, key_width]
-  float gain;                 // of the scores
+  const Span* seen;    // [queries]
+  const float* query;  // [queries, key_width]
+  Scoring scoring;
   const uint16_t* keys;       // [kPagePositions / kStripWidth, key_width, kStripWidth]
   const uint16_t* values;     // [value_strips, kPagePositions, kStripWidth]
   const float* key_scales;    // [kPagePositions]

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 
 from quip_torch.cli.arguments import parse
-from quip_torch.cli.terminal import tell
+from quip_torch.cli.terminal import one_line, tell, tell_warnings
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -30,8 +30,7 @@ def guarded(program: str, work: Callable[[], None]) -> int:
     }
     try:
         with warnings.catch_warnings():
-            # A warning may quote a name or a template from the model's folder.
-            warnings.showwarning = lambda message, *_, **__: tell(f"note: {_line(message)}")
+            tell_warnings()
             work()
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
@@ -41,7 +40,7 @@ def guarded(program: str, work: Callable[[], None]) -> int:
     except Exception as error:
         if os.environ.get("QUIP_TRACEBACK"):
             raise
-        message = _line(error)
+        message = one_line(error)
         if isinstance(error, ModuleNotFoundError) and error.name == "transformers":
             message += "; install it with: pip install 'transformers>=5.27.1,<6'"
         elif not isinstance(error, ValueError | OSError | ImportError):
@@ -52,7 +51,3 @@ def guarded(program: str, work: Callable[[], None]) -> int:
         for number, handler in previous.items():
             signal.signal(number, handler)
     return 0
-
-
-def _line(problem: object) -> str:
-    return " ".join(str(problem).removeprefix("quip: ").split())

@@ -75,8 +75,11 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
         ("eval", "evaluate", _add_eval, "measure perplexity, divergence and zero-shot accuracy"),
         ("generate", "generate", _add_generate, "continue a prompt"),
         ("chat", "chat", _add_chat, "answer a prompt, or hold a conversation"),
+        ("serve", "serve", _add_serve, "answer requests in the form of OpenAI's API"),
     ):
-        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        command = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
         command.set_defaults(module=module)
         command.add_argument("model", metavar="MODEL", help="a folder, or a name on the Hub")
         add_arguments(command)
@@ -142,6 +145,13 @@ def _add_chat(parser: argparse.ArgumentParser) -> None:
     add("prompt", metavar="[PROMPT]", help="without it, each line of input").required = False
     add("--system", metavar="TEXT", help="a system prompt (the template's own)")
     _add_sampling(parser, tokens=512, temperature=0.2)
+
+
+def _add_serve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--host", default="127.0.0.1", help="the address to listen at (%(default)s)")
+    add("--port", type=whole_number(0, 65535), default=8000, metavar="N", help="0 for any (8000)")
+    add("--no-compile", dest="compile", action="store_false", help="run in eager mode")
 
 
 def _add_sampling(parser: argparse.ArgumentParser, tokens: int, temperature: float) -> None:

@@ -5,12 +5,15 @@ import importlib
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import takewhile
+from typing import Any
 
 import torch
 
 from quip_torch.cli.generate import Streamer, load, require_utf8, write
 from quip_torch.cli.models import Source
 from quip_torch.cli.terminal import tell
+from quip_torch.generation.checks import is_plain
 from quip_torch.language.chat_template import (
     Message,
     answer_end_tokens,
@@ -53,6 +56,8 @@ class Chat:
             require_utf8("system prompt", arguments.system)
             self.system = [{"role": "system", "content": arguments.system}]
         self.history: list[Message] = []  # Questions and answers in turn.
+        self._cache: Any = None
+        self._cached_tokens: list[int] = []
 
     def fit(self, question: str) -> tuple[list[Message], list[int]]:
         """The latest turns that leave room for an answer, with the question; and their tokens."""
@@ -79,7 +84,7 @@ class Chat:
         tokenizer = self.source.tokenizer
         ends = answer_end_tokens(model, tokenizer)
         most = min(self.arguments.tokens, self.context - len(prompt))
-        written = write(
+        output = write(
             model,
             prompt,
             self.arguments,
@@ -87,7 +92,13 @@ class Chat:
             max_new_tokens=most,
             eos_token_id=ends or None,
             streamer=_AnswerStreamer(tokenizer, ends),
+            return_dict_in_generate=True,
+            **self._take_cache(prompt),
         )
+        tokens = output.sequences[0].tolist()
+        if is_plain(output.cache):
+            self._cache, self._cached_tokens = output.cache, tokens[:-1]
+        written = tokens[len(prompt) :]
         if written[-1] in ends:
             written.pop()
         elif len(written) == most:  # Otherwise it wrote a stop string.
@@ -95,6 +106,19 @@ class Chat:
             tell(f"note: {cause} cut the answer short at {most} tokens")
         text = tokenizer.decode(written, skip_special_tokens=True)
         self.history = [*turns, {"role": "assistant", "content": text}]
+
+    def _take_cache(self, prompt: list[int]) -> dict[str, Any]:
+        """The last turn's, as far as it serves. A template may write an old answer in a new way."""
+        cache, self._cache = self._cache, None
+        pairs = zip(self._cached_tokens, prompt[:-1], strict=False)
+        shared = sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+        surplus = len(self._cached_tokens) - shared
+        # A window has forgotten what it would need to go back. A short start is quicker to reread.
+        if cache is None or 2 * shared < len(prompt) or (surplus and any(cache.is_sliding)):
+            return {}
+        if surplus:
+            cache.crop(-surplus)
+        return {"cache": cache}
 
 
 class _AnswerStreamer(Streamer):

@@ -14,8 +14,8 @@ from quip_torch.language.language_model import LanguageModel, Tokenizer, context
 
 # Of a folder's settings for generation, these apply, and its stop strings. The others choose a way
 # to search or a form of output, where the command always streams one sequence.
-_ENDINGS = ("bos_token_id", "eos_token_id", "pad_token_id")
-_SAMPLING = (
+ENDINGS = ("bos_token_id", "eos_token_id", "pad_token_id")
+SAMPLING = (
     *("top_p", "top_h", "min_p", "typical_p", "epsilon_cutoff", "eta_cutoff", "guidance_scale"),
     *("repetition_penalty", "encoder_repetition_penalty", "no_repeat_ngram_size", "sequence_bias"),
     *("bad_words_ids", "suppress_tokens", "begin_suppress_tokens", "remove_invalid_values"),
@@ -31,15 +31,22 @@ class Streamer(TextStreamer):
         super().on_finalized_text(printable(text), stream_end)
 
 
-class _StopStrings(StoppingCriteria):
+class StopStrings(StoppingCriteria):
     """transformers' own studies the whole vocabulary first, and fails on some tokenizers."""
 
     def __init__(self, strings: str | list[str], tokenizer: Tokenizer, start: int) -> None:
         self.strings = [strings] if isinstance(strings, str) else strings
+        if not (
+            isinstance(self.strings, list)
+            and all(isinstance(own, str) and own for own in self.strings)
+        ):
+            raise ValueError(f"stop strings must be strings that are not empty, got {strings!r}")
         self.tokenizer, self.start = tokenizer, start
+        # A token has a byte or more. The spare one keeps a string's leading space.
+        self.reach = 1 + max(len(string.encode()) for string in self.strings)
 
     def __call__(self, input_ids: torch.Tensor, scores: Any, **_: Any) -> Any:
-        written = self.tokenizer.decode(input_ids[0, self.start :])
+        written = self.tokenizer.decode(input_ids[0, self.start :][-self.reach :])
         found = any(string in written for string in self.strings)
         return torch.tensor([found], device=input_ids.device)
 
@@ -61,12 +68,15 @@ def run(arguments: argparse.Namespace) -> None:
     streamer = Streamer(source.tokenizer, skip_special_tokens=True)
     options = {"max_new_tokens": arguments.tokens, "streamer": streamer}
     start = time.perf_counter()
-    count = len(write(model, prompt, arguments, source.tokenizer, **options))
+    count = write(model, prompt, arguments, source.tokenizer, **options).shape[1] - len(prompt)
     tell(f"{count} tokens, {count / (time.perf_counter() - start):.1f} a second")
 
 
 def load(source: Source, arguments: argparse.Namespace) -> LanguageModel:
-    model = source.load(arguments.dtype, arguments.device)
+    return speed_up(source.load(arguments.dtype, arguments.device), arguments)
+
+
+def speed_up(model: LanguageModel, arguments: argparse.Namespace) -> LanguageModel:
     if arguments.compile is not False:
         compile_generation(model, cached_only=not arguments.compile)
     return model
@@ -85,22 +95,22 @@ def write(
     arguments: argparse.Namespace,
     tokenizer: Tokenizer,
     **options: Any,
-) -> list[int]:
-    """The tokens after `prompt`, sampled as the command line says. `options` are `generate`'s."""
-    names: tuple[str, ...] = _ENDINGS
+) -> Any:
+    """What `generate` returns with `options`, for sampling as the command line says."""
+    names: tuple[str, ...] = ENDINGS
     if arguments.temperature > 0:  # A repetition penalty, say, would change the likeliest token.
-        names += _SAMPLING
+        names += SAMPLING
         options |= {"temperature": arguments.temperature, "top_k": arguments.top_k}
     folders = model.generation_config
     if folders.stop_strings:
-        stop = _StopStrings(folders.stop_strings, tokenizer, len(prompt))
+        stop = StopStrings(folders.stop_strings, tokenizer, len(prompt))
         options["stopping_criteria"] = StoppingCriteriaList([stop])
     tokens = torch.tensor([prompt], device=model.device)
     # generate would fill in whatever a config passed to it leaves unset.
     kept = {name: getattr(folders, name, None) for name in names}
     model.generation_config = GenerationConfig(**kept)  # type: ignore[no-untyped-call]
     try:
-        output = model.generate(
+        return model.generate(
             tokens,
             attention_mask=torch.ones_like(tokens),
             do_sample=arguments.temperature > 0,
@@ -108,5 +118,3 @@ def write(
         )
     finally:
         model.generation_config = folders
-    written: list[int] = output[0, len(prompt) :].tolist()
-    return written

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Iterable
 
 NAMES_SHOWN = 8
@@ -17,6 +18,15 @@ def printable(text: str) -> str:
 
 def tell(line: str) -> None:
     print(printable(line), file=sys.stderr, flush=True)
+
+
+def one_line(problem: object) -> str:
+    return " ".join(str(problem).removeprefix("quip: ").split())
+
+
+def tell_warnings() -> None:
+    """A warning may quote a name or a template from the model's folder."""
+    warnings.showwarning = lambda message, *_, **__: tell(f"note: {one_line(message)}")
 
 
 def listed(names: Iterable[str]) -> str:

@@ -2,7 +2,8 @@
 
 For the CPU, recorder, tracing and sources turn one step of a model into graphs, package compiles
 those, and layout and step load them. For CUDA, graph compiles the step and captures it. loop runs
-either inside `generate`. They import transformers, so they are imported on first use.
+either inside `generate`, and choice picks each token. They import transformers, so they are
+imported on first use.
 """
 
 import os

@@ -13,6 +13,15 @@ from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingW
 from quip_torch.base import offloading
 from quip_torch.language.language_model import LanguageModel
 
+# Of `generate`'s arguments for the model, those for which a step stands in.
+STEP_ARGUMENTS = {
+    "input_ids",
+    "inputs_embeds",
+    "position_ids",
+    "cache",
+    "use_cache",
+    "logits_to_keep",
+}
 _READS_VALUES = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
 # Over the logits' spread. Rounding to int8 and to bfloat16 leaves a few hundredths.
 _MOST_ERROR = 0.25
@@ -61,8 +70,7 @@ def check_model(model: LanguageModel, device: torch.device) -> None:
         raise Unsupported("it has an encoder")
     if not is_plain(DynamicCache(config=model.config)):
         raise Unsupported("its cache holds more than keys and values")
-    prepare = getattr(model.prepare_inputs_for_generation, "__func__", None)
-    if prepare is not GenerationMixin.prepare_inputs_for_generation:
+    if not _prepares_plainly(model):
         raise Unsupported("it prepares each step's inputs in a way of its own")
     is_elsewhere = any(
         tensor.device != device and tensor.numel()
@@ -77,6 +85,35 @@ def check_model(model: LanguageModel, device: torch.device) -> None:
             raise Unsupported(f"'{name or type(model).__name__}' is in training mode")
         if _hooks_of(module):
             raise Unsupported(f"'{name or type(model).__name__}' has a hook")
+
+
+def given(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Without those that only stand for something missing."""
+    return {
+        name: own
+        for name, own in arguments.items()
+        if own is not None and own is not False and (type(own) is not dict or given(own))
+    }
+
+
+def later_inputs(model: LanguageModel, tokens: Tensor, **arguments: Any) -> dict[str, Any]:
+    """What `generate` would give to the model at each step after the prompt, such as no image."""
+    return given(model.prepare_inputs_for_generation(tokens, next_sequence_length=1, **arguments))
+
+
+def _prepares_plainly(model: LanguageModel) -> bool:
+    """One step shows it for transformers' own classes. Another's may differ at any step."""
+    prepare, update = model.prepare_inputs_for_generation, model._update_model_kwargs_for_generation
+    if getattr(update, "__func__", None) is not GenerationMixin._update_model_kwargs_for_generation:
+        return False
+    if not getattr(prepare, "__module__", "").startswith("transformers."):
+        return False
+    tokens = torch.arange(2, device=model.device)[None]
+    cache = DynamicCache(config=model.config)
+    with explained("prepared"):
+        inputs = later_inputs(model, tokens, position_ids=tokens, cache=cache, use_cache=True)
+    last = [inputs.pop(name, tokens).tolist() for name in ("input_ids", "position_ids")]
+    return last == [[[1]]] * 2 and inputs.get("cache") is cache and inputs.keys() <= STEP_ARGUMENTS
 
 
 def global_hooks() -> tuple[Any, ...]:

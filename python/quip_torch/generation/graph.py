@@ -21,7 +21,7 @@ from quip_torch.generation import checks
 from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.siblings import JoinSiblings
 from quip_torch.generation.twin import twin_of
-from quip_torch.language.language_model import LanguageModel
+from quip_torch.language.language_model import LanguageModel, context_length
 
 _LEAST_CAPACITY = 256  # Tokens. Attention reads a static cache whole.
 # While one thread captures, torch lets no other capture, or draw random numbers on the device.
@@ -48,6 +48,13 @@ def capture(run: Callable[[], Tensor], device: torch.device) -> tuple[Callable[[
             if collects:
                 gc.enable()
     return graph.replay, result
+
+
+def mark_stream(device: torch.device) -> Callable[[], None]:
+    """A function that waits for the work queued so far, and for no later work."""
+    if device.type != "cuda":
+        return lambda: None
+    return torch.cuda.current_stream(device).record_event().synchronize  # type: ignore[no-any-return]
 
 
 class _Layer(StaticLayer):  # type: ignore[no-untyped-call]
@@ -107,13 +114,15 @@ class _Room:
 
 
 class Text:
-    """One text's run of a step. Nothing in it waits for the device, but to capture a new room."""
+    """One text's run of a step. Its `append` waits for the device only to capture a new room."""
 
     def __init__(
         self, step: "Step", model: LanguageModel, states: Sequence[Tensor], length: int
     ) -> None:
         self._step, self._model = step, model
         self._first = self._length = length
+        self._context = context_length(model.config) or sys.maxsize
+        self._is_ahead = False  # Whether the next token's step is queued already.
         self.room = step.take_room(model, states, length)
 
     def append(self, token: Tensor) -> Tensor:
@@ -122,14 +131,30 @@ class Text:
             full = self.room
             self.room = self._step.take_room(self._model, full.states, self._length)
             self._step.give_back(full)
-        self.room.token.copy_(token)
-        self.room.replay()
+        if not self._is_ahead:
+            self._queue(token)
+        self._is_ahead = False
         self._length += 1
         return self.room.logits.to(token.device, copy=True)
+
+    def fetch(self, token: Tensor, is_done: Tensor) -> tuple[Tensor, Tensor]:
+        """Brings both to the host. The step for `token` is queued before the wait, so the device
+        stays busy while the host decides. The text then ends, or else appends this token."""
+        copies = token.to("cpu", non_blocking=True), is_done.to("cpu", non_blocking=True)
+        arrival = mark_stream(token.device)
+        self._is_ahead = self._length < min(self.room.capacity, self._context)
+        if self._is_ahead:
+            self._queue(token)
+        arrival()
+        return copies
 
     def recorded_states(self) -> list[Tensor]:
         """Each layer's keys and then its values, of the tokens that were appended."""
         return [part[:, :, self._first : self._length].clone() for part in self.room.states]
+
+    def _queue(self, token: Tensor) -> None:
+        self.room.token.copy_(token)
+        self.room.replay()
 
 
 class Step:

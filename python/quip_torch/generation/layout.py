@@ -24,9 +24,10 @@ def named_tensors(traced: Trace, packages: list[str]) -> dict[str, Tensor]:
             "outputs": _integers(*(slots[tensor] for tensor in segment.outputs[OPERANDS:])),
         }
         if index < len(traced.attention):
-            sizes, gain, window = traced.attention[index]
+            sizes, gain, cap, window = traced.attention[index]
             own |= {"attention": _integers(*sizes), "window": _integers(window)}
             own["gain"] = torch.tensor(gain, dtype=torch.float32)
+            own["cap"] = torch.tensor(cap, dtype=torch.float32)
         for call, layers in enumerate(segment.calls):
             for sibling, (state, header) in enumerate(layers):
                 entries = named_state([*state, _integers(*header)])

@@ -1,13 +1,12 @@
 """Runs the compiled step inside `generate`.
 
-transformers still prepares the arguments, and supplies the logits processors and stopping criteria.
+transformers still prepares the arguments, and makes the logits processors and stopping criteria.
 Only its loop over the tokens is replaced, with the forward passes in it.
 """
 
 import threading
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,13 +17,20 @@ from transformers.generation.utils import GenerateDecoderOnlyOutput
 
 from quip_torch.base.wrapping import around
 from quip_torch.generation import graph, step
-from quip_torch.generation.checks import Unsupported, is_plain, states_of
+from quip_torch.generation.checks import (
+    STEP_ARGUMENTS,
+    Unsupported,
+    given,
+    is_plain,
+    later_inputs,
+    states_of,
+)
+from quip_torch.generation.choice import Chooser
 from quip_torch.generation.fingerprint import fingerprint
 from quip_torch.language.language_model import LanguageModel
+from quip_torch.library import ops
 
 Step = step.Step | graph.Step
-
-_KNOWN_ARGUMENTS = {"cache", "position_ids", "use_cache", "logits_to_keep", "inputs_embeds"}
 
 
 class _Compiled:
@@ -61,6 +67,7 @@ def attach(model: LanguageModel, cached_only: bool) -> None:
     compiled = _Compiled(cached_only)
     compiled.step_of(model)
     _compiled[model] = compiled
+    ops._release_thread_team()
 
 
 @around(GenerationMixin, "_sample")
@@ -74,7 +81,9 @@ def _sample(
     if not positional and (compiled := _compiled.get(model)) and (own := compiled.step_of(model)):
         generation = _Generation(model, own, input_ids, **keywords)
         if (obstacle := generation.obstacle()) is None:
-            return generation.run()
+            output = generation.run()
+            ops._release_thread_team()
+            return output
         compiled.tell(f"this call of generate runs in eager mode, because {obstacle}")
     return original(model, input_ids, *positional, **keywords)
 
@@ -92,14 +101,12 @@ class _Generation:
         generation_config: Any,
         synced_gpus: bool = False,
         streamer: Any = None,
+        tokenizer: Any = None,  # The stopping criteria have it already.
         **model_arguments: Any,
     ) -> None:
         self.model, self.step, self.tokens = model, own, input_ids
-        self.process, self.is_done, self.config = (
-            logits_processor,
-            stopping_criteria,
-            generation_config,
-        )
+        self.choose = Chooser(logits_processor, generation_config.do_sample, input_ids.device)
+        self.is_done, self.config = stopping_criteria, generation_config
         self.is_synced, self.streamer, self.arguments = synced_gpus, streamer, model_arguments
         self.cache: Any = model_arguments.get("cache")
         is_callers = getattr(self.cache, "_is_user_defined", False)
@@ -113,22 +120,22 @@ class _Generation:
             return "it asks for attentions or hidden states"
         if torch.is_autocast_enabled(self.model.device.type):
             return "autocast is on"
-        for name, value in self.arguments.items():
-            if value is not None and value is not False and name not in _KNOWN_ARGUMENTS:
-                return "its prompt is padded" if name == "attention_mask" else f"it passes {name}"
         if not (self.arguments["use_cache"] and is_plain(self.cache)) or any(
             layer.is_sliding and layer.sliding_window != window
             for layer, window in zip(self.cache.layers, self.step.windows, strict=False)
         ):
             return "it does not use the model's dynamic cache"
+        for name in later_inputs(self.model, self.tokens, **self.arguments):
+            if name not in STEP_ARGUMENTS:
+                return "its prompt is padded" if name == "attention_mask" else f"it passes {name}"
         positions = self.arguments.get("position_ids")
         if positions is not None and positions.tolist() != [list(range(positions.shape[-1]))]:
             return "it has positions of its own"
         return None
 
     def run(self) -> Any:
-        is_new = self.cache.get_seq_length() == 0 and self.arguments.get("inputs_embeds") is None
-        if is_new and self.step.reads_prompts:
+        is_tokens_alone = given(self.arguments).keys() <= STEP_ARGUMENTS - {"inputs_embeds"}
+        if self.step.reads_prompts and is_tokens_alone and self.cache.get_seq_length() == 0:
             with self.step.start(self.model, records=self.keeps_cache) as text:
                 return self._write(text, text.append(self.tokens))
         is_first = not self.config.is_assistant
@@ -145,13 +152,12 @@ class _Generation:
         all_scores = () if as_dict and config.output_scores else None
         all_logits = () if as_dict and config.output_logits else None
         while True:
-            scores = self.process(tokens, logits)
+            token, scores = self.choose(tokens, logits, scored=all_scores is not None)
             all_scores, all_logits = _extended(all_scores, scores), _extended(all_logits, logits)
-            token = self._choose(scores)
             tokens = torch.cat([tokens, token], dim=1)
-            is_done = bool(self.is_done(tokens, all_scores))
+            on_host, is_done = text.fetch(token, self.is_done(tokens, all_scores))
             if self.streamer is not None:
-                self.streamer.put(token[0].cpu())
+                self.streamer.put(on_host[0])
             if is_done:
                 break
             logits = text.append(token)
@@ -165,21 +171,11 @@ class _Generation:
         parts: Any = {"scores": all_scores, "logits": all_logits, "cache": self.cache}
         return GenerateDecoderOnlyOutput(**parts | {"sequences": tokens})
 
-    def _choose(self, scores: Tensor) -> Tensor:
-        """The next token, [1, 1], from the random numbers that transformers would draw."""
-        if self.config.do_sample:
-            with nullcontext() if scores.is_cpu else graph.capturing:
-                return torch.multinomial(scores.softmax(-1), num_samples=1)
-        if not scores.is_cpu:
-            return scores.argmax(-1, keepdim=True)
-        # numpy's is vectorized, and ten times as fast as torch's.
-        return torch.tensor([[scores.numpy().argmax()]])
-
     def _hand_back(self, states: list[Tensor]) -> None:
         states = [part.to(self.model.dtype) for part in states]
         for layer, (keys, values) in enumerate(zip(states[::2], states[1::2], strict=True)):
             self.cache.update(keys, values, layer)
 
 
-def _extended(kept: Any, tensor: Tensor) -> Any:
+def _extended(kept: Any, tensor: Tensor | None) -> Any:
     return None if kept is None else (*kept, tensor)

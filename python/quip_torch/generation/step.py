@@ -32,6 +32,10 @@ class Text:
         logits: Tensor = ops._append_tokens(self._handle, tokens.tolist()[0])
         return logits
 
+    def fetch(self, token: Tensor, is_done: Tensor) -> tuple[Tensor, Tensor]:
+        """Both are on the host already."""
+        return token, is_done
+
     def recorded_states(self) -> list[Tensor]:
         """Each layer's keys and then its values, of the tokens that were appended."""
         states: list[Tensor] = ops._recorded_states(self._handle)

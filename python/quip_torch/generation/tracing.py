@@ -6,6 +6,7 @@ model attends, and to which positions.
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _HARMLESS_KEYWORDS = {
 class Attention(NamedTuple):
     sizes: tuple[int, int, int, int]  # The first fields of AttentionShape in C++.
     gain: float
+    cap: float  # Of the scores, or 0.
     window: int
 
 
@@ -54,11 +56,18 @@ class Trace:
 def traces(model: LanguageModel, *texts: range) -> list[Trace]:
     check_model(model, torch.device("cpu"))
     own = twin_of(model)
-    own.config._attn_implementation = {"": _IMPLEMENTATION}
-    return [_trace(own, tokens) for tokens in texts]
+    for config in (own.config, own.config.get_text_config()):
+        config._attn_implementation = {"": _IMPLEMENTATION}
+    try:
+        return [_trace(own, tokens, is_masked=False) for tokens in texts]
+    except Unsupported:
+        # Without a mask, OPT makes one of the cache's length. Other models read a mask's values.
+        with suppress(Unsupported):
+            return [_trace(own, tokens, is_masked=True) for tokens in texts]
+        raise
 
 
-def _trace(model: LanguageModel, tokens: range) -> Trace:
+def _trace(model: LanguageModel, tokens: range, is_masked: bool) -> Trace:
     """Each token also serves as its position."""
     ids, positions, sequence = torch.tensor([tokens]), torch.tensor([tokens]), torch.zeros(1).byte()
     recorder = Recorder(ids, sequence)
@@ -67,11 +76,12 @@ def _trace(model: LanguageModel, tokens: range) -> Trace:
         {"logits_to_keep": 1} if model._supports_logits_to_keep() else {}
     )
     with explained("traced"), recorder:
-        output = model(ids, position_ids=positions, cache=cache, **options)
+        mask = {"attention_mask": torch.ones_like(ids)} if is_masked else {}
+        output = model(ids, position_ids=positions, cache=cache, **options, **mask)
         recorder.finish(output.logits[:, -1].float())
     if len(cache.attention) != len(cache.layers):
         raise Unsupported(_OWN_ATTENTION)
-    attention = [Attention(sizes, gain, _window_of(mask)) for sizes, gain, mask in cache.attention]
+    attention = [Attention(*terms, _window_of(mask)) for terms, mask in cache.attention]
     # As in the enum Slot in C++.
     slots = {ids: 0, sequence: 1, positions: 2} | dict.fromkeys(cache.attended, ATTENDED_SLOT)
     return Trace(len(tokens), recorder.segments, attention, slots)
@@ -115,7 +125,7 @@ class _TracingCache(DynamicCache):
     def __init__(self, model: LanguageModel, recorder: Recorder, position: Tensor) -> None:
         super().__init__(config=model.config)
         self.recorder, self.position = recorder, position
-        self.attention: list[tuple[Any, float, _Mask | None]] = []
+        self.attention: list[tuple[tuple[Any, float, float], _Mask | None]] = []
         self.attended: list[Tensor] = []
 
     def update(
@@ -139,6 +149,7 @@ def _attend(
     attention_mask: Any,
     dropout: float = 0.0,
     scaling: float | None = None,
+    softcap: float | None = None,
     **keywords: Any,
 ) -> tuple[Tensor, None]:
     cache, cached_value = vars(key).pop("quip_cached", (None, None))
@@ -150,9 +161,8 @@ def _attend(
     _, query_heads, count, width = query.shape
     heads, value_width = key.shape[1], value.shape[3]
     gain = float(width**-0.5 if scaling is None else scaling)
-    cache.attention.append(
-        ((heads, query_heads // heads, width, value_width), gain, attention_mask)
-    )
+    sizes = heads, query_heads // heads, width, value_width
+    cache.attention.append(((sizes, gain, float(softcap or 0)), attention_mask))
     cache.recorder.cut(
         [part.float() for part in (query, key.transpose(1, 2), value.transpose(1, 2))]
     )

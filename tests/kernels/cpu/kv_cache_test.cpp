@@ -19,6 +19,7 @@ struct Text {
   cpu::AttentionShape shape;
   int64_t length;
   float gain = 1 / std::sqrt(static_cast<float>(shape.key_width));
+  float cap = 0;
   std::vector<float> queries = normal(length * query_heads() * shape.key_width, 1);
   std::vector<float> keys = normal(length * shape.heads * shape.key_width, 2);
   std::vector<float> values = normal(length * shape.heads * shape.value_width, 3);
@@ -46,7 +47,7 @@ struct Text {
         }
       }
       cache.append(key(first, 0), value(first, 0), count);
-      cache.attend(by_head.data(), gain, &outputs[first * query_heads() * shape.value_width],
+      cache.attend(by_head.data(), {gain, cap}, &outputs[first * query_heads() * shape.value_width],
                    {threads, run_in_parallel});
     }
     return outputs;
@@ -62,9 +63,9 @@ struct Text {
       double largest = 0;
       for (int64_t seen = token; seen >= 0 && token - seen < shape.window; --seen) {
         const float* own = query(token, head);
-        const double share =
-            std::exp(gain * std::inner_product(own, own + shape.key_width,
-                                               key(seen, head / shape.group), 0.0));
+        const double score = gain * std::inner_product(own, own + shape.key_width,
+                                                       key(seen, head / shape.group), 0.0);
+        const double share = std::exp(cap == 0 ? score : cap * std::tanh(score / cap));
         total += share;
         for (int64_t i = 0; i < shape.value_width; ++i) {
           const double element = value(seen, head / shape.group)[i];
@@ -103,6 +104,14 @@ TEST_P(Attention, MatchesTheReference) {
     for (const int64_t part : {1, 7}) {
       EXPECT_LE(text.error(text.attend(kernel(), part)), kTolerance) << text.length << ", " << part;
     }
+  }
+}
+
+TEST_P(Attention, CapsItsScores) {
+  for (const float cap : {0.01F, 1.F, 50.F}) {
+    Text text{{2, 3, 20, 37, 6}, 9};
+    text.cap = cap;
+    EXPECT_LE(text.error(text.attend(kernel(), 4)), kTolerance) << cap;
   }
 }
 

@@ -98,12 +98,14 @@ class Attention {
     Ints lanes;
     for (int lane = 0; lane < Isa::kLanes; ++lane) lanes[lane] = lane;
     const auto [first, last] = page.seen[query];
+    const auto [gain, cap] = page.scoring;
     const int start = span.first / Isa::kLanes * Isa::kLanes;
     const Floats lowest = broadcast<Isa>(-__builtin_inff());
 
     Floats peaks = broadcast<Isa>(-__FLT_MAX__);  // finite, in case it sees nothing
     for (int i = start; i < span.last; i += Isa::kLanes) {
-      const Floats all = load<Isa>(weights + i) * (load<Isa>(page.key_scales + i) * page.gain);
+      Floats all = load<Isa>(weights + i) * (load<Isa>(page.key_scales + i) * gain);
+      if (cap != 0) all = cap * tanh_of(all / cap);
       const Floats scores = (lanes + i >= first) & (lanes + i < last) ? all : lowest;
       store<Isa>(weights + i, scores);
       peaks = larger(scores, peaks);
@@ -117,6 +119,12 @@ class Attention {
     }
     page.peaks[query] = peak;
     page.totals[query] = reduce<Isa, float>(totals, Sum<Isa>{});
+  }
+
+  QUIP_INLINE static Floats tanh_of(Floats x) {
+    const Floats small = exp_of(2 * (x < 0 ? x : -x));
+    const Floats size = (1 - small) / (1 + small);
+    return x < 0 ? -size : size;
   }
 
   // For x <= 0, to 3 parts in a million. It is zero where the result could not matter to a float32

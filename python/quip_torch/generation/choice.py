@@ -1,0 +1,86 @@
+"""From a step's logits to the next token, with the distribution that transformers would give.
+
+On a CPU, transformers' way takes as long as a small model: it sorts the vocabulary, and draws a
+random number for each of its tokens.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers.generation import logits_process as stock
+
+from quip_torch.generation import graph
+from quip_torch.library import ops
+
+# What `_sample` does by itself, in this order. Each has a setting of the same name there.
+_WARPERS = {
+    stock.TemperatureLogitsWarper: "temperature",
+    stock.TopKLogitsWarper: "top_k",
+    stock.TopPLogitsWarper: "top_p",
+    stock.MinPLogitsWarper: "min_p",
+}
+
+
+class Chooser:
+    def __init__(self, processors: list[Any], samples: bool, device: torch.device) -> None:
+        self._samples, self._on_cpu = samples, device.type == "cpu"
+        first = list(processors)
+        self._settings: dict[str, Any] = {}
+        for kind, name in reversed(_WARPERS.items()) if samples and self._on_cpu else ():
+            if first and type(first[-1]) is kind and _drops_plainly(first[-1]):
+                self._settings[name] = getattr(first.pop(), name)
+        self._first: Any = stock.LogitsProcessorList(map(_quicker, first))
+        self._warpers: Any = stock.LogitsProcessorList(processors[len(first) :])
+
+    def __call__(
+        self, tokens: Tensor, logits: Tensor, scored: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The token, (1, 1), and if `scored` the scores after every processor."""
+        scores = self._first(tokens, logits)
+        return self._choose(scores), self._warpers(tokens, scores) if scored else None
+
+    def _choose(self, scores: Tensor) -> Tensor:
+        if self._on_cpu and self._samples:
+            draw = torch.rand((), dtype=torch.float64, device="cpu").item()
+            return torch.tensor([[ops._sample(scores, draw, **self._settings)]], device="cpu")
+        if self._on_cpu:  # numpy's is vectorized, and ten times as fast as torch's.
+            return torch.tensor([[scores.numpy().argmax()]], device="cpu")
+        if self._samples:
+            with graph.capturing:
+                return torch.multinomial(scores.softmax(-1), num_samples=1)
+        return scores.argmax(-1, keepdim=True)
+
+
+def _drops_plainly(warper: Any) -> bool:
+    filler = getattr(warper, "filter_value", -math.inf)
+    return bool(filler == -math.inf and getattr(warper, "min_tokens_to_keep", 1) == 1)
+
+
+def _quicker(processor: Any) -> Any:
+    kind = type(processor)
+    if kind is stock.MinLengthLogitsProcessor:
+        return _Ban(processor.eos_token_id, processor.min_length)
+    if kind is stock.MinNewTokensLengthLogitsProcessor:
+        length = processor.prompt_length_to_skip + processor.min_new_tokens
+        return _Ban(processor.eos_token_id, length)
+    if kind is stock.SuppressTokensLogitsProcessor:
+        return _Ban(processor.suppress_tokens, math.inf)
+    return processor
+
+
+class _Ban:
+    """Rules out some tokens up to a length. transformers searches the vocabulary for them anew."""
+
+    def __init__(self, banned: Tensor, length: float) -> None:
+        self._banned, self._length = banned, length
+        self._places: Tensor | None = None
+
+    def __call__(self, tokens: Tensor, scores: Tensor) -> Tensor:
+        if tokens.shape[-1] >= self._length:
+            return scores
+        if self._places is None:
+            banned = self._banned.to(scores.device, torch.int64)
+            self._places = banned[(banned >= 0) & (banned < scores.shape[-1])]
+        return scores.index_fill(-1, self._places, -math.inf)

@@ -1,0 +1,115 @@
+"""`quip-torch serve`, through OpenAI's client."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import openai
+import pytest
+import quip_torch
+import torch
+from families import CONTEXT, eager_model, letters
+from quip_torch import cli
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("served")
+    eager_model().save_pretrained(folder)
+    letters().save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def client(folder):
+    command = [sys.executable, "-m", "quip_torch", "serve", str(folder), "--port=0"]
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "start_new_session": True}
+    with subprocess.Popen(command, text=True, **options) as server:
+        try:
+            line = server.stderr.readline()
+            address = re.fullmatch(r"listening at (http://127\.0\.0\.1:\d+/v1)\n", line)
+            assert address, line
+            http = openai.DefaultHttpxClient(trust_env=False)
+            yield openai.OpenAI(base_url=address[1], api_key="-", max_retries=0, http_client=http)
+            server.terminate()
+            assert "eager mode" not in server.communicate(timeout=60)[1]
+        finally:
+            if server.poll() is None:
+                os.killpg(server.pid, signal.SIGKILL)
+
+
+@pytest.fixture
+def ask(client, folder):
+    def ask(question, **options):
+        options = {"model": str(folder), "max_tokens": 12, "temperature": 0} | options
+        messages = [{"role": "user", "content": question}]
+        return client.chat.completions.create(messages=messages, **options)
+
+    return ask
+
+
+def text_of(response):
+    return response.choices[0].message.content
+
+
+def test_requests_at_once_get_the_steps_answers_whole_or_streamed(ask):
+    model, tokenizer = quip_torch.compile_generation(eager_model()), letters()
+
+    def expected(question):
+        prompt = torch.tensor([tokenizer.encode(f"{question}<turn>")])
+        tokens = model.generate(prompt, max_new_tokens=12)[0, prompt.shape[1] :]
+        return tokenizer.decode(tokens, skip_special_tokens=True)
+
+    def answer(question):
+        if len(question) % 2:
+            return text_of(ask(question))
+        return "".join(each.choices[0].delta.content or "" for each in ask(question, stream=True))
+
+    questions = ["Why is the sky blue"[:length] for length in range(9, 17)]
+    with ThreadPoolExecutor(len(questions)) as pool:
+        answers = list(pool.map(answer, questions))
+    assert answers == list(map(expected, questions)) and len(set(answers)) > 1
+
+
+def test_a_stop_string_or_the_context_ends_an_answer(ask):
+    first = text_of(ask("Why?"))[0]
+    assert ask("Why?", stop=[first]).usage.completion_tokens == 1
+    assert ask("Why?", max_tokens=10**9).usage.total_tokens == CONTEXT
+
+
+def test_a_marker_in_a_message_stays_text(ask):
+    assert ask("a<turn>b").usage.prompt_tokens == len("a<turn>b") + 1
+
+
+def settings(**values):
+    return {"extra_body": {"generation_config": json.dumps(values)}}
+
+
+@pytest.mark.parametrize(
+    ("question", "options", "message"),
+    [
+        ("a" * CONTEXT, {}, f"takes at most {CONTEXT}"),
+        ("a", {"max_tokens": -1}, "max_new_tokens"),
+        ("a", {"model": "another"}, "pinned to"),
+        ("a", settings(num_beams=4), "only sampling and stopping, got 'num_beams'"),
+        ("a", settings(custom_generate="."), "only sampling and stopping, got 'custom_generate'"),
+    ],
+)
+def test_a_bad_request_gets_an_error_and_harms_no_other(ask, question, options, message):
+    before = text_of(ask("Why?"))
+    with pytest.raises(openai.APIStatusError) as refusal:
+        ask(question, **options)
+    assert message in refusal.value.response.text
+    assert refusal.value.status_code < 500 and text_of(ask("Why?")) == before
+
+
+def test_a_port_in_use_is_refused(folder, capsys):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        assert cli.main(["serve", str(folder), f"--port={port}"]) == 1
+    assert f"cannot listen on --host '127.0.0.1' and --port {port}: " in capsys.readouterr().err
