@@ -5,19 +5,19 @@
 #include <torch/library.h>
 
 #include "base/handle.h"
-#include "generation/sequence.h"
+#include "generation/batch.h"
 
 namespace quip::generation {
 namespace {
 
-at::Tensor multiply_meta(const at::Tensor& /*sequence*/, int64_t /*call*/, const at::Tensor& input,
+at::Tensor multiply_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at::Tensor& input,
                          int64_t features) {
   std::vector<c10::SymInt> sizes = input.sym_sizes().vec();
   sizes.back() = features;
   return at::empty_symint(sizes, input.options());
 }
 
-at::Tensor look_up_meta(const at::Tensor& /*sequence*/, int64_t /*call*/, const at::Tensor& indices,
+at::Tensor look_up_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at::Tensor& indices,
                         int64_t features) {
   std::vector<c10::SymInt> sizes = indices.sym_sizes().vec();
   sizes.emplace_back(features);
@@ -28,13 +28,13 @@ at::Tensor look_up_meta(const at::Tensor& /*sequence*/, int64_t /*call*/, const 
 /// zero means success.
 template <typename Operation>
 int32_t call_back(const at::Tensor* handle, at::Tensor** result, const Operation& operation) {
-  Sequence* sequence = nullptr;
+  Batch* batch = nullptr;
   try {
-    sequence = Handle<Sequence*>::of(*handle, "sequence");
-    *result = new at::Tensor(operation(*sequence));
+    batch = Handle<Batch*>::of(*handle, "batch");
+    *result = new at::Tensor(operation(*batch));
     return 0;
   } catch (...) {
-    if (sequence != nullptr) sequence->fail(std::current_exception());
+    if (batch != nullptr) batch->fail(std::current_exception());
     return 1;
   }
 }
@@ -42,8 +42,8 @@ int32_t call_back(const at::Tensor* handle, at::Tensor** result, const Operation
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
-  m.def("_step_multiply(Tensor sequence, int call, Tensor input, int features) -> Tensor");
-  m.def("_step_look_up(Tensor sequence, int call, Tensor indices, int features) -> Tensor");
+  m.def("_step_multiply(Tensor batch, int call, Tensor input, int features) -> Tensor");
+  m.def("_step_look_up(Tensor batch, int call, Tensor indices, int features) -> Tensor");
   m.impl("_step_multiply", c10::DispatchKey::Meta, TORCH_FN(multiply_meta));
   m.impl("_step_look_up", c10::DispatchKey::Meta, TORCH_FN(look_up_meta));
 }
@@ -51,16 +51,15 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
 // NOLINTBEGIN(bugprone-reserved-identifier,readability-identifier-naming): the compiler names them
 extern "C" {
 
-int32_t aoti_torch_cpu__step_multiply(at::Tensor* sequence, int64_t call, at::Tensor* input,
+int32_t aoti_torch_cpu__step_multiply(at::Tensor* batch, int64_t call, at::Tensor* input,
                                       int64_t features, at::Tensor** result) {
-  return call_back(sequence, result,
-                   [&](Sequence& own) { return own.multiply(call, *input, features); });
+  return call_back(batch, result, [&](Batch& own) { return own.multiply(call, *input, features); });
 }
 
-int32_t aoti_torch_cpu__step_look_up(at::Tensor* sequence, int64_t call, at::Tensor* indices,
+int32_t aoti_torch_cpu__step_look_up(at::Tensor* batch, int64_t call, at::Tensor* indices,
                                      int64_t features, at::Tensor** result) {
-  return call_back(sequence, result,
-                   [&](Sequence& own) { return own.look_up(call, *indices, features); });
+  return call_back(batch, result,
+                   [&](Batch& own) { return own.look_up(call, *indices, features); });
 }
 }
 // NOLINTEND(bugprone-reserved-identifier,readability-identifier-naming)

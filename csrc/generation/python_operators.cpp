@@ -2,8 +2,8 @@
 #include <torch/library.h>
 
 #include "base/handle.h"
+#include "generation/batch.h"
 #include "generation/sampling.h"
-#include "generation/sequence.h"
 
 namespace quip::generation {
 namespace {
@@ -17,21 +17,23 @@ at::Tensor load_step(const std::string& folder, const std::vector<std::string>& 
   return Handle<SharedStep>::make(std::make_shared<Step>(folder, named));
 }
 
-at::Tensor start_sequence(const at::Tensor& step, at::TensorList states, int64_t length,
-                          bool records) {
-  at::Tensor handle = Handle<Sequence>::make(Handle<SharedStep>::of(step, "step"));
-  Sequence& sequence = Handle<Sequence>::of(handle, "sequence");
-  if (length > 0) sequence.resume(states, length);
-  if (records) sequence.record();
+at::Tensor start_batch(const at::Tensor& step, at::TensorList states, at::IntArrayRef lengths,
+                       bool records) {
+  at::Tensor handle = Handle<Batch>::make(Handle<SharedStep>::of(step, "step"), lengths.size());
+  for (int64_t row = 0; row < std::ssize(lengths); ++row) {
+    Text& text = Handle<Batch>::of(handle, "batch").text(row);
+    if (lengths[row] > 0) text.resume(states, row, lengths[row]);
+    if (records) text.record();
+  }
   return handle;
 }
 
-at::Tensor append_tokens(const at::Tensor& sequence, at::IntArrayRef tokens) {
-  return Handle<Sequence>::of(sequence, "sequence").append(tokens);
+at::Tensor append_tokens(const at::Tensor& batch, at::IntArrayRef tokens, at::IntArrayRef counts) {
+  return Handle<Batch>::of(batch, "batch").append(tokens, counts);
 }
 
-std::vector<at::Tensor> recorded_states(const at::Tensor& sequence) {
-  return Handle<Sequence>::of(sequence, "sequence").recorded();
+std::vector<at::Tensor> recorded_states(const at::Tensor& batch, int64_t text) {
+  return Handle<Batch>::of(batch, "batch").text(text).recorded();
 }
 
 int64_t sample_token(const at::Tensor& scores, double draw, double temperature, int64_t top_k,
@@ -46,10 +48,10 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_load_package(str path) -> Tensor",
         [](const std::string& path) { return Handle<Package>::make(load_package(path)); });
   m.def("_load_step(str folder, str[] names, Tensor[] tensors) -> Tensor", &load_step);
-  m.def("_start_sequence(Tensor step, Tensor[] states, int length, bool records) -> Tensor",
-        &start_sequence);
-  m.def("_append_tokens(Tensor sequence, int[] tokens) -> Tensor", &append_tokens);
-  m.def("_recorded_states(Tensor sequence) -> Tensor[]", &recorded_states);
+  m.def("_start_batch(Tensor step, Tensor[] states, int[] lengths, bool records) -> Tensor",
+        &start_batch);
+  m.def("_append_tokens(Tensor batch, int[] tokens, int[] counts) -> Tensor", &append_tokens);
+  m.def("_recorded_states(Tensor batch, int text) -> Tensor[]", &recorded_states);
   m.def(
       "_sample(Tensor scores, float draw, float temperature=1., int top_k=0, float top_p=1., "
       "float min_p=0.) -> int",

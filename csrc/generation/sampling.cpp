@@ -76,9 +76,10 @@ int64_t sample(const at::Tensor& scores, const Sampling& sampling, double draw) 
   TORCH_CHECK_VALUE(scores.is_cpu() && scores.scalar_type() == at::kFloat && scores.numel() > 0,
                     "quip: scores must be float32 on the CPU and not empty, got ",
                     scores.toString(), scores.sizes());
-  TORCH_CHECK_VALUE(sampling.temperature > 0 && sampling.top_p >= 0 && sampling.min_p <= 1,
-                    "quip: temperature must be positive, top_p at least 0 and min_p at most 1, got ",
-                    sampling.temperature, ", ", sampling.top_p, " and ", sampling.min_p);
+  TORCH_CHECK_VALUE(
+      sampling.temperature > 0 && sampling.top_p >= 0 && sampling.min_p <= 1,
+      "quip: temperature must be positive, top_p at least 0 and min_p at most 1, got ",
+      sampling.temperature, ", ", sampling.top_p, " and ", sampling.min_p);
   const at::Tensor all = scores.contiguous();
   const auto best = all.max().item<float>();
   TORCH_CHECK_VALUE(std::isfinite(best), "quip: the largest score must be finite, got ", best);
@@ -89,7 +90,8 @@ int64_t sample(const at::Tensor& scores, const Sampling& sampling, double draw) 
     candidates = likeliest(values_of(all), best, sampling);
     total = total_weight(candidates);
   } else {
-    const double divisor = std::max<double>(sampling.temperature, std::numeric_limits<float>::min());
+    const double divisor =
+        std::max<double>(sampling.temperature, std::numeric_limits<float>::min());
     const at::Tensor weights = (all - best).div_(divisor).exp_();
     total = weights.sum().item<double>();
     // All the lighter tokens together weigh less than what top_p drops.
@@ -97,7 +99,9 @@ int64_t sample(const at::Tensor& scores, const Sampling& sampling, double draw) 
     candidates = at_least(values_of(weights), static_cast<float>(std::max(least, sampling.min_p)));
   }
   if (sampling.top_p < 1) keep_nucleus(candidates, sampling.top_p * total);
-  std::erase_if(candidates, [&](const Candidate& own) { return own.weight < sampling.min_p || own.weight == 0; });
+  std::erase_if(candidates, [&](const Candidate& own) {
+    return own.weight < sampling.min_p || own.weight == 0;
+  });
 
   double left = draw * total_weight(candidates);
   for (const Candidate& candidate : candidates) {

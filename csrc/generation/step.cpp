@@ -67,6 +67,7 @@ Step::Step(const std::string& folder, const format::Tensors& tensors) {
   const int64_t last_slot =
       integers_of(tensors, "slots", kFirstInputSlot + std::ssize(inputs), kMostSlots).at(0) - 1;
   slot_count = last_slot + 1;
+  token_axes = integers_of(tensors, "token_axes", -1, INT8_MAX);
 
   std::map<std::string, Package> packages;
   for (bool is_last = false; !is_last;) {

@@ -17,10 +17,10 @@
 namespace quip::generation {
 
 /// Segments pass tensors through numbered slots. The model's `inputs` follow these.
-enum Slot { kTokensSlot, kSequenceSlot, kPositionsSlot, kAttendedSlot, kFirstInputSlot };
+enum Slot { kTokensSlot, kBatchSlot, kPositionsSlot, kAttendedSlot, kFirstInputSlot };
 
 /// Its package gives a query, a key and a value, and then a tensor for each of `outputs`. That of
-/// the last segment gives only the logits.
+/// the last segment gives only the logits, [tokens, vocabulary].
 struct Segment {
   Package package;
   std::vector<int64_t> inputs;   // slots
@@ -41,6 +41,8 @@ struct Step {
   std::vector<Segment> segments;
   std::vector<Attention> attention;  // after each segment but the last
   std::vector<at::Tensor> inputs;    // the model's dense tensors
+  /// For each input of the last segment, its dimension of tokens, or -1.
+  std::vector<int64_t> token_axes;
   size_t slot_count = 0;
 };
 

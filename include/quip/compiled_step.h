@@ -10,7 +10,7 @@
 namespace quip {
 
 namespace generation {
-class Sequence;
+class Batch;
 }
 
 /// A model and one text that it has read so far.
@@ -31,9 +31,9 @@ class CompiledStep {
   CompiledStep new_text() const;
 
  private:
-  explicit CompiledStep(std::unique_ptr<generation::Sequence> sequence);
+  explicit CompiledStep(std::unique_ptr<generation::Batch> batch);
 
-  std::unique_ptr<generation::Sequence> sequence_;
+  std::unique_ptr<generation::Batch> batch_;
 };
 
 }  // namespace quip

@@ -1,7 +1,9 @@
 """Tiny quantized language models, with random weights."""
 
 import copy
+from contextlib import contextmanager
 from functools import cache
+from unittest import mock
 
 import quip_torch
 import torch
@@ -20,6 +22,18 @@ FAMILIES = {
     "gemma3_text": GATED
     | {"head_dim": 24, "sliding_window": 9, "layer_types": ["sliding_attention", "full_attention"]},
 }
+
+# Two roundings of the same activations to int8 differ by about so much, at the worst logit.
+INT8_ERROR = 0.2
+FLOAT16_ERROR = 0.02  # Of a dense model, from its cache.
+
+
+@contextmanager
+def no_eager_pass():
+    with mock.patch.object(
+        torch.nn.Module, "__call__", side_effect=AssertionError("the model ran eagerly")
+    ):
+        yield
 
 
 def dense_model(family, **settings):

@@ -40,7 +40,7 @@ def test_even_draws_give_transformers_distribution(seed, monkeypatch):
     assert torch.equal(choose(TOKENS, logits, scored=True)[1], expected)
 
     draws = iter((torch.arange(DRAWS, dtype=torch.float64) + 0.5) / DRAWS)
-    monkeypatch.setattr(torch, "rand", lambda *_, **__: next(draws))
+    monkeypatch.setattr(torch, "rand", lambda *_, **__: next(draws)[None])
     tokens = torch.cat([choose(TOKENS, logits, scored=False)[0][0] for _ in range(DRAWS)])
     assert expected[0, tokens].isfinite().all()
     shares = tokens.bincount(minlength=60) / DRAWS

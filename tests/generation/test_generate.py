@@ -7,7 +7,6 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from types import MethodType
 from unittest import mock
@@ -19,31 +18,22 @@ import transformers
 from families import (
     CONTEXT,
     FAMILIES,
+    FLOAT16_ERROR,
     GATED,
+    INT8_ERROR,
     SIZES,
     VOCABULARY,
     dense_model,
     eager_model,
     generated,
     letters,
+    no_eager_pass,
     prompt_of,
     worst_error,
 )
 from quip_torch.library import ops
 
 pytestmark = pytest.mark.filterwarnings("error:quip. .*eager mode")
-
-# Two roundings of the same activations to int8 differ by about so much, at the worst logit.
-INT8_ERROR = 0.2
-FLOAT16_ERROR = 0.02  # Of a dense model, from its cache.
-
-
-@contextmanager
-def no_eager_pass():
-    with mock.patch.object(
-        torch.nn.Module, "__call__", side_effect=AssertionError("the model ran eagerly")
-    ):
-        yield
 
 
 @pytest.fixture
@@ -285,8 +275,7 @@ def test_a_compiled_model_still_pickles(model):
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"do_sample": True, "num_return_sequences": 2}, "it has several sequences"),
-        ({"attention_mask": torch.tensor([[0, 1, 1, 1]])}, "its prompt is padded"),
+        ({"attention_mask": torch.tensor([[1, 0, 1, 1]])}, "its prompt is padded elsewhere"),
         ({"output_hidden_states": True}, "it asks for attentions or hidden states"),
         ({"use_cache": False}, "it does not use the model's dynamic cache"),
         ({"position_ids": torch.tensor([[3, 4, 5, 6]])}, "it has positions of its own"),

@@ -46,7 +46,7 @@ def test_a_step_makes_four_launches_a_block_and_two_more_and_never_waits(
 ):
     prompt, token = prompt_of(5).to(device), prompt_of(1).to(device)
     states = checks.states_of(model(prompt, use_cache=True).cache)
-    with loop._compiled[model].step_of(model).start(model, states, 5) as text:
+    with loop._compiled[model].step_of(model).start(model, states, [5]) as text:
         logits, launches = count_launches(never_waiting()(lambda: text.append(token)))
     assert launches == 4 * BLOCKS + 2
     with pytest.raises(RuntimeError, match="called a synchronizing"), never_waiting():

@@ -16,6 +16,7 @@ from quip_torch.language.language_model import LanguageModel
 # Of `generate`'s arguments for the model, those for which a step stands in.
 STEP_ARGUMENTS = {
     "input_ids",
+    "attention_mask",
     "inputs_embeds",
     "position_ids",
     "cache",
@@ -113,7 +114,11 @@ def _prepares_plainly(model: LanguageModel) -> bool:
     with explained("prepared"):
         inputs = later_inputs(model, tokens, position_ids=tokens, cache=cache, use_cache=True)
     last = [inputs.pop(name, tokens).tolist() for name in ("input_ids", "position_ids")]
-    return last == [[[1]]] * 2 and inputs.get("cache") is cache and inputs.keys() <= STEP_ARGUMENTS
+    return (
+        last == [[[1]]] * 2
+        and inputs.get("cache") is cache
+        and inputs.keys() <= STEP_ARGUMENTS - {"attention_mask"}
+    )
 
 
 def global_hooks() -> tuple[Any, ...]:

@@ -37,16 +37,19 @@ class Chooser:
     def __call__(
         self, tokens: Tensor, logits: Tensor, scored: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """The token, (1, 1), and if `scored` the scores after every processor."""
+        """Each text's token, (texts, 1), and if `scored` the scores after every processor."""
         scores = self._first(tokens, logits)
         return self._choose(scores), self._warpers(tokens, scores) if scored else None
 
     def _choose(self, scores: Tensor) -> Tensor:
         if self._on_cpu and self._samples:
-            draw = torch.rand((), dtype=torch.float64, device="cpu").item()
-            return torch.tensor([[ops._sample(scores, draw, **self._settings)]], device="cpu")
+            draws = torch.rand(len(scores), dtype=torch.float64, device="cpu").tolist()
+            rows = zip(scores, draws, strict=True)
+            return torch.tensor(
+                [[ops._sample(*row, **self._settings)] for row in rows], device="cpu"
+            )
         if self._on_cpu:  # numpy's is vectorized, and ten times as fast as torch's.
-            return torch.tensor([[scores.numpy().argmax()]], device="cpu")
+            return torch.from_numpy(scores.numpy().argmax(-1)[:, None])
         if self._samples:
             with graph.capturing:
                 return torch.multinomial(scores.softmax(-1), num_samples=1)

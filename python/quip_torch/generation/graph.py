@@ -125,7 +125,7 @@ class Text:
         self._is_ahead = False  # Whether the next token's step is queued already.
         self.room = step.take_room(model, states, length)
 
-    def append(self, token: Tensor) -> Tensor:
+    def append(self, token: Tensor, counts: object = None) -> Tensor:
         """From one token, (1, 1), to the logits after it, (1, vocabulary)."""
         if self._length == self.room.capacity:
             full = self.room
@@ -177,13 +177,16 @@ class Step:
         self,
         model: LanguageModel,
         states: Sequence[Tensor] = (),
-        length: int = 0,
+        lengths: Sequence[int] = (0,),
         records: bool = False,
     ) -> Iterator[Text]:
-        """Goes on from `length` tokens, of which `states` has each layer's last keys and values."""
-        text = Text(self, model, states, length)
+        """Goes on from one text of that length. `states` ends in each layer's keys and values."""
+        text = Text(self, model, states, lengths[0])
         yield text
         self.give_back(text.room)
+
+    def packs_texts(self, model: LanguageModel) -> bool:
+        return False
 
     def take_room(self, model: LanguageModel, states: Sequence[Tensor], length: int) -> _Room:
         """One that holds `states` and has space for another token. No other text has it."""
@@ -231,7 +234,7 @@ def load(model: LanguageModel, cached_only: bool) -> Step:
         room = _Room(states, _LEAST_CAPACITY)
         with _Watch():  # type: ignore[no-untyped-call]
             _advance(twin_of(model), room.token, room.position, room.cache)
-        with step.start(model, states, length) as text:
+        with step.start(model, states, [length]) as text:
             return [output.logits[:, -1].float(), *map(text.append, parts[1:])]
 
     with checks.plain_modes(model.device), checks.explained("compiled"):

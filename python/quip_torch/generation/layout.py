@@ -11,12 +11,13 @@ from quip_torch.library import ops
 from quip_torch.modules.state import named_state
 
 
-def named_tensors(traced: Trace, packages: list[str]) -> dict[str, Tensor]:
+def named_tensors(traced: Trace, packages: list[str], token_axes: list[int]) -> dict[str, Tensor]:
     """`packages` has the file of each segment. The model's tensors are shared, not copied."""
     inputs = traced.model_tensors()
     slots = _assign_slots(traced, inputs)
     tensors = {f"inputs.{index}": tensor.detach() for index, tensor in enumerate(inputs)}
     tensors |= {"machine": _text(ops._machine()), "slots": _integers(max(slots.values()) + 1)}
+    tensors["token_axes"] = _integers(*token_axes)
     for index, segment in enumerate(traced.segments):
         own = {
             "package": _text(packages[index]),

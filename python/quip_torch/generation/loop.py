@@ -4,6 +4,7 @@ transformers still prepares the arguments, and makes the logits processors and s
 Only its loop over the tokens is replaced, with the forward passes in it.
 """
 
+import operator
 import threading
 import warnings
 from collections.abc import Callable
@@ -114,7 +115,7 @@ class _Generation:
 
     def obstacle(self) -> str | None:
         config = self.config
-        if len(self.tokens) != 1 or self.is_synced:
+        if self.is_synced or not (len(self.tokens) == 1 or self.step.packs_texts(self.model)):
             return "it has several sequences"
         if config.output_attentions or config.output_hidden_states:
             return "it asks for attentions or hidden states"
@@ -127,43 +128,69 @@ class _Generation:
             return "it does not use the model's dynamic cache"
         for name in later_inputs(self.model, self.tokens, **self.arguments):
             if name not in STEP_ARGUMENTS:
-                return "its prompt is padded" if name == "attention_mask" else f"it passes {name}"
-        positions = self.arguments.get("position_ids")
-        if positions is not None and positions.tolist() != [list(range(positions.shape[-1]))]:
-            return "it has positions of its own"
+                return f"it passes {name}"
+        mask = self.arguments.get("attention_mask")
+        if mask is not None and not self.step.reads_prompts:
+            return "its prompt is padded"
+        if mask is not None and not (
+            mask.dim() == 2 and mask[:, -1].all() and (mask[:, :-1] <= mask[:, 1:]).all()
+        ):
+            return "its prompt is padded elsewhere than on the left"
+        if (positions := self.arguments.get("position_ids")) is not None:
+            seen = torch.ones_like(positions[:1]) if mask is None else mask != 0
+            is_alike = positions.dim() == 2 and positions.shape[1] == seen.shape[1]
+            if not is_alike or ((positions + 1 - seen.cumsum(1)) * seen).any():
+                return "it has positions of its own"
+        elif mask is not None:
+            return "its prompt is padded"  # The model counts the padding's positions, or may.
         return None
 
     def run(self) -> Any:
+        mask, count = self.arguments.get("attention_mask"), len(self.tokens)
+        unpadded = None if mask is None else mask.count_nonzero(1).tolist()
         is_tokens_alone = given(self.arguments).keys() <= STEP_ARGUMENTS - {"inputs_embeds"}
         if self.step.reads_prompts and is_tokens_alone and self.cache.get_seq_length() == 0:
-            with self.step.start(self.model, records=self.keeps_cache) as text:
-                return self._write(text, text.append(self.tokens))
+            with self.step.start(self.model, (), [0] * count, self.keeps_cache) as texts:
+                logits = texts.append(self.tokens, unpadded)
+                return self._write(texts, logits, unread=self.tokens.shape[1])
         is_first = not self.config.is_assistant
         logits = self.model._prefill(self.tokens, self.config, self.arguments, is_first).logits
         logits = logits[:, -1].to(self.tokens.device, torch.float32, copy=True)
-        length = self.cache.get_seq_length()
-        with self.step.start(self.model, states_of(self.cache), length, self.keeps_cache) as text:
-            return self._write(text, logits)
+        lengths = unpadded or [self.cache.get_seq_length()] * count
+        with self.step.start(self.model, states_of(self.cache), lengths, self.keeps_cache) as texts:
+            return self._write(texts, logits, unread=0)
 
-    def _write(self, text: step.Text | graph.Text, logits: Tensor) -> Any:
-        """Goes on from the prompt's logits."""
+    def _write(self, texts: step.Texts | graph.Text, logits: Tensor, unread: int) -> Any:
+        """Goes on from the prompts' logits. The model's cache lacks `unread` of their positions."""
         config, tokens = self.config, self.tokens
         as_dict = config.return_dict_in_generate
         all_scores = () if as_dict and config.output_scores else None
         all_logits = () if as_dict and config.output_logits else None
+        # As in transformers, a text that has ended gets padding if there is an end token.
+        pads = any(hasattr(criterion, "eos_token_id") for criterion in self.is_done)
+        ended = [False] * len(tokens)
         while True:
             token, scores = self.choose(tokens, logits, scored=all_scores is not None)
             all_scores, all_logits = _extended(all_scores, scores), _extended(all_logits, logits)
+            if pads and any(ended):
+                token[ended] = config._pad_token_tensor
             tokens = torch.cat([tokens, token], dim=1)
-            on_host, is_done = text.fetch(token, self.is_done(tokens, all_scores))
+            on_host, is_done = texts.fetch(token, self.is_done(tokens, all_scores))
             if self.streamer is not None:
-                self.streamer.put(on_host[0])
-            if is_done:
+                self.streamer.put(on_host[:, 0])
+            ended = list(map(operator.or_, ended, is_done.tolist()))
+            if all(ended):
                 break
-            logits = text.append(token)
+            if pads and any(ended) and not self.keeps_cache:  # Nothing reads those texts' logits.
+                live = [not own for own in ended]
+                logits[live] = texts.append(token, list(map(int, live)))
+            else:
+                logits = texts.append(token)
 
         if self.keeps_cache:
-            self._hand_back(text.recorded_states())
+            self._hand_back(
+                texts.recorded_states(), unread + tokens.shape[1] - self.tokens.shape[1] - 1
+            )
         if self.streamer is not None:
             self.streamer.end()
         if not as_dict:
@@ -171,8 +198,9 @@ class _Generation:
         parts: Any = {"scores": all_scores, "logits": all_logits, "cache": self.cache}
         return GenerateDecoderOnlyOutput(**parts | {"sequences": tokens})
 
-    def _hand_back(self, states: list[Tensor]) -> None:
-        states = [part.to(self.model.dtype) for part in states]
+    def _hand_back(self, states: list[Tensor], length: int) -> None:
+        padding = 0, 0, length - states[0].shape[2], 0  # Where even the longest prompt had some.
+        states = [nn.functional.pad(part.to(self.model.dtype), padding) for part in states]
         for layer, (keys, values) in enumerate(zip(states[::2], states[1::2], strict=True)):
             self.cache.update(keys, values, layer)
 

@@ -36,7 +36,7 @@ _OPTIONS = {
     "size_asserts": False,
     "aot_inductor.custom_op_libs": [f":{library.path.name}"],
 }
-_MOST_TOKENS = 128  # kMostTokens in csrc/generation/sequence.h.
+_MOST_TOKENS = 128  # kMostTokens in csrc/generation/batch.h.
 _compiling = threading.Lock()
 
 

@@ -59,11 +59,11 @@ class Segment:
 
 
 class Recorder(TorchDispatchMode):
-    """Every segment takes the `tokens` first, and then a stand-in for the `sequence`'s handle."""
+    """Every segment takes the `tokens` first, and then a stand-in for the `batch`'s handle."""
 
-    def __init__(self, tokens: Tensor, sequence: Tensor) -> None:
+    def __init__(self, tokens: Tensor, batch: Tensor) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self._tokens, self._sequence = tokens, sequence
+        self._tokens, self._batch = tokens, batch
         self.segments: list[Segment] = []
         self._sources: dict[Tensor, Segment] = {}
         self._given_memory: set[int] = set()  # Of the tensors that no segment made.
@@ -87,7 +87,7 @@ class Recorder(TorchDispatchMode):
     def _begin(self) -> None:
         self._segment = Segment()
         self._segment.take(self._tokens)
-        self._segment.take(self._sequence)
+        self._segment.take(self._batch)
         self.segments.append(self._segment)
         self._call_of: dict[fx.Node, fx.Node] = {}  # By its input, while a sibling may join it.
 
@@ -137,7 +137,7 @@ class Recorder(TorchDispatchMode):
         return Layer(list(state), list(header))
 
     def _add_call(self, function: Any, input: Tensor, features: int) -> fx.Node:
-        arguments = self._as_nodes(self._sequence, len(self._segment.calls), input, features)
+        arguments = self._as_nodes(self._batch, len(self._segment.calls), input, features)
         self._segment.calls.append([])
         return self._segment.graph.call_function(function, arguments)
 

@@ -39,6 +39,17 @@ def sources_of(first: Trace, second: Trace) -> list[Source]:
     return list(map(merger.source, first.segments, second.segments))
 
 
+def token_axes(source: Source) -> list[int]:
+    """For each input, its dimension of tokens, or -1."""
+    axes = []
+    for _, shape in source.inputs:
+        growing = [size for size in shape if size.slope]
+        if growing not in ([], [Size(1, 0)]):
+            raise Unsupported("its last layer does not keep the tokens apart")
+        axes.append(shape.index(growing[0]) if growing else -1)
+    return axes
+
+
 def _require(is_alike: bool) -> None:
     if not is_alike:
         raise Unsupported("its work differs from one token to the next")

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from quip_torch.generation import package
 from quip_torch.generation.checks import Unsupported, check_logits, plain_modes
 from quip_torch.generation.layout import named_tensors
-from quip_torch.generation.sources import sources_of
+from quip_torch.generation.sources import sources_of, token_axes
 from quip_torch.generation.tracing import Trace, traces
 from quip_torch.language.language_model import LanguageModel
 from quip_torch.library import ops
@@ -21,36 +22,46 @@ _NOT_CACHED = "its step is not in the cache"
 _kept: dict[str, Tensor] = {}
 
 
-class Text:
-    """One text's run of a step: a Sequence in C++."""
+class Texts:
+    """A run of a step: a Batch in C++."""
 
-    def __init__(self, handle: Tensor) -> None:
-        self._handle = handle
+    def __init__(self, handle: Tensor, count: int) -> None:
+        self._handle, self._count = handle, count
 
-    def append(self, tokens: Tensor) -> Tensor:
-        """From (1, count) tokens to the logits after the last, (1, vocabulary)."""
-        logits: Tensor = ops._append_tokens(self._handle, tokens.tolist()[0])
+    def append(self, tokens: Tensor, counts: Sequence[int] | None = None) -> Tensor:
+        """From (texts, length) tokens, or the last `counts` of each row, to the logits after them:
+        (texts that got any, vocabulary)."""
+        length = tokens.shape[1]
+        counts = counts or [length] * len(tokens)
+        rows = zip(tokens.tolist(), counts, strict=True)
+        packed = [token for row, count in rows for token in row[length - count :]]
+        logits: Tensor = ops._append_tokens(self._handle, packed, counts)
         return logits
 
-    def fetch(self, token: Tensor, is_done: Tensor) -> tuple[Tensor, Tensor]:
+    def fetch(self, tokens: Tensor, is_done: Tensor) -> tuple[Tensor, Tensor]:
         """Both are on the host already."""
-        return token, is_done
+        return tokens, is_done
 
     def recorded_states(self) -> list[Tensor]:
-        """Each layer's keys and then its values, of the tokens that were appended."""
-        states: list[Tensor] = ops._recorded_states(self._handle)
-        return states
+        """Each layer's keys and then its values, of the appended tokens, padded on the left."""
+        texts = [ops._recorded_states(self._handle, text) for text in range(self._count)]
+        length = max(states[0].shape[2] for states in texts)
+        return [
+            torch.cat([functional.pad(part, (0, 0, length - part.shape[2], 0)) for part in parts])
+            for parts in zip(*texts, strict=True)
+        ]
 
 
 class Step:
     reads_prompts = True
 
-    def __init__(self, traced: Trace, packages: list[str], folder: Path) -> None:
+    def __init__(self, traced: Trace, packages: list[str], axes: list[int], folder: Path) -> None:
         self.windows = [layer.window for layer in traced.attention]
         self.packages = {folder / name for name in packages}
         for path in self.packages:
             _keep(path)
-        self.tensors = named_tensors(traced, packages)
+        self.tensors = named_tensors(traced, packages, axes)
+        self._packs_texts: bool | None = None
         self._handle = ops._load_step(str(folder), list(self.tensors), list(self.tensors.values()))
 
     @contextmanager
@@ -58,11 +69,28 @@ class Step:
         self,
         model: LanguageModel,
         states: Sequence[Tensor] = (),
-        length: int = 0,
+        lengths: Sequence[int] = (0,),
         records: bool = False,
-    ) -> Iterator[Text]:
-        """Goes on from `length` tokens, of which `states` has each layer's last keys and values."""
-        yield Text(ops._start_sequence(self._handle, states, length, records))
+    ) -> Iterator[Texts]:
+        """Goes on from texts of these `lengths`. `states` ends in each layer's keys and values."""
+        yield Texts(ops._start_batch(self._handle, states, lengths, records), len(lengths))
+
+    def packs_texts(self, model: LanguageModel) -> bool:
+        """Whether a text's logits do not depend on its place among others. They would in a model
+        that counts its own positions, or that mixes tokens outside attention."""
+        tokens = (
+            torch.arange(12, device="cpu").view(2, 6) % model.config.get_text_config().vocab_size
+        )
+
+        def logits(order: list[int]) -> Tensor:
+            with self.start(model, lengths=(0, 0)) as texts:
+                texts.append(tokens[order], [(6, 1)[text] for text in order])
+                return texts.append(tokens[order, :1])[order].nan_to_num(neginf=0)
+
+        if self._packs_texts is None:
+            first, second = logits([0, 1]), logits([1, 0])
+            self._packs_texts = bool((first - second).std() <= 1e-3 * first.std())
+        return self._packs_texts
 
 
 def load(model: LanguageModel, cached_only: bool) -> Step:
@@ -96,8 +124,9 @@ def _with_packages(model: LanguageModel, cached_only: bool) -> Iterator[Step]:
         traced, again = traces(model, range(1, 4), range(2, 7))
         sources = sources_of(traced, again)
         names = [package.file_name(source) for source in sources]
+        axes = token_axes(sources[-1])
         if is_private and all(_loads(cache / name) for name in set(names)):
-            yield _checked(Step(traced, names, cache), model)
+            yield _checked(Step(traced, names, axes, cache), model)
         elif cached_only:
             raise Unsupported(_NOT_CACHED)
         else:
@@ -107,7 +136,7 @@ def _with_packages(model: LanguageModel, cached_only: bool) -> Iterator[Step]:
                     folder,
                     {name: own for name, own in by_name.items() if not _loads(folder / name)},
                 )
-                yield _checked(Step(traced, names, folder), model)
+                yield _checked(Step(traced, names, axes, folder), model)
 
 
 def _keep(path: Path) -> None:

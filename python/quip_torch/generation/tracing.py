@@ -39,7 +39,7 @@ class Attention(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
-    """The last segment gives the logits after the last token."""
+    """The last segment gives the logits after each token."""
 
     count: int  # Of tokens.
     segments: list[Segment]
@@ -69,21 +69,18 @@ def traces(model: LanguageModel, *texts: range) -> list[Trace]:
 
 def _trace(model: LanguageModel, tokens: range, is_masked: bool) -> Trace:
     """Each token also serves as its position."""
-    ids, positions, sequence = torch.tensor([tokens]), torch.tensor([tokens]), torch.zeros(1).byte()
-    recorder = Recorder(ids, sequence)
+    ids, positions, batch = torch.tensor([tokens]), torch.tensor([tokens]), torch.zeros(1).byte()
+    recorder = Recorder(ids, batch)
     cache = _TracingCache(model, recorder, positions)
-    options = {"use_cache": True} | (
-        {"logits_to_keep": 1} if model._supports_logits_to_keep() else {}
-    )
     with explained("traced"), recorder:
         mask = {"attention_mask": torch.ones_like(ids)} if is_masked else {}
-        output = model(ids, position_ids=positions, cache=cache, **options, **mask)
-        recorder.finish(output.logits[:, -1].float())
+        output = model(ids, position_ids=positions, cache=cache, use_cache=True, **mask)
+        recorder.finish(output.logits[0].float())
     if len(cache.attention) != len(cache.layers):
         raise Unsupported(_OWN_ATTENTION)
     attention = [Attention(*terms, _window_of(mask)) for terms, mask in cache.attention]
     # As in the enum Slot in C++.
-    slots = {ids: 0, sequence: 1, positions: 2} | dict.fromkeys(cache.attended, ATTENDED_SLOT)
+    slots = {ids: 0, batch: 1, positions: 2} | dict.fromkeys(cache.attended, ATTENDED_SLOT)
     return Trace(len(tokens), recorder.segments, attention, slots)
 
 

@@ -106,6 +106,14 @@ class StreamProduct {
   template <int Digit>
   QUIP_INLINE static void add_digit(const Cursor& cursor, const int8_t* activations, int64_t stride,
                                     Sums& sums) {
+    // The compiler must not see through these, or it keeps an offset for each token and step, on
+    // the stack.
+    const int8_t* tokens[Block];
+    QUIP_UNROLL
+    for (int t = 0; t < Block; ++t, activations += stride) {
+      asm("" : "+r"(activations));
+      tokens[t] = activations;
+    }
     QUIP_UNROLL
     for (int step = 0; step < kTileSteps; ++step) {
       const bool lift = kLift && step % 2 == 1;
@@ -120,7 +128,7 @@ class StreamProduct {
       }
       QUIP_UNROLL
       for (int t = 0; t < Block; ++t) {
-        const Words x = broadcast_step<Isa>(activations + t * stride + 4 * step);
+        const Words x = broadcast_step<Isa>(tokens[t] + 4 * step);
         QUIP_UNROLL
         for (int r = 0; r < kTileSlices; ++r) {
           Partial& sum = lift ? sums.lifted[r] : sums.partials[r][t];
