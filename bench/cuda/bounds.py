@@ -3,7 +3,8 @@
     python bench/cuda/bounds.py build/libquip.so
 
 It needs no GPU. It fails if a product for many tokens has no int8 mma, if a kernel that starts
-early touches memory before it waits, or if decoding and not memory bounds one token.
+early touches memory before it waits, if a running wgmma's operand is overwritten, or if decoding
+and not memory bounds one token.
 """
 
 import argparse
@@ -52,6 +53,7 @@ class Instruction:
     address: int
     opcode: str
     target: int | None  # of a branch
+    operands: list[str]
 
 
 Code = list[Instruction]
@@ -76,7 +78,8 @@ def disassemble(cuobjdump: Path, library: Path) -> dict[int, dict[str, Code]]:
         name, text = function.split("\n", 1)
         lines = re.findall(r"/\*(\w{4,5})\*/ +(?:@\S+ )?([\w.]+)([^;]*);", text)
         built[int(re.findall(r"EF_CUDA_SM(\d+)", text[:200])[0])][name] = [
-            Instruction(int(at, 16), opcode, _target(opcode, rest)) for at, opcode, rest in lines
+            Instruction(int(at, 16), opcode, _target(opcode, rest), rest.replace(",", " ").split())
+            for at, opcode, rest in lines
         ]
     return built
 
@@ -107,11 +110,38 @@ def clocks_a_byte(fused: Code) -> dict[str, float]:
     return clocks
 
 
+def overwrites_running_operand(code: Code) -> bool:
+    """ptxas allows that without a word. A loop that leaves a wgmma running counts too."""
+    groups: list[set[int]] = [set()]  # The registers of A in each, the open group last.
+    for line in code:
+        registers = [int(word[1:]) for word in line.operands[:2] if re.fullmatch(r"R\d+", word)]
+        if line.opcode.startswith("IGMMA"):
+            groups[-1].update(range(registers[1], registers[1] + 4))
+            groups += [set()] if "gsb0" in line.operands else []
+        elif line.opcode.startswith("WARPGROUP.DEPBAR"):
+            groups = groups[-1 - int(line.operands[-1], 16) :]
+        elif line.target is not None and line.target < line.address and any(groups):
+            return True
+        elif registers and line.operands[0].startswith("R"):
+            width = (
+                4
+                if ".128" in line.opcode
+                else 2
+                if re.search(r"\.64|WIDE|CS2R", line.opcode)
+                else 1
+            )
+            if set(range(registers[0], registers[0] + width)) & set().union(*groups):
+                return True
+    return False
+
+
 def problems_of(architecture: int, kernels: dict[str, Code]) -> Iterator[str]:
     products = [code for name, code in kernels.items() if "product_kernel" in name]
     if not products or any(count(code, ("IMMA", "IGMMA")) == 0 for code in products):
         yield "a product for many tokens has no int8 mma"
     for name, code in kernels.items():
+        if overwrites_running_operand(code):
+            yield f"{name} may overwrite an operand of a running wgmma"
         if architecture >= 90 and re.search(STARTS_EARLY, name):
             first = next(line for line in code if line.opcode.startswith((WAIT, *GLOBAL_ACCESSES)))
             if first.opcode != WAIT:

@@ -81,7 +81,8 @@ struct Layer {
 
 enum class Scalar { kFloat32, kFloat64, kFloat16, kBFloat16 };
 
-/// Contiguous inputs and outputs of one type, aligned to their element and no further.
+/// Contiguous inputs and outputs of one type, aligned to their element. CUDA's inputs need 16
+/// bytes.
 struct Tokens {
   int64_t count = 0;
   Scalar scalar = Scalar::kFloat32;

@@ -171,7 +171,7 @@ class ActivationCarrier {
 };
 
 /// Adds the products of half a chunk with the first `tokens` of those at `buffer`. By wgmma they
-/// run on after the call, until the end of the next one.
+/// run on after the call.
 template <int kRows>
 __device__ __forceinline__ void multiply_half(const HalfLevels& levels, int buffer, int half,
                                               int tokens, Sums<kRows>& sums) {
@@ -181,8 +181,7 @@ __device__ __forceinline__ void multiply_half(const HalfLevels& levels, int buff
     for (int i = 0; i < 4; ++i) {
       wgmma(levels[i / 2][i % 2], buffer + (4 * half + i / 2 * 2) * kVectorBytes, sums[i % 2]);
     }
-    close_wgmmas();
-    return wait_for_wgmmas<1>();
+    return close_wgmmas();
   }
   buffer += chunk_offset(lane_index() % kLaneGroups, 4 * half + lane_index() / kLaneGroups);
 #pragma unroll
@@ -198,11 +197,12 @@ __device__ __forceinline__ void multiply_half(const HalfLevels& levels, int buff
 }
 
 /// The main loop. While half a chunk is multiplied, the next half is decoded, and the next chunk's
-/// loads are in flight.
+/// loads are in flight. No product runs on into the next turn: there the compiler would no longer
+/// keep its operands' registers for it.
 template <typename Decoder, int kRows>
 __device__ __forceinline__ void multiply_chunks(const CallOf<1>& call, const Extent& extent,
                                                 Sums<kRows>& sums) {
-  constexpr int kBufferBytes = product_shared_bytes(kRows) / kChunkBuffers;
+  constexpr int kBufferBytes = block_tokens(kRows) * kChunkColumns;
   CodeReader<Decoder> codes(call, extent);
   follow_previous_launch();
   ActivationCarrier<kRows> carrier(call, extent);
@@ -212,23 +212,31 @@ __device__ __forceinline__ void multiply_chunks(const CallOf<1>& call, const Ext
   const int tokens = warp_row < call.plan.padded_rows ? extent.tokens : 0;
 
   int buffer = 0;
-#pragma unroll 1
-  for (int tiles = extent.tiles; tiles > 0; tiles -= kChunkTiles) {
+  HalfLevels first;
+  const auto prepare = [&](int tiles) {
     carrier.store(buffer);
     if (tiles > kChunkTiles) carrier.load_next();
-    HalfLevels first;
-    HalfLevels second;
     codes.decode(0, first);
+  };
+  prepare(extent.tiles);
+#pragma unroll 1
+  for (int tiles = extent.tiles; tiles > 0; tiles -= kChunkTiles) {
     const CodeReader<Decoder> held = codes;
     codes.load_next();
+    // The buffers take turns, so this also sees the end of all reading from the other one.
     __syncthreads();
     multiply_half<kRows>(first, buffer, 0, tokens, sums);
+    HalfLevels second;
     held.decode(1, second);
     multiply_half<kRows>(second, buffer, 1, tokens, sums);
-    buffer = buffer == (kChunkBuffers - 1) * kBufferBytes ? 0 : buffer + kBufferBytes;
+    wait_for_wgmmas<1>();
+    hold_registers(first);
+    buffer = kBufferBytes - buffer;
+    prepare(tiles - kChunkTiles);
+    wait_for_wgmmas<0>();
+    hold_registers(second);
   }
-  wait_for_wgmmas<0>();
-  await_sums(sums);
+  hold_registers(sums);
 }
 
 /// Writes one pass's sums to shared memory as [token, row], with `pitch` quads a token.

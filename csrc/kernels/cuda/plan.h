@@ -129,10 +129,10 @@ QUIP_HOST_DEVICE constexpr int block_tokens(int rows) { return rows / 2; }
 /// How many fit a multiprocessor, at the 255 registers that a thread may have.
 QUIP_HOST_DEVICE constexpr int resident_blocks(int rows) { return kLargeBlockRows / rows; }
 
-/// Chunks of activations: the one being stored, and the two that other warps may still multiply.
-inline constexpr int kChunkBuffers = 3;
+/// Two chunks of activations: the one being multiplied, and the next. A pass's sums then take their
+/// place, with a spare vector for each token.
 QUIP_HOST_DEVICE constexpr int product_shared_bytes(int rows) {
-  return kChunkBuffers * block_tokens(rows) * kChunkColumns;
+  return 2 * block_tokens(rows) * kChunkColumns + kPassTokens * kVectorBytes;
 }
 
 /// What one block of that product computes.

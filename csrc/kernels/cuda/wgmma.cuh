@@ -37,11 +37,13 @@ __device__ __forceinline__ void wait_for_wgmmas() {
   QUIP_WGMMA("wgmma.wait_group.sync.aligned %0;" ::"n"(kRunning) : "memory");
 }
 
-/// Keeps the compiler from reading the sums before the wait that precedes this.
-template <int kOctets>
-__device__ __forceinline__ void await_sums(int32_t (&c)[2][kOctets][4]) {
+/// Follows a wait. The compiler then neither reads these sums early, nor reuses these operands.
+template <typename Word, int kCount>
+__device__ __forceinline__ void hold_registers(Word (&words)[2][kCount][4]) {
 #pragma unroll
-  for (int i = 0; i < 8 * kOctets; ++i) QUIP_WGMMA("" : "+r"(c[i % 2][i / 8][i / 2 % 4])::"memory");
+  for (int i = 0; i < 8 * kCount; ++i) {
+    QUIP_WGMMA("" : "+r"(words[i % 2][i / 8][i / 2 % 4])::"memory");
+  }
 }
 
 #define QUIP_OCTET(i) "+r"(c[i][0]), "+r"(c[i][1]), "+r"(c[i][2]), "+r"(c[i][3])

@@ -38,6 +38,6 @@ void wait_for_wgmmas() {
 }
 inline void open_wgmmas() {}
 inline void show_stores_to_wgmma() {}
-inline void await_sums(const auto& /*c*/) {}
+inline void hold_registers(const auto& /*words*/) {}
 
 }  // namespace quip::kernels::cuda
