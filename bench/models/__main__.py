@@ -1,4 +1,4 @@
-"""Times whole models at 2 bits beside llama.cpp's Q2_K, and prints each target as met or missed."""
+"""Times whole models at 2 bits beside llama.cpp, and prints each target as met or missed."""
 
 import argparse
 import importlib.util
@@ -25,8 +25,8 @@ from .subjects import SUBJECTS, bytes_read, random_layer
 THREADS = 2
 SMALLEST = next(iter(SUBJECTS))
 
-# Runs a prompt and then so many more tokens, and gives the seconds of each part.
-Contender = Callable[[list[int], int], tuple[float, float]]
+# Runs a prompt and then so many more tokens, in so many texts, and gives the seconds of each part.
+Contender = Callable[[list[int], int, int], tuple[float, float]]
 
 
 class Case(NamedTuple):
@@ -34,9 +34,11 @@ class Case(NamedTuple):
     prompt: int
     tokens: int  # With none, the prompt is timed.
     target: float  # Times llama.cpp's speed.
+    texts: int = 1
 
 
-GENERATION = Case("generation", prompt=8, tokens=64, target=1.5)
+GENERATION = Case("generation", prompt=8, tokens=64, target=2)
+BATCH = Case("eight texts", prompt=8, tokens=64, target=2, texts=8)
 LATE = Case("after 1,024 tokens", prompt=1024, tokens=64, target=1.5)
 PROMPT = Case("a prompt of 512", prompt=512, tokens=0, target=2)
 
@@ -54,10 +56,12 @@ class Clock:
         pass
 
 
-def generating(model: Any) -> Contender:
-    def run(prompt: list[int], count: int) -> tuple[float, float]:
+def generating(model: Any, **options: Any) -> Contender:
+    def run(prompt: list[int], count: int, texts: int) -> tuple[float, float]:
         clock, start = Clock(), time.perf_counter()
-        model.generate(torch.tensor([prompt]), max_new_tokens=1 + count, streamer=clock)
+        model.generate(
+            torch.tensor([prompt] * texts), max_new_tokens=1 + count, streamer=clock, **options
+        )
         return clock.times[1] - start, clock.times[1 + count] - clock.times[1]
 
     model.generation_config = transformers.GenerationConfig()  # type: ignore[no-untyped-call]
@@ -70,8 +74,8 @@ def speeds(contenders: list[Contender], case: Case, rounds: int) -> list[float]:
     prompt = list(range(100, 100 + case.prompt))
 
     def speed(contender: Contender) -> float:
-        prompt_seconds, seconds = contender(prompt, case.tokens)
-        return case.tokens / seconds if case.tokens else case.prompt / prompt_seconds
+        prompt_seconds, seconds = contender(prompt, case.tokens, case.texts)
+        return case.texts * (case.tokens / seconds if case.tokens else case.prompt / prompt_seconds)
 
     results = [[speed(contender) for contender in contenders] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*results, strict=True)]
@@ -108,26 +112,37 @@ def empty_call() -> list[str]:
     return limit("an empty call from Python: time over `nn.Linear`'s", ours / dense, 1.2)
 
 
-def model_rows(name: str, model: Any, arguments: argparse.Namespace) -> Iterator[list[str]]:
-    ours = generating(quip_torch.compile_generation(model))
-    contenders, sizes = [ours], [bytes_read(model)]
-    if importlib.util.find_spec("llama_cpp"):
-        from .peer import Peer
+def sampling_costs(model: Any, rounds: int) -> Iterator[list[str]]:
+    cases: dict[str, dict[str, Any]] = {
+        "`top_p=0.9`": {"do_sample": True, "top_p": 0.9},
+        "`top_p=0.9, top_k=0`": {"do_sample": True, "top_p": 0.9, "top_k": 0},
+    }
+    contenders = [generating(model, **options) for options in ({}, *cases.values())]
+    greedy, *others = speeds(contenders, GENERATION, rounds)
+    for title, speed in zip(cases, others, strict=True):
+        yield limit(f"{SMALLEST}: a token's time with {title}, over greedy", greedy / speed, 1.11)
 
-        peer = Peer(model.config, arguments.folder / f"{name}.gguf", THREADS)
-        contenders.append(peer.run)
-        sizes.append(peer.bytes_read)
-    for case in (GENERATION, LATE, PROMPT) if name == SMALLEST else (GENERATION, PROMPT):
-        found = speeds(contenders, case, arguments.rounds)
-        cells = [
-            f"{speed:,.0f} ({size / 1e6:.0f} MB)" for speed, size in zip(found, sizes, strict=True)
-        ]
-        if len(found) == 1:
-            yield [name, case.title, *cells, "", "", f"≥ {case.target}", "not measured"]
-        else:
-            ratio = found[0] / found[1]
-            judged = f"{ratio:.2f}", f"≥ {case.target}", verdict(ratio >= case.target)
-            yield [name, case.title, *cells, *judged]
+
+def model_rows(name: str, model: Any, arguments: argparse.Namespace) -> Iterator[list[str]]:
+    peers = []
+    if importlib.util.find_spec("llama_cpp"):
+        from .peer import KINDS, Peer
+
+        for kind in KINDS:
+            peers.append(
+                Peer(model.config, kind, arguments.folder / f"{name}-{kind}.gguf", THREADS)
+            )
+    contenders = [generating(quip_torch.compile_generation(model)), *(peer.run for peer in peers)]
+    for case in (GENERATION, *([LATE] if name == SMALLEST else []), BATCH, PROMPT):
+        ours, *theirs = speeds(contenders, case, arguments.rounds)
+        row = [name, case.title, f"{ours:,.0f} ({bytes_read(model) / 1e6:.0f} MB)"]
+        if not peers:
+            yield [*row, "", "", f"≥ {case.target}", "not measured"]
+            continue
+        best = max(theirs)
+        peer = peers[theirs.index(best)]
+        row += f"{best:,.0f} ({peer.kind}, {peer.bytes_read / 1e6:.0f} MB)", f"{ours / best:.2f}"
+        yield [*row, f"≥ {case.target}", verdict(ours / best >= case.target)]
 
 
 def benchmark(arguments: argparse.Namespace) -> None:
@@ -138,10 +153,12 @@ def benchmark(arguments: argparse.Namespace) -> None:
     limits = [empty_call()]
     for name in arguments.only:
         print(f"Measuring {name}", file=sys.stderr, flush=True)
-        model = SUBJECTS[name](arguments.folder / name, getattr(torch, arguments.dtype))
+        model = SUBJECTS[name](arguments.folder / name, arguments.dtype)
         if name == SMALLEST and not arguments.warm:
             limits += compile_times(model)
         rows += model_rows(name, model, arguments)
+        if name == SMALLEST:
+            limits += sampling_costs(model, arguments.rounds)
     header = ["model", "tokens a second", "quip", "llama.cpp", "ratio", "target", "verdict"]
     print(f"torch {torch.__version__}, kernel {torch.ops.quip.kernel()}, {arguments.dtype}\n")
     print(markdown_table(header, rows), end="\n\n")
@@ -155,7 +172,7 @@ def main() -> None:
     add(
         "--only", nargs="+", choices=SUBJECTS, default=SUBJECTS, metavar="MODEL", help="%(choices)s"
     )
-    add("--dtype", choices=("float32", "bfloat16"), default="float32", help="(%(default)s)")
+    add("--dtype", choices=("auto", "float32", "bfloat16"), default="auto", help="(as saved)")
     add("--rounds", type=int, choices=range(1, 100), default=7, metavar="N", help="(%(default)s)")
     add("--warm", action="store_true", help="do not time a first compile")
     try:

@@ -3,6 +3,7 @@
 import ctypes
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import llama_cpp
 import torch
 
 CONTEXT = 2048
+KINDS = ("Q2_K", "Q4_0")  # Either may be the faster.
 
 
 @llama_cpp.llama_log_callback  # type: ignore[untyped-decorator]
@@ -18,9 +20,9 @@ def _ignore_log(level: int, text: bytes, data: Any) -> None:
     pass
 
 
-def write_q2_k(config: Any, path: Path) -> None:
-    """A Llama of these sizes, in the types that llama.cpp's own quantizer chooses for Q2_K. Its
-    weights are random, which changes no kernel's speed."""
+def write_model(config: Any, kind: str, path: Path) -> None:
+    """A Llama of these sizes, in the types that llama.cpp's own quantizer chooses for `kind`.
+    Its weights are random, which changes no kernel's speed."""
     width, hidden, head = config.hidden_size, config.intermediate_size, config.head_dim
     queries, keys = config.num_attention_heads * head, config.num_key_value_heads * head
     block = {
@@ -57,7 +59,7 @@ def write_q2_k(config: Any, path: Path) -> None:
         file.write_tensors_to_file()
         file.close()
         options = llama_cpp.llama_model_quantize_default_params()
-        options.ftype = llama_cpp.LLAMA_FTYPE_MOSTLY_Q2_K
+        options.ftype = getattr(llama_cpp, f"LLAMA_FTYPE_MOSTLY_{kind}")
         if llama_cpp.llama_model_quantize(bytes(dense), bytes(rounded), ctypes.byref(options)) != 0:
             raise ValueError(f"llama.cpp could not quantize {path.name}")
         rounded.replace(path)
@@ -66,39 +68,51 @@ def write_q2_k(config: Any, path: Path) -> None:
 class Peer:
     """With llama.cpp's default settings. It neither samples nor reads its logits."""
 
-    def __init__(self, config: Any, path: Path, threads: int) -> None:
+    def __init__(self, config: Any, kind: str, path: Path, threads: int) -> None:
+        self.kind, self._threads = kind, threads
         llama_cpp.llama_log_set(_ignore_log, None)
         llama_cpp.llama_backend_init()
         if not path.exists():
-            write_q2_k(config, path)
+            write_model(config, kind, path)
         self.bytes_read = sum(
             int(tensor.n_bytes)
             for tensor in gguf.GGUFReader(path).tensors
             if config.tie_word_embeddings or tensor.name != "token_embd.weight"
         )
-        model = llama_cpp.llama_model_load_from_file(
+        self._model = llama_cpp.llama_model_load_from_file(
             bytes(path), llama_cpp.llama_model_default_params()
         )
-        if not model:
+        if not self._model:
             raise ValueError(f"llama.cpp could not load {path}")
+
+    def run(self, prompt: list[int], count: int, texts: int) -> tuple[float, float]:
+        """The seconds for the prompt, and for `count` more tokens, in each of the texts."""
         options = llama_cpp.llama_context_default_params()
-        options.n_ctx, options.n_threads, options.n_threads_batch = CONTEXT, threads, threads
-        self._context = llama_cpp.llama_init_from_model(model, options)
+        options.n_ctx, options.n_seq_max = CONTEXT, texts
+        options.n_threads = options.n_threads_batch = self._threads
+        with ExitStack() as cleanup:
+            context = llama_cpp.llama_init_from_model(self._model, options)
+            cleanup.callback(llama_cpp.llama_free, context)
+            batch = llama_cpp.llama_batch_init(len(prompt) * texts, 0, 1)
+            cleanup.callback(llama_cpp.llama_batch_free, batch)
+            _decode(context, batch, prompt, 0, texts)  # A new context first maps its buffers.
+            llama_cpp.llama_memory_clear(llama_cpp.llama_get_memory(context), False)
+            start = time.perf_counter()
+            _decode(context, batch, prompt, 0, texts)
+            middle = time.perf_counter()
+            for token in range(count):
+                _decode(context, batch, [token], len(prompt) + token, texts)
+            return middle - start, time.perf_counter() - middle
 
-    def run(self, prompt: list[int], count: int) -> tuple[float, float]:
-        """The seconds for the prompt, and for `count` more tokens."""
-        llama_cpp.llama_memory_clear(llama_cpp.llama_get_memory(self._context), False)
-        start = time.perf_counter()
-        self._decode(prompt)
-        middle = time.perf_counter()
-        for token in range(count):
-            self._decode([token])
-        return middle - start, time.perf_counter() - middle
 
-    def _decode(self, tokens: list[int]) -> None:
-        array = (llama_cpp.llama_token * len(tokens))(*tokens)
-        status = llama_cpp.llama_decode(
-            self._context, llama_cpp.llama_batch_get_one(array, len(tokens))
-        )
-        if status != 0:
-            raise ValueError(f"llama_decode must give 0, got {status}")
+def _decode(context: Any, batch: Any, tokens: list[int], position: int, texts: int) -> None:
+    batch.n_tokens = texts * len(tokens)
+    ids, positions, counts = batch.token, batch.pos, batch.n_seq_id
+    owners, is_wanted = batch.seq_id, batch.logits
+    for index in range(batch.n_tokens):
+        text, place = divmod(index, len(tokens))
+        ids[index], positions[index], counts[index] = tokens[place], position + place, 1
+        owners[index][0], is_wanted[index] = text, place + 1 == len(tokens)
+    status = llama_cpp.llama_decode(context, batch)
+    if status != 0:
+        raise ValueError(f"llama_decode must give 0, got {status}")

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 SEQUENCES = 4
 
 
-def _pretrained(name: str, folder: Path, dtype: torch.dtype) -> Any:
+def _pretrained(name: str, folder: Path, dtype: str) -> Any:
     """As the command writes it, with a head in bands and some layers wider than 2 bits."""
     if not folder.exists():
         words = ["quantize", name, "--bits=2", f"--sequences={SEQUENCES}", f"--output={folder}"]
@@ -42,7 +42,7 @@ def random_layer(in_features: int, out_features: int, bits: int) -> QuIPLinear:
     return QuIPLinear(state)
 
 
-def _llama_7b_widths(folder: Path, dtype: torch.dtype) -> Any:
+def _llama_7b_widths(folder: Path, dtype: str) -> Any:
     """Four blocks of random weights at 2 bits, and a head at 4."""
     config = transformers.AutoConfig.for_model("llama", num_hidden_layers=4)
     with torch.device("meta"):
@@ -53,7 +53,8 @@ def _llama_7b_widths(folder: Path, dtype: torch.dtype) -> Any:
             model.set_submodule(name, random_layer(layer.in_features, layer.out_features, bits))
     for name, empty in list(model.named_parameters()):
         values = torch.randn(empty.shape) if empty.dim() > 1 else torch.ones(empty.shape)
-        model.get_submodule(name.removesuffix(".weight")).weight = nn.Parameter(values.to(dtype))
+        model.get_submodule(name.removesuffix(".weight")).weight = nn.Parameter(values)
+    model.to(torch.float32 if dtype == "float32" else torch.bfloat16)
     model.model.rotary_emb = type(model.model.rotary_emb)(config)
     return model.eval()
 
@@ -64,7 +65,7 @@ def bytes_read(model: Any) -> int:
     return sum(part.nbytes for part in tensors - {*model.get_input_embeddings().parameters()})
 
 
-SUBJECTS: dict[str, Callable[[Path, torch.dtype], Any]] = {
+SUBJECTS: dict[str, Callable[[Path, str], Any]] = {
     "SmolLM2-135M": partial(_pretrained, "HuggingFaceTB/SmolLM2-135M-Instruct"),
     "SmolLM2-360M": partial(_pretrained, "HuggingFaceTB/SmolLM2-360M-Instruct"),
     "7B-widths": _llama_7b_widths,

@@ -3,6 +3,7 @@
 #include <ATen/ATen.h>
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 #include <functional>
 #include <limits>
@@ -42,23 +43,33 @@ Candidates likeliest(std::span<const float> scores, float best, const Sampling& 
 }
 
 Candidates at_least(std::span<const float> weights, float least) {
-  Candidates candidates(weights.size());
+  Candidates candidates(1 +
+                        std::ranges::count_if(weights, [&](float own) { return own >= least; }));
   size_t count = 0;
   for (size_t token = 0; token < weights.size(); ++token) {
     candidates[count] = {weights[token], static_cast<int32_t>(token)};
     count += weights[token] >= least ? 1 : 0;  // A branch would often be mispredicted.
   }
-  candidates.resize(count);
+  candidates.pop_back();
   return candidates;
 }
 
-/// Keeps the fewest that have the weight `wanted`, by halving the range in which the last one lies.
-void keep_nucleus(Candidates& candidates, double wanted) {
+/// Orders the likelier first, and of two that tie the earlier token.
+uint64_t rank_of(const Candidate& candidate) {
+  return uint64_t{~std::bit_cast<uint32_t>(candidate.weight)} << 32 |
+         static_cast<uint32_t>(candidate.token);
+}
+
+/// The rank of the last among the fewest that have the weight `wanted`. Each round halves the range
+/// in which it lies.
+uint64_t nucleus_end(Candidates candidates, double wanted) {
   auto kept = candidates.begin();
   auto dropped = candidates.end();
   while (dropped - kept > 1) {
     const auto middle = kept + (dropped - kept) / 2;
-    std::ranges::nth_element(kept, middle, dropped, std::greater(), &Candidate::weight);
+    std::nth_element(kept, middle, dropped, [](const Candidate& one, const Candidate& other) {
+      return rank_of(one) < rank_of(other);
+    });
     const double weight = total_weight({kept, middle});
     if (weight >= wanted) {
       dropped = middle;
@@ -67,7 +78,7 @@ void keep_nucleus(Candidates& candidates, double wanted) {
       wanted -= weight;
     }
   }
-  candidates.erase(dropped, candidates.end());
+  return rank_of(*kept);
 }
 
 }  // namespace
@@ -98,11 +109,13 @@ int64_t sample(const at::Tensor& scores, const Sampling& sampling, double draw) 
     const double least = std::min((1 - sampling.top_p) * total / double(all.numel()), 1.0);
     candidates = at_least(values_of(weights), static_cast<float>(std::max(least, sampling.min_p)));
   }
-  if (sampling.top_p < 1) keep_nucleus(candidates, sampling.top_p * total);
+  const uint64_t end =
+      sampling.top_p < 1 ? nucleus_end(candidates, sampling.top_p * total) : UINT64_MAX;
   std::erase_if(candidates, [&](const Candidate& own) {
-    return own.weight < sampling.min_p || own.weight == 0;
+    return rank_of(own) > end || own.weight < sampling.min_p || own.weight == 0;
   });
 
+  // They are still in the vocabulary's order, so a draw does not depend on how the others went.
   double left = draw * total_weight(candidates);
   for (const Candidate& candidate : candidates) {
     left -= candidate.weight;

@@ -60,6 +60,9 @@ def letters():
     backend.decoder = decoders.Fuse()
     backend.add_special_tokens(["<turn>"])
     template = "{% for message in messages %}{{ message.content }}<turn>{% endfor %}"
+    template += (
+        "{{ (tools or messages[0].tool_calls) and [tools, messages[0].tool_calls] | tojson or '' }}"
+    )
     return transformers.PreTrainedTokenizerFast(tokenizer_object=backend, chat_template=template)
 
 

@@ -47,6 +47,12 @@ def test_even_draws_give_transformers_distribution(seed, monkeypatch):
     assert (shares - expected.double().softmax(-1)).abs().max() < 1.01 / DRAWS
 
 
+def test_a_token_never_has_a_score_that_rules_it_out():
+    choose = Chooser([stock.TopPLogitsWarper(0.5)], samples=True, device=TOKENS.device)
+    tokens, scores = choose(TOKENS.expand(200, -1), torch.zeros(200, 60), scored=True)
+    assert scores.isinf().any() and scores.gather(1, tokens).isfinite().all()
+
+
 def test_tokens_that_tie_with_the_last_of_the_top_stay():
     scores = torch.tensor([1.0, 0, 1, 1])
     assert [ops._sample(scores, draw, top_k=2) for draw in (0.1, 0.5, 0.9)] == [0, 2, 3]

@@ -86,6 +86,26 @@ def test_a_marker_in_a_message_stays_text(ask):
     assert ask("a<turn>b").usage.prompt_tokens == len("a<turn>b") + 1
 
 
+def test_so_does_one_in_a_tool_or_its_call(client, folder):
+    def prompt_tokens(text):
+        tool = {"type": "function", "function": {"name": "f", "description": text}}
+        call = {
+            "type": "function",
+            "id": "1",
+            "function": {"name": "f", "arguments": json.dumps({text: text})},
+        }
+        messages = [{"role": "assistant", "tool_calls": [call]}]
+        return client.chat.completions.create(
+            model=str(folder), messages=messages, tools=[tool], max_tokens=1
+        ).usage.prompt_tokens
+
+    assert prompt_tokens("<turn>") == prompt_tokens("(turn)") == prompt_tokens("(tur)") + 3
+
+
+def test_a_bias_may_be_a_whole_number(ask):
+    assert text_of(ask("Why?", logit_bias={str(letters().encode("z")[0]): 100})) == "z" * 12
+
+
 def settings(**values):
     return {"extra_body": {"generation_config": json.dumps(values)}}
 

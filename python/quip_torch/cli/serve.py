@@ -84,20 +84,19 @@ class _Loader(ModelLoader):
 
 def _render_text(chats: Chats, render: Any, messages: list[Any], **options: Any) -> Any:
     """Takes the place of a tokenizer's `apply_chat_template`, so that markers stay text."""
-    options |= {"tokenize": False, "return_dict": False}
+    options |= {
+        "tokenize": False,
+        "return_dict": False,
+        "tools": chats.cut_all(options.get("tools")),
+    }
     tokens = torch.tensor([chats.encode(render(chats.cut(messages), **options))])
     return BatchEncoding({"input_ids": tokens, "attention_mask": torch.ones_like(tokens)})
 
 
 def _render_parts(chats: Chats, render: Any, messages: list[Any], **options: Any) -> Any:
     """The same for a processor, which encodes the text itself, and so cannot keep a marker text."""
-    for message in messages:
-        for part in message["content"]:
-            plain = [{"role": message["role"], "content": part.get("text", "")}]
-            if chats.cut(plain) != plain:
-                raise ValueError(
-                    "a message to a multimodal model must hold none of its special tokens"
-                )
+    if chats.cut(messages) != messages or chats.cut_all(tools := options.get("tools")) != tools:
+        raise ValueError("a request to a multimodal model must hold none of its special tokens")
     return render(messages, **options)
 
 
@@ -105,6 +104,8 @@ def _generate(model: LanguageModel, **options: Any) -> Any:
     for name, value in options.items():
         if name not in _ALLOWED and not isinstance(value, torch.Tensor):
             raise ValueError(f"a request may set only sampling and stopping, got {name!r}")
+    if isinstance(biases := options.get("sequence_bias"), dict):  # OpenAI's are whole numbers.
+        options["sequence_bias"] = {tokens: float(bias) for tokens, bias in biases.items()}
     length = options["input_ids"].shape[-1]
     if strings := options.get("stop_strings", model.generation_config.stop_strings):
         stop = generate.StopStrings(strings, options["tokenizer"], length)

@@ -39,15 +39,17 @@ class Chooser:
     ) -> tuple[Tensor, Tensor | None]:
         """Each text's token, (texts, 1), and if `scored` the scores after every processor."""
         scores = self._first(tokens, logits)
-        return self._choose(scores), self._warpers(tokens, scores) if scored else None
+        if not scored:
+            return self._choose(scores, self._settings), None
+        # Of tokens that tie at top_p's limit, the scores may keep others than `_sample` would.
+        scores = self._warpers(tokens, scores)
+        return self._choose(scores, {}), scores
 
-    def _choose(self, scores: Tensor) -> Tensor:
+    def _choose(self, scores: Tensor, settings: dict[str, Any]) -> Tensor:
         if self._on_cpu and self._samples:
             draws = torch.rand(len(scores), dtype=torch.float64, device="cpu").tolist()
             rows = zip(scores, draws, strict=True)
-            return torch.tensor(
-                [[ops._sample(*row, **self._settings)] for row in rows], device="cpu"
-            )
+            return torch.tensor([[ops._sample(*row, **settings)] for row in rows], device="cpu")
         if self._on_cpu:  # numpy's is vectorized, and ten times as fast as torch's.
             return torch.from_numpy(scores.numpy().argmax(-1)[:, None])
         if self._samples:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from quip_torch.language import text
@@ -82,11 +83,17 @@ class Chats:
         self._in_others = _first_characters(_markers(tokenizer, turns + template))
 
     def cut(self, messages: list[Message]) -> list[Message]:
-        def cut(message: Message) -> str:
-            markers = self._in_answers if message["role"] == "assistant" else self._in_others
-            return markers.sub(rf"\g<0>{_CUT}", message["content"])
+        """All of each message, such as its tool calls."""
+        return [self.cut_all(each, each["role"] == "assistant") for each in messages]
 
-        return [message | {"content": cut(message)} for message in messages]
+    def cut_all(self, value: Any, is_answer: bool = False) -> Any:
+        """Every string of a value from JSON."""
+        if isinstance(value, str):
+            return (self._in_answers if is_answer else self._in_others).sub(rf"\g<0>{_CUT}", value)
+        cut = partial(self.cut_all, is_answer=is_answer)
+        if isinstance(value, dict):
+            return {cut(name): cut(part) for name, part in value.items()}
+        return list(map(cut, value)) if isinstance(value, list) else value
 
     def as_text(self, document: str | list[Message]) -> str:
         """A file's text or conversation, for `encode`."""
