@@ -102,6 +102,12 @@ def test_so_does_one_in_a_tool_or_its_call(client, folder):
     assert prompt_tokens("<turn>") == prompt_tokens("(turn)") == prompt_tokens("(tur)") + 3
 
 
+def test_a_temperature_samples_though_the_model_does_not_by_default(ask):
+    texts = [text_of(ask("Why?", temperature=2, seed=seed)) for seed in (1, 1, 2)]
+    assert texts[0] == texts[1] != texts[2]
+    assert text_of(ask("Why?", temperature=None)) == text_of(ask("Why?", temperature=0))
+
+
 def test_a_bias_may_be_a_whole_number(ask):
     assert text_of(ask("Why?", logit_bias={str(letters().encode("z")[0]): 100})) == "z" * 12
 

@@ -1,7 +1,7 @@
 // The product of many tokens, on the int8 tensor cores.
 //
 // A sum does not care in which order it meets the columns, and any row of mma can stand for any row
-// of the layer. So each lane decodes whole tiles of the stored layout, just as for dp4a, and no
+// of the layer. So each lane decodes whole tiles, just as they are stored, and no
 // level ever moves between lanes or through shared memory. In one chunk of a warp's 32 rows:
 //
 //   lane t of group g   decodes rows 4g to 4g + 3 of tile t

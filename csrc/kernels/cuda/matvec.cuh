@@ -21,7 +21,7 @@ struct Stretch {
 
   __device__ Stretch(const Layer& layer, const Range& rows_of_tiles)
       : tiles_down(rows_of_tiles.size()),
-        tiles_across((static_cast<unsigned>(layer.input.width) + kTileColumns - 1) / kTileColumns) {
+        tiles_across((static_cast<int>(layer.input.width) + kTileColumns - 1) / kTileColumns) {
     const int row_bytes = tiles_across * layer.coding.bits * kPlaneBytes;
     codes = layer.codes + int64_t{rows_of_tiles.first} * row_bytes;
     bytes = tiles_down * row_bytes;

@@ -106,6 +106,8 @@ def _generate(model: LanguageModel, **options: Any) -> Any:
             raise ValueError(f"a request may set only sampling and stopping, got {name!r}")
     if isinstance(biases := options.get("sequence_bias"), dict):  # OpenAI's are whole numbers.
         options["sequence_bias"] = {tokens: float(bias) for tokens, bias in biases.items()}
+    if options.get("temperature") != model.generation_config.temperature:
+        options.setdefault("do_sample", True)  # Otherwise the request's would have no effect.
     length = options["input_ids"].shape[-1]
     if strings := options.get("stop_strings", model.generation_config.stop_strings):
         stop = generate.StopStrings(strings, options["tokenizer"], length)
