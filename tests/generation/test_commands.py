@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
-from families import VOCABULARY, eager_model, letters, worst_error
+from families import INT8_ERROR, VOCABULARY, eager_model, letters, worst_error
 from quip_torch import cli
 from quip_torch.cli import chat, generate
 from quip_torch.library import ops
@@ -52,4 +52,4 @@ def test_chat_goes_on_from_its_cache(flag, rewrites_answers, tmp_path, monkeypat
     monkeypatch.setattr("sys.stdin", io.StringIO("Why is the sky blue?\nWhy?\nHow?\n"))
     assert cli.main(["chat", str(tmp_path), "--tokens=6", flag]) == 0, capsys.readouterr().err
     assert cached == ([0, 23, 31] if rewrites_answers else [0, 26, 38])
-    assert max(errors) < 0.2
+    assert max(errors) < INT8_ERROR

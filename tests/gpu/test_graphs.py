@@ -9,7 +9,15 @@ import pytest
 import quip_torch
 import torch
 import transformers
-from families import CONTEXT, dense_model, eager_model, generated, prompt_of, worst_error
+from families import (
+    CONTEXT,
+    INT8_ERROR,
+    dense_model,
+    eager_model,
+    generated,
+    prompt_of,
+    worst_error,
+)
 from quip_torch import cli
 from quip_torch.generation import checks, graph, loop
 from tokenizers import Tokenizer, models, pre_tokenizers
@@ -19,9 +27,6 @@ pytestmark = [
     pytest.mark.filterwarnings("error:quip. .*eager mode"),
     pytest.mark.usefixtures("graphs"),
 ]
-
-# Two roundings of the same activations to int8 differ by about so much, at the worst logit.
-INT8_ERROR = 0.2
 
 _compiled = {}
 

@@ -23,10 +23,7 @@ struct PermuteLookup {
                                                  int half) const {
     const auto four = [&](int first, int step) {
       uint32_t entries = 0;
-      for (int i = 0; i < 4; ++i) {
-        const int index = first + i * step;
-        entries |= (((index < 8 ? table.low : table.high) >> (index % 8 * 8)) & 0xff) << (8 * i);
-      }
+      for (int i = 0; i < 4; ++i) entries |= entry_of(table, first + i * step) << (8 * i);
       return entries;
     };
     // Only one word can be part of the instruction. The other must not look like a constant, or the

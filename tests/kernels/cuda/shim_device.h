@@ -133,14 +133,6 @@ inline void mma_bfloat16(const uint4& a, uint32_t b0, uint32_t b1, float (&c)[4]
   mma_bfloat16(words, b0, b1, c, site);
 }
 
-inline int dot_bytes(uint32_t unsigned_bytes, uint32_t signed_bytes, int sum) {
-  for (int shift = 0; shift < 32; shift += 8) {
-    sum +=
-        static_cast<uint8_t>(unsigned_bytes >> shift) * static_cast<int8_t>(signed_bytes >> shift);
-  }
-  return sum;
-}
-
 /// PTX's prmt.b32 in its default mode.
 inline uint32_t permute_bytes(uint32_t low, uint32_t high, uint32_t selectors) {
   uint32_t bytes = 0;

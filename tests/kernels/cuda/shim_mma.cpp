@@ -54,15 +54,6 @@ constexpr Holders kHolders = [] {
   return holders;
 }();
 
-int32_t dot(uint32_t unsigned_bytes, uint32_t signed_bytes) {
-  int32_t sum = 0;
-  for (int shift = 0; shift < 32; shift += 8) {
-    sum +=
-        static_cast<uint8_t>(unsigned_bytes >> shift) * static_cast<int8_t>(signed_bytes >> shift);
-  }
-  return sum;
-}
-
 /// What mma adds to element i of this lane's c, once each lane has offered its `a_registers` of A
 /// and then those of B.
 int32_t product(const shim::Offers& offers, int a_registers, int depth, int i) {
@@ -71,8 +62,8 @@ int32_t product(const shim::Offers& offers, int a_registers, int depth, int i) {
   for (int four = 0; four < depth / 4; ++four) {
     const Holders::Register in_a = kHolders.a[place.row][four];
     const Holders::Register in_b = kHolders.b[place.column][four];
-    sum +=
-        dot(offers.word(in_a.lane, in_a.index), offers.word(in_b.lane, a_registers + in_b.index));
+    sum = dot_bytes(offers.word(in_a.lane, in_a.index),
+                    offers.word(in_b.lane, a_registers + in_b.index), sum);
   }
   return sum;
 }
@@ -99,8 +90,9 @@ void finish(const Wgmma& product) {
     for (int four = 0; four < 8; ++four) {
       const int address = product.offset + 128 * (i / 4 * 8 + place.column) + 4 * four;
       const unsigned char* b = shim::position.shared + (address ^ (address >> 3 & 0x70));
-      product.c[i / 4][i % 4] +=
-          dot(product.rows[place.row / 8][four], *reinterpret_cast<const uint32_t*>(b));
+      int32_t& sum = product.c[i / 4][i % 4];
+      sum =
+          dot_bytes(product.rows[place.row / 8][four], *reinterpret_cast<const uint32_t*>(b), sum);
     }
   }
 }

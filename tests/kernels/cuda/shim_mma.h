@@ -7,6 +7,14 @@
 
 namespace quip::kernels::cuda {
 
+inline int dot_bytes(uint32_t unsigned_bytes, uint32_t signed_bytes, int sum) {
+  for (int shift = 0; shift < 32; shift += 8) {
+    sum +=
+        static_cast<uint8_t>(unsigned_bytes >> shift) * static_cast<int8_t>(signed_bytes >> shift);
+  }
+  return sum;
+}
+
 /// As in kernels/cuda/device.cuh. Every lane of a warp must make the same call.
 bool has_m16n8k32();
 void mma_m16n8k32(const uint32_t (&a)[4], const uint32_t (&b)[2], int32_t (&c)[4],
