@@ -5,6 +5,7 @@
 #include "bench/parts.h"
 #include "kernels/cpu/work.h"
 #include "ops/kernel.h"
+#include "rounding/threads.h"
 
 namespace quip::bench {
 namespace {
@@ -69,7 +70,7 @@ BareDots bare_dots([[maybe_unused]] std::string_view kernel) {
 template <typename Body>
 void share_rows(int64_t rows, int64_t row_bytes, const Body& body) {
   constexpr int64_t kTaskBytes = 32 << 10;
-  const kernels::cpu::Threads threads = ops::aten_threads();
+  const kernels::cpu::Threads threads = aten_threads();
   kernels::cpu::Work(threads, rows, row_bytes, kTaskBytes, /*most=*/rows)
       .share([&](int64_t /*task*/, int64_t first, int64_t last) { body(first, last); });
 }

@@ -12,6 +12,7 @@
 #include "kernels/cpu/convolution.h"
 #include "ops/kernel.h"
 #include "ops/registration.h"
+#include "rounding/threads.h"
 
 namespace quip {
 namespace ops {

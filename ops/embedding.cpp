@@ -7,6 +7,7 @@
 #include "format/state.h"
 #include "ops/kernel.h"
 #include "ops/registration.h"
+#include "rounding/threads.h"
 
 namespace quip {
 namespace ops {

@@ -1,6 +1,5 @@
 #include "ops/kernel.h"
 
-#include <ATen/Parallel.h>
 #include <pthread.h>
 #include <quip/ops.h>
 #include <quip/version.h>
@@ -36,15 +35,6 @@ const kernels::cpu::Kernel* chosen_kernel() {
     return find_kernel(name == nullptr ? "" : name);
   }();
   return chosen;
-}
-
-kernels::cpu::Threads aten_threads() {
-  return {.count = at::in_parallel_region() ? 1 : at::get_num_threads(),
-          .run = [](int64_t tasks, kernels::cpu::Threads::Task task, void* context) {
-            at::parallel_for(0, tasks, 1, [&](int64_t first, int64_t last) {
-              for (int64_t index = first; index < last; ++index) task(context, index);
-            });
-          }};
 }
 
 // A forked child would wait for ever for its parent's team of threads. Small dense layers hide that

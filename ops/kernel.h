@@ -13,7 +13,4 @@ const kernels::cpu::Kernel* find_kernel(std::string_view name);
 /// find_kernel of the environment variable QUIP_KERNEL, which is read once.
 const kernels::cpu::Kernel* chosen_kernel();
 
-/// ATen's pool, so that the host's set_num_threads holds and no second pool competes with it.
-kernels::cpu::Threads aten_threads();
-
 }  // namespace quip::ops

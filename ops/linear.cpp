@@ -9,6 +9,7 @@
 #include "base/checks.h"
 #include "ops/kernel.h"
 #include "ops/registration.h"
+#include "rounding/threads.h"
 
 namespace quip {
 namespace ops {

@@ -30,6 +30,18 @@ struct Ranks {
   }
   bool any(bool holds) const { return sum(int64_t{holds}) != 0; }
   bool all(bool holds) const { return !any(!holds); }
+  /// Does `work`, which makes no sum. If it throws a Failure on any rank, all the others throw an
+  /// Echo with the message `elsewhere`.
+  template <typename Failure, typename Echo = Failure, typename Work>
+  void together(const Work& work, const char* elsewhere) const {
+    try {
+      work();
+    } catch (const Failure&) {
+      any(true);
+      throw;
+    }
+    if (any(false)) throw Echo(elsewhere);
+  }
   /// Waits until every rank gets here.
   void barrier() const { sum(int64_t{0}); }
 };

@@ -20,6 +20,7 @@
 #include "ops/kernel.h"
 #include "ops/linear.h"
 #include "options/codings.h"
+#include "rounding/threads.h"
 
 namespace quip::cli {
 namespace {
@@ -66,7 +67,7 @@ void test_layers(const Kernel& tested) {
     for (const int64_t tokens : {1, 5, 70}) {
       const at::Tensor input = at::randn({tokens, state.in_features()});
       const ops::LinearCall call(input, state.tensors, state.header);
-      tested.linear(call.layers(), call.tokens(), ops::aten_threads());
+      tested.linear(call.layers(), call.tokens(), aten_threads());
       check_layer(state, input, call.output());
     }
   }

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "ops/kernel.h"
+#include "rounding/threads.h"
 
 namespace quip::generation {
 namespace {
@@ -63,7 +64,7 @@ void Text::attend(size_t layer, int64_t tokens, const float* queries, const floa
     keep(recorded_[2 * layer], keys, shape.key_width);
     keep(recorded_[2 * layer + 1], values, shape.value_width);
   }
-  caches_[layer].attend(queries, scoring, output, ops::aten_threads());
+  caches_[layer].attend(queries, scoring, output, aten_threads());
 }
 
 }  // namespace quip::generation

@@ -1,6 +1,6 @@
 # The torch-free kernels.
-add_library(quip_kernels OBJECT pack.cpp cpu/convolution.cpp cpu/cpu.cpp cpu/kv_cache.cpp
-  cpu/linear.cpp cpu/look_up.cpp cpu/one_token.cpp cpu/isa/portable.cpp)
+add_library(quip_kernels OBJECT pack.cpp cpu/convolution.cpp cpu/cpu.cpp cpu/dense.cpp
+  cpu/kv_cache.cpp cpu/linear.cpp cpu/look_up.cpp cpu/one_token.cpp cpu/isa/portable.cpp)
 target_include_directories(quip_kernels PUBLIC ${CMAKE_CURRENT_SOURCE_DIR}/..)
 target_compile_features(quip_kernels PUBLIC cxx_std_20)
 set_target_properties(quip_kernels PROPERTIES POSITION_INDEPENDENT_CODE ON)
@@ -25,6 +25,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   quip_add_isa(avx_vnni ${avx2} -mavxvnni)
   quip_add_isa(avx512 ${avx512})
   quip_add_isa(avx512_vnni ${avx512} -mavx512vnni)
+  quip_add_isa(avx512_bf16 ${avx512} -mavx512bf16)
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
   quip_add_isa(neon -march=armv8.2-a+dotprod)
   quip_add_isa(neon_i8mm -march=armv8.2-a+dotprod+i8mm)

@@ -6,11 +6,14 @@
 
 #include <algorithm>
 #include <numeric>
+#include <utility>
 
 #include "base/message.h"
 #include "base/modes.h"
 #include "format/crc32.h"
+#include "format/state.h"
 #include "model/job/estimate.h"
+#include "model/job/large_tensors.h"
 #include "model/job/ranks_guard.h"
 #include "model/job/selection.h"
 #include "model/tuning/distill.h"
@@ -63,6 +66,7 @@ void require_one_job(const Model& model, const Job& job) {
   require_same(format::crc32(job.describe()), "options");
   require_same(int64_t{job.options.work_folder().has_value()}, "use of work_folder");
   require_same(static_cast<int64_t>(model.batch_count), "number of batches");
+  require_same(static_cast<int64_t>(model.blocks.count), "blocks");
 }
 
 /// Launches a kernel on each device, so that one without any fails before the first batch.
@@ -87,20 +91,32 @@ void report_costs(const Model& model, const std::vector<double>& costs, Report& 
   }
 }
 
-Outcome run_stages(Model& model, const Job& job) {
-  const Options& options = job.options;
+/// All that needs no batch to run. Returns the held-out batches.
+std::vector<size_t> prepare(Model& model, const Job& job) {
   TORCH_CHECK_VALUE(model.batch_count > 0, "quip: batches must hold at least one batch, got none");
-  model.ranks = {options.collective().get()};
+  model.ranks = {job.options.collective().get()};
   if (model.ranks.size() > 1) require_one_job(model, job);
-  const std::vector<size_t> held_out = divide_batches(model, job);
+  std::vector<size_t> held_out = divide_batches(model, job);
   require_a_site(model.sites);
-  exclude_sites(model.sites, options);
+  exclude_sites(model.sites, job.options);
   require_a_site(model.sites);
   model.work_device = job.device;
   require_kernels(model);
   // A name without an index means the caller's current device, which other threads do not share.
   if (job.device) model.work_device = at::empty({0}, *job.device).device();
+  return held_out;
+}
 
+Plan plan_sites(Model& model, Survey& found, const Job& job) {
+  select_tables(model.sites, found, job.options);
+  Plan plan = make_plan(model.sites, found, job);
+  exclude_growing(model.sites, found, plan, job);
+  return plan;
+}
+
+Outcome run_stages(Model& model, const Job& job) {
+  const Options& options = job.options;
+  const std::vector<size_t> held_out = prepare(model, job);
   std::unique_ptr<WorkFolder> folder;
   if (options.work_folder()) folder = std::make_unique<WorkFolder>(model, job);
 
@@ -112,15 +128,19 @@ Outcome run_stages(Model& model, const Job& job) {
   }
   for (const size_t batch : held_out) objective.check(batch);
 
-  Survey found = survey(model, job.recipe.residual, options.progress(), [&](const Calls& calls) {
-    options.progress()({"estimate", 0, 0, estimate_memory(model, calls, job)});
+  Survey found = survey(model, job.recipe.residual, options.progress(), [&](const Survey& first) {
+    options.progress()({"estimate", 0, 0, estimate_memory(model, first, job)});
   });
-  if (folder) folder->check_batches(found);
-  select_tables(model.sites, found, options);
-  Plan plan = make_plan(model.sites, found, job);
-  exclude_growing(model.sites, found, plan, job);
+  if (folder) folder->check_batches(model, found);
+  Plan plan = plan_sites(model, found, job);
   std::vector<std::string> notes;
-  Guidance guidance = tuning::guide(model, found, job, objective, plan, notes);
+  if (model.blocks.bring && model.work_device) {
+    if (const std::string obstacle = try_travel(model, found); !obstacle.empty()) {
+      notes.push_back(c10::str("Only the layers' products ran on ", *model.work_device,
+                               ", because a block failed there (", obstacle, ")."));
+    }
+  }
+  Guidance guidance = tuning::guide(model, found, job, objective, folder.get(), plan, notes);
   Outcome outcome = calibrate(model, found, plan, job, std::move(guidance), folder.get());
   outcome.report.notes.insert(outcome.report.notes.end(), notes.begin(), notes.end());
   if (found.padding_kept) {
@@ -139,7 +159,7 @@ Outcome run_stages(Model& model, const Job& job) {
         tuning::distill(model, plan, job, objective, held_out, outcome.states, quality);
   }
   if (job.has_budget || job.tuning) {
-    report_costs(model, tuning::costs(model, objective, outcome.states, held_out, options),
+    report_costs(model, tuning::costs(model, objective, outcome.states, held_out, job),
                  outcome.report);
   }
   return outcome;
@@ -148,6 +168,7 @@ Outcome run_stages(Model& model, const Job& job) {
 }  // namespace
 
 Outcome quantize(Model& model, Options options) {
+  const RecycledMemory recycled;
   if (!options.collective()) return run_stages(model, Job(std::move(options)));
 
   const auto ranks = std::make_shared<RanksGuard>(options.collective());
@@ -157,6 +178,37 @@ Outcome quantize(Model& model, Options options) {
   model.ranks.barrier();
   announce.release();
   return outcome;
+}
+
+Report preview(Model& model, Options options, int64_t stretch) {
+  const Job job(std::move(options));
+  prepare(model, job);
+  const size_t batch_count = std::exchange(model.batch_count, 1);
+  Survey found = survey(model, /*finds_residuals=*/false, [](const Progress&) {});
+  model.batch_count = batch_count;
+  for (auto& entry : found.calls.front()) entry.second.input_bytes *= stretch;
+  // Other batches may reach these, such as a mixture's rarer experts.
+  for (size_t site = 0; site < model.sites.size(); ++site) {
+    if (model.sites[site].role == Role::kLinear && !model.sites[site].stays_dense() &&
+        !found.calls.front().contains(site))
+      found.order.insert(found.order.begin(), site);
+  }
+  const Plan plan = plan_sites(model, found, job);
+
+  Report report{.layers = {}, .notes = {estimate_memory(model, found, job)}};
+  for (size_t index = 0; index < model.sites.size(); ++index) {
+    const Site& site = model.sites[index];
+    LayerReport& row =
+        report.layers.emplace_back(dense_row(site.name, site.held.weight, site.dense_reason));
+    if (site.stays_dense() || plan[index].bits == 0) continue;
+    const SitePlan& entry = plan[index];
+    row.bits = entry.bits;
+    const double extra_bits = entry.asked_bits - static_cast<double>(entry.bits);
+    row.bytes = format::stored_bytes(row.out_features, row.in_features, site.held.bias.defined(),
+                                     entry.recipe(job)) +
+                static_cast<int64_t>(extra_bits * static_cast<double>(row.weights()) / 8);
+  }
+  return report;
 }
 
 }  // namespace quip::model

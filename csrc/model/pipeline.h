@@ -12,4 +12,8 @@ namespace quip::model {
 /// model is unchanged until the front end puts the states in place.
 Outcome quantize(Model& model, Options options);
 
+/// What `quantize` would do, judged by batch 0 alone, if every batch were `stretch` times as long.
+/// The report's rows have no errors, and its first note is the estimate of memory.
+Report preview(Model& model, Options options, int64_t stretch);
+
 }  // namespace quip::model

@@ -291,15 +291,28 @@ Job::Job(Options given) : options(std::move(given)) {
   tuning = resolve_tuning(preset, has_budget, options);
   device = resolve_device(options);
   guided = options.guided();
-  // The grid's recipes stay as they were published, and processes share no gradients.
-  if (!guided && (recipe.codebook == Codebook::kGrid || options.collective())) guided = false;
+  // The grid's recipes stay as they were published.
+  if (!guided && recipe.codebook == Codebook::kGrid) guided = false;
 
   refuse(options.size() && options.bits() != Options().bits(), "size",
          c10::str("bits=", options.bits(), "; each is a budget"));
   refuse(options.work_folder() && options.diagnostics(), "diagnostics",
          "work_folder, which does not keep them");
-  refuse(options.collective() && needs_gradients(), "two_sided, guided, recipe='best' or a budget",
-         "several processes, which share no gradients");
+  refuse(options.collective() && tuning, "recipe='best'", "several processes, which cannot tune");
+}
+
+void Job::without_fallback(const std::function<void()>& work) const {
+  require_unfailed();
+  try {
+    work();
+  } catch (...) {
+    *failure_ = std::current_exception();
+    throw;
+  }
+}
+
+void Job::require_unfailed() const {
+  if (*failure_) std::rethrow_exception(*failure_);
 }
 
 Recipe Job::recipe_for(int64_t bits, bool tied) const {

@@ -5,6 +5,9 @@
 #include <quip/options.h>
 
 #include <cstdint>
+#include <exception>
+#include <functional>
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -122,6 +125,11 @@ struct Job {
   /// The option `device`. Unset if that is the CPU.
   std::optional<at::Device> device;
 
+  /// Does work whose failure must end the job, such as a call of `progress`, even where a fallback
+  /// would swallow it. The fallback asks `require_unfailed` first, which throws that failure again.
+  void without_fallback(const std::function<void()>& work) const;
+  void require_unfailed() const;
+
   Recipe recipe_for(int64_t bits, bool tied) const;
   /// The head's width, or the one whose bytes it is allowed.
   int64_t head_bits() const;
@@ -132,6 +140,9 @@ struct Job {
   size_t held_out(size_t batch_count) const;
   /// A text that differs between any two jobs that would round a model differently.
   std::string describe() const;
+
+ private:
+  std::shared_ptr<std::exception_ptr> failure_ = std::make_shared<std::exception_ptr>();
 };
 
 /// One recipe of the options' job.

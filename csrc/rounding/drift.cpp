@@ -38,8 +38,11 @@ at::Tensor ShrunkFit::operator()(const at::Tensor& covariance, const at::Tensor&
   const at::Tensor full = full_.factorization.solve(covariance);
   const at::Tensor broad = broad_.factorization.solve(covariance);
   const at::Tensor rest = full - broad;
-  const at::Tensor broad_noise = row_dots(broad_.factorization.solve(noise), noise);
-  const at::Tensor rest_noise = row_dots(full_.factorization.solve(noise), noise) - broad_noise;
+  const auto found_in_noise = [&](const Regression& regression) {
+    return regression.factorization.half_solve(noise).square_().sum(0).to(at::kDouble);
+  };
+  const at::Tensor broad_noise = found_in_noise(broad_);
+  const at::Tensor rest_noise = found_in_noise(full_) - broad_noise;
   const at::Tensor broad_signal = row_dots(broad, covariance) - broad_noise;
   const at::Tensor rest_signal = row_dots(rest, covariance) - rest_noise;
 

@@ -8,14 +8,11 @@
 
 namespace quip::rounding {
 
-inline bool cpu_multiplies_bfloat16() {
-  return at::hasMKLDNN() && kernels::cpu::multiplies_bfloat16();
-}
-
 /// False for a 16-bit type that the tensor's CPU emulates, several times slower than float32.
 inline bool is_fast_type(const at::Tensor& tensor) {
   return !tensor.is_cpu() || tensor.element_size() != 2 ||
-         (tensor.scalar_type() == at::kBFloat16 && cpu_multiplies_bfloat16());
+         (tensor.scalar_type() == at::kBFloat16 && at::hasMKLDNN() &&
+          kernels::cpu::bfloat16_stage() != nullptr);
 }
 
 }  // namespace quip::rounding

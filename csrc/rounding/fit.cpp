@@ -120,7 +120,7 @@ double trial_loss(const at::Tensor& weight, const Factorization& hessian, const 
 }
 
 Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
-              const Recipe& recipe, const OutputHessian& outputs) {
+              const Recipe& recipe, const OutputHessian& outputs, double output_damping) {
   const auto fit_rows = row_fitter(weight, hessian, encoder, recipe);
   const int64_t planes = kernels::column_tiles(weight.size(0)) * recipe.bits;
   at::Tensor words = at::zeros({weight.size(1), planes, 4}, weight.options().dtype(at::kByte));
@@ -134,21 +134,28 @@ Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Enco
     return part;
   };
 
+  // Each rank leaves the others' rows zero, so a sum gathers them.
+  const Ranks& ranks = recipe.ranks;
   if (outputs.matrix.defined()) {
-    round_two_sided(weight, outputs, [&](const at::Tensor& rows, const at::Tensor& targets) {
-      const FittedRows part = fill(rows, targets);
-      return part.centred * part.scale;
-    });
+    const auto round_rows = [&](const at::Tensor& rows, const at::Tensor& targets) {
+      const at::Tensor rounded = at::zeros_like(targets);
+      if (const auto [first, last] = ranks.share_of(rows.size(0)); first < last) {
+        const FittedRows part =
+            fill(rows.slice(0, first, last), targets.slice(1, first, last).contiguous());
+        rounded.slice(1, first, last).addcmul_(part.centred, part.scale);
+      }
+      return ranks.sum(rounded);
+    };
+    round_two_sided(weight, outputs, output_damping, round_rows);
   } else {
-    const auto [own_first, own_last] = recipe.ranks.share_of(weight.size(1));
+    const auto [own_first, own_last] = ranks.share_of(weight.size(1));
     for_each_band(own_first, own_last, band_rows(weight), [&](int64_t first, int64_t last) {
       fill(at::arange(first, last, weight.options().dtype(at::kLong)),
            weight.slice(1, first, last).contiguous());
     });
-    // Each rank has left the others' rows zero, so a sum gathers them.
-    for (const at::Tensor& part : {words, scale, zero}) {
-      if (part.defined()) recipe.ranks.sum(part);
-    }
+  }
+  for (const at::Tensor& part : {words, scale, zero}) {
+    if (part.defined()) ranks.sum(part);
   }
   return {tiles_of(words, recipe.bits), scale, zero};
 }

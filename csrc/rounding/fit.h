@@ -23,6 +23,6 @@ double trial_loss(const at::Tensor& weight, const Factorization& hessian, const 
 
 /// `weight` is transposed, (columns, rows). With a matrix in `outputs`, the rounding is two-sided.
 Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Encoder& encoder,
-              const Recipe& recipe, const OutputHessian& outputs = {});
+              const Recipe& recipe, const OutputHessian& outputs = {}, double output_damping = 0);
 
 }  // namespace quip::rounding

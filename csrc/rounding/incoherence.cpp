@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "rounding/codebooks/encoder.h"
+#include "rounding/linear_algebra.h"
 #include "rounding/rescaling.h"
 
 namespace quip::rounding {
@@ -22,10 +23,16 @@ at::Tensor rotate_outputs(const at::Tensor& matrix, const Transforms& transforms
   return transforms.output.dual().apply(scale.defined() ? matrix / scale.unsqueeze(1) : matrix);
 }
 
-/// R S H S Rᵀ, where S is `scale`, or undefined for none.
-at::Tensor conjugate(const at::Tensor& hessian, const at::Tensor& scale, const Rotation& rotation) {
-  const at::Tensor scaled = scale.defined() ? (hessian * scale).mul_(scale.unsqueeze(1)) : hessian;
-  return rotation.apply(rotation.apply(scaled).t()).contiguous();
+/// R S H S Rᵀ, where S is `scale`, or undefined for none. `order`, if defined, reorders it.
+at::Tensor conjugate(const at::Tensor& hessian, const at::Tensor& scale, const Rotation& rotation,
+                     const at::Tensor& order = {}) {
+  if (!scale.defined() && rotation.factors.empty() && !order.defined()) return hessian.clone();
+  const auto from_the_left = [&](const at::Tensor& matrix) {
+    const at::Tensor rotated =
+        rotation.apply(scale.defined() ? matrix * scale.unsqueeze(1) : matrix);
+    return order.defined() ? rotated.index_select(0, order) : rotated;
+  };
+  return from_the_left(row_major(from_the_left(hessian).t())).contiguous();
 }
 
 /// Returns what it added to the diagonal.
@@ -62,15 +69,17 @@ Transforms draw_transforms(const at::Tensor& weight, const Recipe& recipe,
 
 at::Tensor rotate_weight(const at::Tensor& weight, const Transforms& transforms) {
   const at::Tensor rows = rotate_outputs(weight / transforms.in_scale, transforms);
-  return transforms.input.dual().apply(rows.t()).contiguous();
+  return row_major(transforms.input.dual().apply(rows.t()));
 }
 
 at::Tensor rotate_covariance(const at::Tensor& covariance, const Transforms& transforms) {
   return transforms.input.apply(rotate_outputs(covariance * transforms.in_scale, transforms).t());
 }
 
-at::Tensor rotate_output_hessian(const at::Tensor& hessian, const Transforms& transforms) {
-  return conjugate(hessian, transforms.out_scale, transforms.output);
+OutputHessian rotate_output_hessian(const OutputHessian& outputs, const Transforms& transforms) {
+  const bool changes = transforms.out_scale.defined() || !transforms.output.factors.empty();
+  if (!outputs.matrix.defined() || !changes) return outputs;
+  return {conjugate(outputs.matrix, transforms.out_scale, transforms.output), outputs.tokens};
 }
 
 DampedHessian rotate_hessian(const at::Tensor& hessian, const Transforms& transforms,
@@ -85,9 +94,8 @@ DampedHessian rotate_hessian(const at::Tensor& hessian, const Transforms& transf
   while (damping <= kMostDamping) {
     at::Tensor rotated = recipe.damp_first ? hessian.clone() : hessian;
     if (recipe.damp_first) damp_in_place(rotated, damping);
-    rotated = conjugate(rotated, transforms.in_scale, transforms.input);
+    rotated = conjugate(rotated, transforms.in_scale, transforms.input, order);
     const double ridge = !recipe.damp_first || padded ? damp_in_place(rotated, damping) : 0;
-    if (order.defined()) rotated = rotated.index_select(0, order).index_select(1, order);
     if (auto factorization = Factorization::of(rotated)) {
       return {std::move(rotated), *std::move(factorization), damping, order, ridge};
     }

@@ -7,6 +7,7 @@
 #include "options/recipe.h"
 #include "rounding/ldlq.h"
 #include "rounding/quantized_matrix.h"
+#include "rounding/two_sided.h"
 
 namespace quip::rounding {
 
@@ -21,8 +22,9 @@ at::Tensor rotate_weight(const at::Tensor& weight, const Transforms& transforms)
 /// The same for the covariance (m, n) of some outputs with the inputs.
 at::Tensor rotate_covariance(const at::Tensor& covariance, const Transforms& transforms);
 
-/// The curvature (m, m) of a loss in the outputs, as that in the rows of the rotated matrix.
-at::Tensor rotate_output_hessian(const at::Tensor& hessian, const Transforms& transforms);
+/// The curvature of a loss in the outputs, as that in the rows of the rotated matrix. It must be of
+/// one group, unless the transforms leave the outputs as they are.
+OutputHessian rotate_output_hessian(const OutputHessian& outputs, const Transforms& transforms);
 
 /// The Hessian of the rotated inputs, with its columns in the order of their rounding.
 struct DampedHessian {

@@ -5,7 +5,7 @@
 #include "base/dispatch.h"
 #include "base/exact_math.h"
 #include "kernels/layout.h"
-#include "rounding/triangular.h"
+#include "rounding/linear_algebra.h"
 
 namespace quip::rounding {
 namespace {
@@ -33,7 +33,7 @@ void round_recursively(const at::Tensor& target, const at::Tensor& error,
   const auto second = [&](const at::Tensor& matrix, int dim) { return matrix.slice(dim, half); };
 
   round_recursively(first(target, 0), first(error, 0), first(first(feedback, 0), 1), bits);
-  second(target, 0).addmm_(first(second(feedback, 0), 1), first(error, 0));
+  add_product(second(target, 0), first(second(feedback, 0), 1), first(error, 0));
   round_recursively(second(target, 0), second(error, 0), second(second(feedback, 0), 1), bits);
 }
 
@@ -49,7 +49,7 @@ void check_hessian(const at::Tensor& hessian) {
   const double tolerance = hessian.element_size() == 2 ? 1e-2 : 1e-4;
   const at::Tensor wide = hessian.element_size() == 2 ? hessian.to(at::kFloat) : hessian;
   const at::Tensor size = wide.diagonal().sqrt();
-  const at::Tensor excess = (wide.t().contiguous() - wide).abs_().addr_(size, size, 1, -tolerance);
+  const at::Tensor excess = (row_major(wide.t()) - wide).abs_().addr_(size, size, 1, -tolerance);
   if (excess.max().item<double>() <= 0) return;
   const auto worst = excess.argmax().item<int64_t>();
   const int64_t row = worst / hessian.size(0);
@@ -60,24 +60,25 @@ void check_hessian(const at::Tensor& hessian) {
 }
 
 std::optional<Factorization> Factorization::of(const at::Tensor& hessian) {
-  // Reversing rows and columns turns Cholesky's lower factor into the upper one needed here.
-  const auto [lower, failure] = at::linalg_cholesky_ex(hessian.flip({0, 1}));
-  if (failure.item<int>() != 0 || !all_finite(lower.diagonal())) return std::nullopt;
+  const at::Tensor root = hessian.clone(at::MemoryFormat::Contiguous);
+  if (!factor_in_place(root)) return std::nullopt;
 
   Factorization result;
-  const at::Tensor root = lower.t().flip({0, 1}).contiguous();
   result.pivots_ = root.diagonal().unsqueeze(1).clone();
   result.feedback_ = root.div_(result.pivots_);
   return result;
 }
 
+at::Tensor Factorization::half_solve(const at::Tensor& columns) const {
+  const at::Tensor half = columns.clone(at::MemoryFormat::Contiguous);
+  solve_in_place(feedback_.t(), /*is_upper=*/true, half);
+  return half.div_(pivots_);
+}
+
 at::Tensor Factorization::solve(const at::Tensor& columns) const {
-  const auto substitute = [](const at::Tensor& triangle, const at::Tensor& values, bool upper) {
-    return at::linalg_solve_triangular(triangle, values, upper, /*left=*/true,
-                                       /*unitriangular=*/true);
-  };
-  const at::Tensor half = substitute(feedback_.t(), columns, /*upper=*/true);
-  return substitute(feedback_, half / pivots_.square(), /*upper=*/false);
+  at::Tensor result = half_solve(columns).div_(pivots_);
+  solve_in_place(feedback_, /*is_upper=*/false, result);
+  return result;
 }
 
 at::Tensor Factorization::whiten(const at::Tensor& columns) const {

@@ -20,6 +20,8 @@ class Factorization {
 
   /// H⁻¹ columns.
   at::Tensor solve(const at::Tensor& columns) const;
+  /// R⁻¹ columns: c H⁻¹ cᵀ is the squared norm of R⁻¹ c.
+  at::Tensor half_solve(const at::Tensor& columns) const;
   /// Rᵀ columns: the proxy loss of a row's error e is the squared norm of Rᵀ e.
   at::Tensor whiten(const at::Tensor& columns) const;
 

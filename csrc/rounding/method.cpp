@@ -13,8 +13,8 @@
 #include "rounding/diagnostics.h"
 #include "rounding/drift.h"
 #include "rounding/fit.h"
+#include "rounding/linear_algebra.h"
 #include "rounding/problem.h"
-#include "rounding/triangular.h"
 
 namespace quip::rounding {
 namespace {
@@ -27,9 +27,9 @@ class ProxyLoss {
   }
 
   double operator()(const at::Tensor& matrix) const {
-    constexpr int64_t kRows = 4096;
+    constexpr int64_t kRows = 1024;
     const int64_t step = std::max<int64_t>(1, matrix.size(0) / kRows);
-    const at::Tensor rows = matrix.slice(0, 0, matrix.size(0), step).t().contiguous();
+    const at::Tensor rows = row_major(matrix.slice(0, 0, matrix.size(0), step).t());
     const at::Tensor of_rows = lower_mm(half_, rows).mul_(rows).sum(0);
     return std::max(
         0.0, 2 * of_rows.mean(at::kDouble).item<double>() * static_cast<double>(matrix.size(0)));
@@ -57,7 +57,7 @@ at::Tensor rotated_target(const Problem& problem, const DampedHessian& hessian, 
     const auto rotated = [&](const at::Tensor& drift) {
       const at::Tensor at_outputs = problem.drift_at == DriftAt::kOutputs
                                         ? drift.slice(0, first, last)
-                                        : at::mm(problem.weight.slice(0, first, last), drift);
+                                        : product(problem.weight.slice(0, first, last), drift);
       return hessian.in_order(rotate_covariance(at_outputs, transforms));
     };
     // A step towards the least-squares map from these inputs to the dense model's outputs.
@@ -94,7 +94,7 @@ bool grid_loses_less(const at::Tensor& target, const Factorization& hessian, con
 
 /// Rounds each band of rows, and sets the rows' scales. Empty if the recipe should give way to the
 /// grid.
-std::optional<Result> round_bands(Problem& problem, const at::Tensor& output_hessian) {
+std::optional<Result> round_bands(Problem& problem, const OutputHessian& outputs) {
   Result result{.matrix = {.transforms = problem.transforms}};
   Transforms& transforms = result.matrix.transforms;
   std::vector<at::Tensor> scales;
@@ -113,10 +113,8 @@ std::optional<Result> round_bands(Problem& problem, const at::Tensor& output_hes
 
     if (recipe.grid_if_better && grid_loses_less(target, factorization, *encoder, recipe))
       return {};
-    OutputHessian outputs{.damping = problem.output_damping};
-    if (output_hessian.defined())
-      outputs.matrix = rotate_output_hessian(output_hessian, transforms);
-    const Fit fit = fit_codes(target, factorization, *encoder, recipe, outputs);
+    const Fit fit = fit_codes(target, factorization, *encoder, recipe,
+                              rotate_output_hessian(outputs, transforms), problem.output_damping);
     result.matrix.bands.push_back({recipe.coding(), target.size(1), fit.codes});
     scales.push_back(fit.row_scale);
     transforms.row_zero = fit.row_zero;
@@ -129,9 +127,9 @@ std::optional<Result> round_bands(Problem& problem, const at::Tensor& output_hes
 /// Empty if the recipe should give way to the grid.
 std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& dense_bias,
                               const Moments& inputs, const Recipe& recipe, uint64_t seed,
-                              const at::Tensor& output_hessian) {
-  Problem problem(dense_weight, inputs, recipe, seed, output_hessian);
-  std::optional<Result> result = round_bands(problem, output_hessian);
+                              const OutputHessian& outputs) {
+  Problem problem(dense_weight, inputs, recipe, seed, outputs);
+  std::optional<Result> result = round_bands(problem, outputs);
   if (!result) return result;
   const at::Tensor& weight = problem.weight;
   QuantizedMatrix& matrix = result->matrix;
@@ -190,11 +188,11 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias) {
 }
 
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
-                const Recipe& recipe, uint64_t seed, const at::Tensor& output_hessian) {
+                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs) {
   const ExactMath exact;
   // The grid never gives way, so there are at most two attempts.
   for (Recipe tried = recipe;; tried = on_the_grid(tried)) {
-    if (std::optional<Result> result = attempt(weight, bias, inputs, tried, seed, output_hessian)) {
+    if (std::optional<Result> result = attempt(weight, bias, inputs, tried, seed, outputs)) {
       return *std::move(result);
     }
   }

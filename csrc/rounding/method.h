@@ -11,6 +11,7 @@
 #include "options/recipe.h"
 #include "rounding/quantized_matrix.h"
 #include "rounding/statistics.h"
+#include "rounding/two_sided.h"
 
 namespace quip::rounding {
 
@@ -31,8 +32,8 @@ std::string obstacle(const at::Tensor& weight);
 /// Throws unless `weight` (m, n) and `bias` (m, or undefined) can be quantized.
 void check_layer(const at::Tensor& weight, const at::Tensor& bias);
 
-/// With an `output_hessian` (m, m), the rounding is two-sided.
+/// With a matrix in `outputs`, the rounding is two-sided.
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
-                const Recipe& recipe, uint64_t seed, const at::Tensor& output_hessian = {});
+                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs = {});
 
 }  // namespace quip::rounding

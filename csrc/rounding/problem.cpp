@@ -36,9 +36,11 @@ Settings first_settings(const Moments& inputs, const Recipe& recipe) {
 }
 
 /// Gradients have heavy tails, so their Hessian needs more tokens than that of the inputs.
-double choose_output_damping(int64_t outputs, int64_t tokens, const Recipe& recipe) {
-  if (!recipe.shrinks_fits) return 0.5;
-  return std::clamp(12 * static_cast<double>(outputs) / static_cast<double>(tokens), 0.1, 2.0);
+double choose_output_damping(const OutputHessian& outputs, const Moments& inputs,
+                             const Recipe& recipe) {
+  if (!recipe.shrinks_fits || !outputs.matrix.defined()) return 0.5;
+  const auto tokens = static_cast<double>(outputs.tokens > 0 ? outputs.tokens : inputs.tokens);
+  return std::clamp(12 * static_cast<double>(outputs.matrix.size(1)) / tokens, 0.1, 2.0);
 }
 
 /// Zero if a few huge rows rule the mean, so that taking it off would enlarge most others.
@@ -49,21 +51,21 @@ at::Tensor choose_mean_row(const at::Tensor& weight) {
 }
 
 /// How much each row counts in the rescaling, or undefined if all count alike.
-at::Tensor row_gains(const Transforms& transforms, const at::Tensor& output_hessian,
+at::Tensor row_gains(const Transforms& transforms, const OutputHessian& outputs,
                      const Recipe& recipe) {
   if (recipe.balance) return transforms.out_scale.reciprocal();
-  return output_hessian.defined() ? relative(output_hessian.diagonal()).sqrt() : at::Tensor();
+  return outputs.matrix.defined() ? relative(outputs.diagonal()).sqrt() : at::Tensor();
 }
 
 }  // namespace
 
 Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
-                 const at::Tensor& output_hessian)
+                 const OutputHessian& outputs)
     : recipe(std::move(given)),
       generator(at::detail::createCPUGenerator(seed)),
       weight(plain_float32(dense_weight)),
       drift_at(inputs.drift_at),
-      output_damping(choose_output_damping(weight.size(0), inputs.tokens, recipe)) {
+      output_damping(choose_output_damping(outputs, inputs, recipe)) {
   check_hessian(inputs.covariance);
   const at::Tensor mean_row = recipe.bands.empty() ? at::Tensor() : choose_mean_row(weight);
   if (mean_row.defined() && !weight.any(1).all().item<bool>())
@@ -73,8 +75,8 @@ Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe g
 
   std::optional<Rescaling> rescaling;
   if (recipe.rescale)
-    rescaling.emplace(coded_rows(0, weight.size(0)), row_gains(transforms, output_hessian, recipe),
-                      inputs, recipe);
+    rescaling.emplace(coded_rows(0, weight.size(0)), row_gains(transforms, outputs, recipe), inputs,
+                      recipe);
   Settings settings = first_settings(inputs, recipe);
   if (!recipe.tied && !recipe.damp_first) {
     settings = search_settings(settings, inputs, transforms, rescaling ? &*rescaling : nullptr,

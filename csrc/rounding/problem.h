@@ -10,13 +10,14 @@
 #include "options/recipe.h"
 #include "rounding/incoherence.h"
 #include "rounding/statistics.h"
+#include "rounding/two_sided.h"
 
 namespace quip::rounding {
 
 struct Problem {
-  /// `output_hessian` (m, m), if defined, says how much each row matters.
+  /// `outputs`, if it has a matrix, says how much each row matters.
   Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
-          const at::Tensor& output_hessian = {});
+          const OutputHessian& outputs = {});
 
   /// The recipe's bands, or else one of all rows.
   std::vector<Band> bands() const;

@@ -4,6 +4,7 @@
 
 #include "base/bands.h"
 #include "base/exact_math.h"
+#include "rounding/linear_algebra.h"
 #include "rounding/packing.h"
 
 namespace quip::rounding {
@@ -17,7 +18,7 @@ at::Tensor leave_rotated_rows(const Transforms& transforms, const at::Tensor& co
 }  // namespace
 
 at::Tensor Transforms::weight_rows(const at::Tensor& coded, const at::Tensor& rows) const {
-  at::Tensor weights = input.apply_transposed(coded).t() * in_scale;
+  at::Tensor weights = row_major(input.apply_transposed(coded).t()) * in_scale;
   if (mean_row.defined()) weights = weights + mean_row;
   if (centre_output.defined()) {
     weights = weights.addr(centre_output.index_select(0, rows) - at::mv(weights, centre),

@@ -10,6 +10,7 @@
 #include "base/exact_math.h"
 #include "kernels/layer.h"
 #include "kernels/layout.h"
+#include "rounding/linear_algebra.h"
 
 namespace quip::rounding {
 namespace {
@@ -24,6 +25,7 @@ at::Tensor multiply_factors(at::Tensor columns, const std::vector<at::Tensor>& f
   const int64_t width = columns.size(0);
   const int64_t count = columns.size(1);
   int64_t outer = 1;
+  if (!factors.empty()) columns = row_major(columns);
   for (const at::Tensor& factor : factors) {
     const int64_t size = factor.size(0);
     const at::Tensor matrix = (transposed ? factor.t() : factor).to(columns.scalar_type());

@@ -8,26 +8,10 @@
 #include "base/bands.h"
 #include "base/devices.h"
 #include "base/exact_math.h"
-#include "rounding/fast_type.h"
+#include "rounding/linear_algebra.h"
 
 namespace quip::rounding {
 namespace {
-
-/// products += weightedᵀ x, which is symmetric, for about half the work: blocks above the diagonal
-/// are left out.
-void add_lower_products(const at::Tensor& products, const at::Tensor& weighted,
-                        const at::Tensor& x) {
-  constexpr int64_t kBlock = 384;
-  for_each_band(0, x.size(1), kBlock, [&](int64_t first, int64_t last) {
-    const at::Tensor block = products.slice(0, first, last).slice(1, 0, last);
-    const at::Tensor left = weighted.slice(1, first, last).t();
-    if (x.scalar_type() == products.scalar_type()) {
-      block.addmm_(left, x.slice(1, 0, last));
-    } else {
-      block.add_(at::mm(left, x.slice(1, 0, last)));
-    }
-  });
-}
 
 double weight_of(const at::Tensor& tokens, const at::Tensor& weights) {
   return weights.defined() ? weights.sum().item<double>() : static_cast<double>(tokens.size(0));
@@ -39,10 +23,6 @@ void mix_halves(const at::Tensor& first, const at::Tensor& second, double share)
   const at::Tensor& gap = second.neg_().add_(first);
   first.sub_(gap, 1 - share);
   gap.mul_(std::sqrt(share * (1 - share)));
-}
-
-at::Tensor mirrored(const at::Tensor& lower) {
-  return lower.tril_().tril(-1).t().contiguous().add_(lower);
 }
 
 }  // namespace
@@ -69,21 +49,17 @@ Statistics Statistics::undivided() {
   return statistics;
 }
 
-Statistics Statistics::rough() {
-  Statistics statistics = undivided();
-  statistics.is_rough_ = cpu_multiplies_bfloat16();
-  return statistics;
-}
-
 void Statistics::add(const at::Tensor& inputs, const at::Tensor& drift, const at::Tensor& weights) {
   const ExactMath exact;
+  // Rounding such inputs again adds no more noise than they have.
+  is_rough_ = is_rough_ || inputs.scalar_type() == at::kBFloat16;
   // Bounds the float32 copies, however large a batch is.
   constexpr int64_t kChunk = 2048;
   for_each_band(0, inputs.size(0), kChunk, [&](int64_t first, int64_t last) {
-    // BLAS would add in another order for other strides.
+    // A sum would add in another order for other strides.
     const at::Tensor wide_drift = float32_band(drift, first, last);
-    add_chunk(float32_band(inputs, first, last).contiguous(),
-              wide_drift.defined() ? wide_drift.contiguous() : wide_drift,
+    add_chunk(row_major(float32_band(inputs, first, last)),
+              wide_drift.defined() ? row_major(wide_drift) : wide_drift,
               float32_band(weights, first, last));
   });
 }
@@ -109,20 +85,26 @@ void Statistics::add_to(Sums& sums, const at::Tensor& inputs, const at::Tensor& 
     sums.inputs = at::zeros_like(origin_);
     sums.products = at::zeros({features, features}, inputs.options());
   }
+  // Both factors take the root of a token's weight, so that the products stay symmetric when they
+  // are rounded.
+  const at::Tensor roots = weights.defined() ? weights.sqrt().unsqueeze(1) : at::Tensor();
+  const auto total_of = [&](const at::Tensor& rooted) {
+    return roots.defined() ? at::mv(rooted.t(), roots.flatten()) : rooted.sum(0);
+  };
   const at::Tensor x = inputs - origin_;
-  const at::Tensor weighted = weights.defined() ? x * weights.unsqueeze(1) : x;
+  if (roots.defined()) x.mul_(roots);
   sums.weight += weight_of(inputs, weights);
-  sums.inputs += weighted.sum(0);
-  const at::ScalarType type = is_rough_ && x.is_cpu() ? at::kBFloat16 : at::kFloat;
-  add_lower_products(sums.products, weighted.to(type), x.to(type));
+  sums.inputs += total_of(x);
+  add_product(sums.products, x.t(), x, {.is_lower = true, .may_round = is_rough_});
 
   if (!drift.defined()) return;
   if (!sums.drift.defined()) {
     sums.drift = at::zeros_like(drift[0]);
     sums.drift_products = at::zeros({drift.size(1), features}, drift.options());
   }
-  sums.drift += weights.defined() ? at::mv(drift.t(), weights) : drift.sum(0);
-  sums.drift_products.addmm_(drift.t(), weighted);
+  const at::Tensor rooted = roots.defined() ? drift * roots : drift;
+  sums.drift += total_of(rooted);
+  add_product(sums.drift_products, rooted.t(), x, {.may_round = is_rough_});
 }
 
 Moments Statistics::finish(const Ranks& ranks, const at::Tensor& like, int64_t drift_rows) {

@@ -41,8 +41,6 @@ class Statistics {
   explicit Statistics(DriftAt drift_at = DriftAt::kInputs) : drift_at_(drift_at) {}
   /// In half the memory, and with no draws of the sampling error.
   static Statistics undivided();
-  /// The same, for a covariance that will be heavily damped: it may be multiplied in bfloat16.
-  static Statistics rough();
 
   /// Which half a token joins then depends on its batch, and not on which rank runs that.
   void begin_batch(size_t number) { turn_ = number; }
@@ -50,6 +48,8 @@ class Statistics {
   /// `weights` (tokens), if defined, are positive, and say how much each token counts.
   void add(const at::Tensor& inputs, const at::Tensor& drift = {}, const at::Tensor& weights = {});
   int64_t tokens() const { return tokens_; }
+  /// The undivided sum of products, for a caller that keeps its memory elsewhere.
+  const at::Tensor& products() const { return halves_[0].products; }
   DriftAt drift_at() const { return drift_at_; }
   /// Needs at least one token, and uses up the sums.
   Moments finish() &&;
@@ -61,7 +61,7 @@ class Statistics {
   struct Sums {
     double weight = 0;
     at::Tensor inputs;
-    /// Only the blocks on and below the diagonal.
+    /// Only the lower triangle.
     at::Tensor products;
     /// Undefined until a token has a drift.
     at::Tensor drift;
@@ -76,6 +76,7 @@ class Statistics {
 
   DriftAt drift_at_;
   bool is_divided_ = true;
+  /// Whether the products may be of bfloat16.
   bool is_rough_ = false;
   int64_t tokens_ = 0;
   /// The first chunk's mean. About zero, a large mean would drown the covariance.

@@ -7,6 +7,7 @@
 
 #include "base/interrupt.h"
 #include "rounding/incoherence.h"
+#include "rounding/linear_algebra.h"
 
 namespace quip::rounding {
 namespace {
@@ -29,7 +30,7 @@ at::Tensor draw_noise(const Transforms& transforms, at::Generator& generator) {
 }
 
 double RowErrors::loss(const at::Tensor& hessian) const {
-  return (at::mm(hessian, weights) * weights).sum(0).mean(at::kDouble).item<double>();
+  return (product(hessian, weights) * weights).sum(0).mean(at::kDouble).item<double>();
 }
 
 RowErrors shape_noise(const at::Tensor& noise, const at::Tensor& hessian,
@@ -41,8 +42,8 @@ RowErrors shape_noise(const at::Tensor& noise, const at::Tensor& hessian,
     in_order.codebook = Codebook::kGrid;
     const at::Tensor feedback =
         rotate_hessian(hessian, transforms, in_order).factorization.feedback();
-    errors.weights = at::linalg_solve_triangular(feedback, noise, /*upper=*/false, /*left=*/true,
-                                                 /*unitriangular=*/true);
+    errors.weights = noise.clone();
+    solve_in_place(feedback, /*is_upper=*/false, errors.weights);
     errors.fed_back = (errors.weights - noise).square().mean().item<double>();
   }
   errors.weights =

@@ -5,8 +5,9 @@
 #include <algorithm>
 #include <bit>
 
-#include "base/interrupt.h"
+#include "base/bands.h"
 #include "rounding/ldlq.h"
+#include "rounding/linear_algebra.h"
 
 namespace quip::rounding {
 namespace {
@@ -20,26 +21,20 @@ int64_t rows_at_once(int64_t rows) {
   return static_cast<int64_t>(std::bit_floor(static_cast<uint64_t>(most)));
 }
 
-}  // namespace
-
-void round_two_sided(const at::Tensor& weight, const OutputHessian& outputs,
-                     const RoundRows& round_rows) {
-  // A row's error grows with its size. The rows that then matter most go first, so that all the
-  // others can make up for them.
-  const at::Tensor size = weight.square().mean(0).clamp_min_(1e-30);
-  const at::Tensor importance = outputs.matrix.diagonal() * size;
+/// One group, whose G is square. `ridge` is added to its diagonal.
+void round_group(const at::Tensor& weight, const at::Tensor& hessian, const at::Tensor& importance,
+                 const at::Tensor& ridge, const RoundRows& round_rows) {
+  // The rows that matter most go first, so that all the others can make up for them.
   const at::Tensor order = std::get<1>(importance.sort(/*stable=*/true, 0, /*descending=*/true));
-  // The median keeps a row that seems not to matter from being handed the others' error.
-  const at::Tensor damping = outputs.damping * (importance + importance.median()) / size;
-  const at::Tensor damped = outputs.matrix + damping.diag();
-  const std::optional<Factorization> factorization =
-      Factorization::of(damped.index_select(0, order).index_select(1, order));
+  const at::Tensor damped = row_major(hessian.index_select(0, order).t()).index_select(0, order);
+  damped.diagonal().add_(ridge.index_select(0, order));
+  const std::optional<Factorization> factorization = Factorization::of(damped);
   if (!factorization) {
-    round_rows(at::arange(weight.size(1), order.options()), weight);
+    round_rows(at::arange(weight.size(1), order.options()), weight.contiguous());
     return;
   }
 
-  const at::Tensor rows = weight.t().index_select(0, order);
+  const at::Tensor rows = row_major(weight.t()).index_select(0, order);
   const at::Tensor errors = at::empty_like(rows);
   const int64_t step = rows_at_once(rows.size(0));
   for (int64_t first = 0; first < rows.size(0); first += step) {
@@ -49,12 +44,35 @@ void round_two_sided(const at::Tensor& weight, const OutputHessian& outputs,
     };
     // Dividing by the diagonal block turns the feedback of single rows into that of blocks.
     const at::Tensor feedback = block(factorization->feedback());
-    const at::Tensor correction = at::linalg_solve_triangular(
-        block(feedback, 1), at::mm(feedback.slice(1, 0, first), errors.slice(0, 0, first)),
-        /*upper=*/false, /*left=*/true, /*unitriangular=*/true);
-    const at::Tensor targets = (block(rows) + correction).t().contiguous();
-    block(errors).copy_(block(rows) - round_rows(block(order), targets).t());
+    const at::Tensor correction = product(feedback.slice(1, 0, first), errors.slice(0, 0, first));
+    solve_in_place(block(feedback, 1), /*is_upper=*/false, correction);
+    const at::Tensor targets = row_major(correction.add_(block(rows)).t());
+    block(errors).copy_(block(rows) - row_major(round_rows(block(order), targets).t()));
   }
+}
+
+}  // namespace
+
+at::Tensor OutputHessian::diagonal() const {
+  const at::Tensor rows = at::arange(matrix.size(0), matrix.options().dtype(at::kLong));
+  return matrix.gather(1, rows.remainder(matrix.size(1)).unsqueeze(1)).flatten();
+}
+
+void round_two_sided(const at::Tensor& weight, const OutputHessian& outputs, double damping,
+                     const RoundRows& round_rows) {
+  // A row's error grows with its size.
+  const at::Tensor size = weight.square().mean(0).clamp_min_(1e-30);
+  const at::Tensor importance = outputs.diagonal() * size;
+  // The median keeps a row that seems not to matter from being handed the others' error.
+  const at::Tensor ridge = damping * (importance + importance.median()) / size;
+  for_each_band(0, weight.size(1), outputs.matrix.size(1), [&](int64_t first, int64_t last) {
+    round_group(weight.slice(1, first, last),
+                outputs.matrix.slice(0, first, last).slice(1, 0, last - first),
+                importance.slice(0, first, last), ridge.slice(0, first, last),
+                [&](const at::Tensor& rows, const at::Tensor& targets) {
+                  return round_rows(rows + first, targets);
+                });
+  });
 }
 
 }  // namespace quip::rounding

@@ -1,4 +1,4 @@
-"""Quantizing a model that is on a device, or that sends one layer at a time there."""
+"""Quantizing a model that is on a device, or that sends one block or layer at a time there."""
 
 import copy
 
@@ -83,11 +83,34 @@ def test_a_convolution_is_quantized_there(home):
         assert relative_error(model(photos).cpu(), dense) < 0.15
 
 
-def test_the_peak_grows_with_neither_the_depth_nor_the_batches():
-    peak = peak_of(llama(1), tokens(2))
-    assert 4 * 176**2 < peak < 8e6
-    assert peak_of(llama(3), tokens(2)) <= 1.01 * peak
-    assert peak_of(llama(1), tokens(32)) <= 1.01 * peak
+def test_the_peak_does_not_grow_with_the_depth():
+    peak = peak_of(llama(2, 4096), tokens(2))
+    assert 4 * 176**2 < peak < 3e7
+    assert peak_of(llama(6, 4096), tokens(2)) <= 1.01 * peak
+
+
+def test_the_peak_of_a_model_without_blocks_does_not_grow_with_the_batches():
+    batches = list(torch.randn(32, 128, 64))
+    assert peak_of(mlp(), batches) <= 1.01 * peak_of(mlp(), batches[:2])
+
+
+def test_all_of_a_blocks_work_runs_there_forwards_and_back():
+    model, seen = llama(3, 4096), []
+    model.model.layers[1].mlp.act_fn.register_forward_hook(
+        lambda _, __, output: seen.append((output.device.type, torch.is_grad_enabled()))
+    )
+    assert "Only the layers" not in str(quip_torch.quantize(model, tokens(), device="fake"))
+    # Only the four trials and the survey stay at home.
+    assert seen.count(("cpu", False)) == 4 + 8 and ("cpu", True) not in seen
+    assert seen.count(("fake", True)) == 2 * 8 and seen.count(("fake", False)) == 1 + 2 * 8
+
+
+def test_a_block_that_fails_there_stays_at_home_and_gets_a_note():
+    model, offset = llama(2), torch.zeros(64)
+    model.model.layers[1].mlp.register_forward_pre_hook(lambda _, inputs: inputs[0] + offset)
+    (note,) = quip_torch.quantize(model, tokens(), device="fake").notes
+    assert note.startswith("Only the layers' products ran on fake:0, because a block failed there")
+    assert devices_of(model) == {"cpu"}
 
 
 def test_the_batches_of_a_model_on_the_device_share_one_workspace():

@@ -49,6 +49,6 @@ def test_the_command_moves_the_model_only_if_it_fits(
     monkeypatch.setattr(torch.fake, "mem_get_info", lambda _: (capacity, capacity))
     words = [save_model(tmp_path / "dense"), "-o", tmp_path / "out", "-c", tmp_path / "text.txt"]
     assert cli.main(["quantize", *map(str, words), "--sequences=2", "--device=fake"]) == 0
-    assert ("one layer at a time goes to fake" in capsys.readouterr().err) == stays
+    assert ("one block at a time goes to fake" in capsys.readouterr().err) == stays
     assert fake_device.counts().peak > 100_000
     assert cli.main(["generate", str(tmp_path / "out"), "The", "--tokens=2", "--device=fake"]) == 0

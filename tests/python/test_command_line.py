@@ -128,7 +128,8 @@ class TestQuantize:
         for steps in (3, 5):
             run(f"{command} --work-folder work --set tune_steps={steps}")
             written.append({path: path.stat().st_mtime_ns for path in Path("work").iterdir()})
-        assert written[0] == written[1]
+        assert written[0].items() <= written[1].items()
+        assert all("samples" in path.name for path in written[1].keys() - written[0])
 
     def test_says_when_the_text_runs_out(self, run):
         notes = run(f"quantize dense -o out {QUICK} --sequences 900").err

@@ -55,10 +55,20 @@ at::Tensor Host::run(size_t batch) const {
       call("quip::_host_run", {handle_, static_cast<int64_t>(batch)}).front());
 }
 
+void Host::bring(size_t block, bool away) const {
+  call("quip::_host_bring", {handle_, static_cast<int64_t>(block), away});
+}
+
+at::Tensor Host::weight(size_t site) const {
+  return call("quip::_host_weight", {handle_, static_cast<int64_t>(site)}).front().toTensor();
+}
+
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_host_poll() -> ()");
   m.def("_host_progress(int host, str stage, int done, int total, str detail) -> ()");
   m.def("_host_run(int host, int batch) -> Tensor?");
+  m.def("_host_bring(int host, int block, bool away) -> ()");
+  m.def("_host_weight(int host, int site) -> Tensor");
   m.def("_host_ranks(int host) -> int[]");
   m.def("_host_all_reduce(int host, Tensor(a!) tensor) -> ()");
   m.def("_host_has_loss(int host) -> bool");

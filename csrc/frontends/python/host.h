@@ -19,6 +19,9 @@ class Host {
   /// The options in `json`, with the host's progress, loss and process group.
   Options options(const std::string& json) const;
   at::Tensor run(size_t batch) const;
+  void bring(size_t block, bool away) const;
+  /// The site's weight, on the device where its block is now.
+  at::Tensor weight(size_t site) const;
 
  private:
   int64_t handle_;

@@ -15,6 +15,7 @@
 #include "frontends/torchscript/files.h"
 #include "frontends/torchscript/front_end.h"
 #include "frontends/torchscript/saved_batches.h"
+#include "model/job/large_tensors.h"
 #include "model/pipeline.h"
 #include "options/json.h"
 #include "options/recipe.h"
@@ -59,12 +60,14 @@ model::Role role_named(const std::string& name) {
 /// lists the sites of embeddings. `masks` holds runs of one for each batch: the first run is the
 /// model's, and `mask_runs` names each site's. No dense value takes more than `most_value_bytes`
 /// once it is saved. Returns the sites that were quantized, their states, and the report, which
-/// gains `notes`.
+/// gains `notes`. `inputs` are the batches' tensors. With a `preview_stretch`, nothing is
+/// quantized, and the report is that of model::preview.
 std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     int64_t handle, const std::string& options, const Names& names, at::TensorList weights,
     at::TensorList biases, const Names& dense_reasons, const Names& roles,
     at::IntArrayRef looked_up, int64_t batch_count, at::TensorList masks, at::IntArrayRef mask_runs,
-    int64_t most_value_bytes, const Names& notes) {
+    int64_t most_value_bytes, const Names& notes, int64_t block_count, bool blocks_travel,
+    at::TensorList inputs, int64_t preview_stretch) {
   const Host host(handle);
   model::Model model{.batch_count = static_cast<size_t>(batch_count),
                      .run = [&](size_t batch) { return host.run(batch); },
@@ -76,6 +79,16 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
                            role_named(roles.at(index))});
     int64_t& bytes = model.sites.back().value_bytes;
     bytes = std::min(bytes, most_value_bytes);
+  }
+  model.blocks.count = block_count;
+  model.inputs = inputs.vec();
+  if (blocks_travel) {
+    model.blocks.bring = [&](size_t block, bool away) { host.bring(block, away); };
+    for (size_t index = 0; index < model.sites.size(); ++index) {
+      model.sites[index].load = [&host, index, bias = model.sites[index].held.bias] {
+        return model::DenseMatrix{host.weight(index), bias};
+      };
+    }
   }
   for (const int64_t site : looked_up) model.sites.at(site).is_looked_up = true;
   const auto run_of = [&](int64_t run) {
@@ -90,7 +103,10 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     if (mask_runs[site] != 0) model.sites.at(site).masks = run_of(mask_runs[site]);
   }
 
-  model::Outcome outcome = model::quantize(model, host.options(options));
+  model::Outcome outcome =
+      preview_stretch > 0
+          ? model::Outcome{{}, model::preview(model, host.options(options), preview_stretch)}
+          : model::quantize(model, host.options(options));
   outcome.report.notes.insert(outcome.report.notes.end(), notes.begin(), notes.end());
   model::NamedTensors others;
   for (size_t index = biases.size(); index < weights.size(); ++index) {
@@ -124,9 +140,17 @@ Names quantize_script(int64_t handle, const std::string& options, const std::str
   return texts_of(report);
 }
 
+/// Until it is called with an empty `folder`.
+void allocate_on_disk(const std::string& folder) {
+  static std::optional<model::MemoryOnDisk> on_disk;
+  on_disk.reset();
+  if (!folder.empty()) on_disk.emplace(folder);
+}
+
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
+  m.def("_allocate_on_disk(str folder) -> ()", &allocate_on_disk);
   m.def("_check_options(str options) -> ()", &check_options);
   m.def(
       "_quantize_layer(int host, str options, Tensor weight, Tensor? bias, Tensor inputs) -> "
@@ -135,7 +159,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def(
       "_quantize_eager(int host, str options, str[] names, Tensor[] weights, Tensor[] biases, "
       "str[] dense_reasons, str[] roles, int[] looked_up, int batch_count, Tensor[] masks, "
-      "int[] mask_runs, int most_value_bytes, str[] notes) -> (int[], Tensor[], str[])",
+      "int[] mask_runs, int most_value_bytes, str[] notes, int block_count, bool blocks_travel, "
+      "Tensor[] inputs, int preview_stretch) -> (int[], Tensor[], str[])",
       &quantize_eager);
   m.def("_quantize_script(int host, str options, str path, str batches, str[] methods) -> str[]",
         &quantize_script);

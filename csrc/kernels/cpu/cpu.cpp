@@ -101,11 +101,11 @@ const Kernel& fastest_kernel() {
   return fastest;
 }
 
-bool multiplies_bfloat16() {
+DenseStage bfloat16_stage() {
 #if defined(__x86_64__)
-  return has_avx512() && has_extension(bit_AVX512BF16);
+  return has_avx512() && has_extension(bit_AVX512BF16) ? kAvx512Bf16Stage : nullptr;
 #else
-  return false;
+  return nullptr;
 #endif
 }
 

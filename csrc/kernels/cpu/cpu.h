@@ -46,7 +46,7 @@ std::span<const Kernel> all_kernels();
 /// The first of them that this CPU supports.
 const Kernel& fastest_kernel();
 
-/// Whether this CPU has instructions for products of bfloat16, which torch otherwise emulates.
-bool multiplies_bfloat16();
+/// The dense product in bfloat16. Null unless this CPU has instructions for it.
+DenseStage bfloat16_stage();
 
 }  // namespace quip::kernels::cpu

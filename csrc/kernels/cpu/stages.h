@@ -87,6 +87,65 @@ struct PageAttention {
   float* mixtures;  // [queries, value_strips * kStripWidth]: that of exp(score - peak) * value
 };
 
+/// The last token's queries of one head of keys and values, which lie as torch holds them.
+struct LastAttention {
+  /// The width is a multiple of this.
+  static constexpr int64_t kWidthStep = 16;
+
+  Scalar scalar;  // of the keys and values
+  int64_t queries;
+  int64_t positions;
+  int64_t width;
+  float gain;
+  const float* query;  // [queries, width]
+  const void* keys;    // [positions, width]
+  const void* values;  // [positions, width]
+  float* scores;       // room for [positions + kSlack]
+  float* output;       // [queries, width]
+};
+
+/// A factor of a dense product. Its lines are the left one's rows, or the right one's columns.
+struct DenseFactor {
+  const float* data;
+  int64_t line_stride;
+  int64_t depth_stride;
+};
+
+/// result[row][column] = factor * sum over depth of left[row][depth] * right[column][depth]
+struct DenseProduct {
+  int64_t rows;
+  int64_t columns;
+  int64_t depth;
+  DenseFactor left;
+  DenseFactor right;
+  float* result;
+  int64_t result_stride;
+  float factor = 1;
+  /// Whether the result keeps what it holds, and gains the product.
+  bool adds = false;
+  /// Whether elements above the diagonal may be left out.
+  bool is_lower = false;
+};
+
+/// One task's part of a dense product.
+struct DenseTile {
+  static constexpr int kPanelRows = 6;
+  static constexpr int kMostPanelColumns = 64;
+  /// The steps that are packed at a time, and the columns: 192 KiB, which fits any L2.
+  static constexpr int64_t kSteps = 256;
+  static constexpr int64_t kBlockColumns = 192;
+  static constexpr int64_t kMostRows = 1536;
+
+  int64_t first_row;
+  int64_t last_row;
+  int64_t first_column;
+  int64_t last_column;
+  uint32_t* left_panels;   // [rows rounded up to whole panels, kSteps]
+  uint32_t* right_panels;  // [kBlockColumns, kSteps]
+};
+
+using DenseStage = void (*)(const DenseProduct& product, const DenseTile& tile);
+
 struct Stages {
   /// Writes the factors as floats, arranged for the rotation or for its transpose.
   void (*expand_factors)(const Rotation& rotation, bool transposed, float* factors);
@@ -102,10 +161,12 @@ struct Stages {
   /// Writes values / scale as float16, and returns the scale.
   float (*narrow)(const float* values, int64_t count, uint16_t* halves);
   void (*attend)(const PageAttention& page);
+  void (*attend_last)(const LastAttention& head);
   /// These round rows first .. last - 1 of a block.
   void (*round_float)(const ColumnBlock<float>& block, int64_t first, int64_t last);
   void (*round_double)(const ColumnBlock<double>& block, int64_t first, int64_t last);
   void (*round_trellis)(const TrellisBlock& block, int64_t first, int64_t last);
+  DenseStage multiply_dense;
 };
 
 // Each is defined by its file in isa/, if the build's architecture has it.
@@ -116,5 +177,6 @@ extern const Stages kAvx2Stages;
 extern const Stages kNeonI8mmStages;
 extern const Stages kNeonStages;
 extern const Stages kPortableStages;
+extern const DenseStage kAvx512Bf16Stage;
 
 }  // namespace quip::kernels::cpu

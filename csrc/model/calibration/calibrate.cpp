@@ -3,10 +3,13 @@
 #include <c10/util/ScopeExit.h>
 
 #include <algorithm>
+#include <utility>
 
 #include "base/devices.h"
+#include "base/exact_math.h"
 #include "format/state.h"
 #include "model/calibration/lockstep.h"
+#include "model/calibration/spill.h"
 #include "model/job/selection.h"
 #include "model/sites/report_rows.h"
 #include "rounding/method.h"
@@ -28,16 +31,17 @@ class Calibration {
         job_(job),
         guidance_(std::move(guidance)),
         folder_(folder),
+        shelf_(job.options.work_folder()),
         states_(model.sites.size()),
         rows_(model.sites.size()) {
-    guidance_.output_hessians.resize(model.sites.size());
+    guidance_.early_inputs.insert(survey.early_inputs.begin(), survey.early_inputs.end());
     for (const size_t site : survey_.order) {
       if (!model.sites[site].stays_dense()) wanted_.push_back(site);
     }
   }
 
   Outcome run() && {
-    for (const auto& [site, inputs] : survey_.early_inputs) {
+    for (const auto& [site, inputs] : std::exchange(guidance_.early_inputs, {})) {
       if (plan_[site].turn != Turn::kFirst || model_.sites[site].stays_dense()) continue;
       if (!restore(site, kDense)) quantize_site(site, inputs, kDense);
     }
@@ -114,11 +118,13 @@ class Calibration {
     const Recipe recipe = plan_[index].recipe(job_);
     const at::Device device = model_.place_of_work(site.device);
     const DenseMatrix dense = site.fetch().to(device);
+    rounding::OutputHessian outputs;
+    if (guidance_.output_hessian) outputs = guidance_.output_hessian(index);
+    outputs.matrix = as_float32(moved_to(device, outputs.matrix));
     rounding::Result result;
     naming_layer(site.name, [&] {
       result = rounding::quantize(dense.weight, dense.bias, inputs.to(device), recipe,
-                                  job_.options.seed() + kSeedsApart * place,
-                                  moved_to(device, guidance_.output_hessians[index]));
+                                  job_.options.seed() + kSeedsApart * place, outputs);
     });
     FinishedLayer layer{format::store(result.matrix), result.error, result.damping, inputs.tokens};
     layer.state.tensors = moved_to(site.device, std::move(layer.state.tensors));
@@ -128,6 +134,7 @@ class Calibration {
 
   void finish(size_t index, FinishedLayer layer, std::optional<Diagnostics> diagnostics) {
     const Site& site = model_.sites[index];
+    if (folder_ != nullptr) shelf_.put(layer.state.tensors[LayerState::kCodes]);
     rows_[index] = quantized_row(site.name, states_[index].emplace(std::move(layer.state)));
     rows_[index].error = layer.error;
     rows_[index].damping = layer.damping;
@@ -166,6 +173,7 @@ class Calibration {
   const Job& job_;
   Guidance guidance_;
   const WorkFolder* folder_;
+  Shelf shelf_;
   /// The sites to quantize, in the order of their calls.
   std::vector<size_t> wanted_;
   States states_;

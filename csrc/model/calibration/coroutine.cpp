@@ -2,6 +2,8 @@
 
 #include <ATen/Parallel.h>
 #include <ATen/ThreadLocalState.h>
+#include <c10/core/StreamGuard.h>
+#include <c10/core/impl/VirtualGuardImpl.h>
 
 #include <stdexcept>
 #include <utility>
@@ -28,10 +30,14 @@ void release_thread_resources() {
 
 }  // namespace
 
-Coroutine::Coroutine(size_t stack_bytes, std::function<void()> body)
-    : stack_bytes_(stack_bytes), body_([body = std::move(body), modes = at::ThreadLocalState()] {
+Coroutine::Coroutine(size_t stack_bytes, c10::Device device, std::function<void()> body)
+    : stack_bytes_(stack_bytes),
+      body_([body = std::move(body), modes = at::ThreadLocalState(),
+             stream = c10::impl::VirtualGuardImpl(device.type()).getStream(device)] {
         at::init_num_threads();
         const at::ThreadLocalStateGuard guard(modes);
+        // A new thread starts on the default stream, where it would race with the caller's.
+        const c10::StreamGuard on_stream(stream);
         if (has_memory_limit()) start_team();
         body();
       }) {}

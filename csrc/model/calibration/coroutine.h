@@ -1,5 +1,7 @@
 #pragma once
 
+#include <c10/core/Device.h>
+
 #include <condition_variable>
 #include <exception>
 #include <functional>
@@ -14,8 +16,9 @@ namespace quip::model {
 /// its call stack, but that thread never runs at the same time as the coroutine's owner.
 class Coroutine {
  public:
-  /// `body` starts at the first resume, under the creating thread's autocast and other modes.
-  Coroutine(size_t stack_bytes, std::function<void()> body);
+  /// `body` starts at the first resume, under the creating thread's autocast and other modes, and
+  /// on its stream of `device`.
+  Coroutine(size_t stack_bytes, c10::Device device, std::function<void()> body);
   Coroutine(const Coroutine&) = delete;
   Coroutine& operator=(const Coroutine&) = delete;
   /// Unwinds a paused body, by throwing from its pause.

@@ -1,8 +1,6 @@
 #include "model/calibration/lockstep.h"
 
 #include <ATen/ATen.h>
-#include <c10/core/StreamGuard.h>
-#include <c10/core/impl/VirtualGuardImpl.h>
 
 #include <algorithm>
 #include <exception>
@@ -19,15 +17,6 @@
 #include "model/survey/residual.h"
 
 namespace quip::model {
-namespace {
-
-/// A new thread starts on the default stream, where it would race with the caller's.
-c10::Stream current_stream(const Model& model) {
-  const at::Device device = model.sites.front().device;
-  return c10::impl::VirtualGuardImpl(device.type()).getStream(device);
-}
-
-}  // namespace
 
 /// One batch on its way through the model. A twin is a Run without states.
 class Lockstep::Run : Probe {
@@ -44,9 +33,8 @@ class Lockstep::Run : Probe {
   Run(const Lockstep& owner, size_t batch, const States* states)
       : Probe(owner.model_, states),
         owner_(owner),
-        coroutine_(stack_bytes_for(2 * owner.model_.batch_count),
-                   [this, batch, stream = current_stream(owner.model_)] {
-                     const c10::StreamGuard guard(stream);
+        coroutine_(stack_bytes_for(2 * owner.model_.batch_count), owner.model_.sites.front().device,
+                   [this, batch] {
                      std::optional<Activations::Watch> watch;
                      if (owner_.job_.options.activation_bytes()) watch.emplace(activations);
                      std::optional<OperatorWatch> sums;
@@ -97,6 +85,7 @@ class Lockstep::Run : Probe {
   void pause() {
     owner_.workspaces_.release();
     coroutine_.pause();
+    bring_block();
   }
 
   void observe(const at::RecordFunction& op) {
@@ -157,25 +146,16 @@ Lockstep::Lockstep(const Model& model, const Survey& survey, const Job& job, con
 Lockstep::~Lockstep() = default;
 
 void Lockstep::together(const std::function<void()>& work) const {
-  try {
-    work();
-  } catch (const LockstepFailure&) {
-    model_.ranks.any(true);
-    throw;
-  }
-  const bool another_failed = model_.ranks.any(false);
-  if (another_failed) throw LockstepFailure("of what another rank's report says");
+  model_.ranks.together<LockstepFailure>(work, "of what another rank's report says");
 }
 
 void Lockstep::resume(Run& run) {
   run.resume();
   const std::optional<int64_t>& limit = job_.options.activation_bytes();
   if (!limit) return;
-  const std::optional<std::string>& folder = job_.options.work_folder();
   bytes_in_memory_ -= run.bytes_in_memory;
-  run.bytes_in_memory = run.activations.keep_at_most(
-      *limit - bytes_in_memory_,
-      folder ? std::filesystem::path(*folder) : std::filesystem::temp_directory_path());
+  run.bytes_in_memory =
+      run.activations.keep_at_most(*limit - bytes_in_memory_, job_.options.work_folder());
   bytes_in_memory_ += run.bytes_in_memory;
 }
 
@@ -256,10 +236,17 @@ bool Lockstep::bring_twin(size_t batch) {
 bool Lockstep::has_twin(size_t batch) const {
   const Run& twin = *twins_[batch];
   if (!survey_.calls[batch].contains(site_) || twin.site() != site_) return false;
+  const std::optional<Fingerprint>& surveyed = survey_.calls[batch].at(site_).input;
   const Use& use = twin.paused().use;
+  if (!surveyed) {
+    // Padding need not be finite, but leaving it out is slower.
+    if (!all_finite(twin.paused().input))
+      checked_fingerprint(model_, batch, use, twin.paused().input);
+    return true;
+  }
   const RowView rows = use.kind->input_rows(twin.paused().input);
   const auto seen = Fingerprint::of(rows, model_.mask_for(batch, use, rows));
-  if (survey_.calls[batch].at(site_).input.matches(seen)) return true;
+  if (surveyed->matches(seen)) return true;
   throw LockstepFailure(c10::str("batch ", model_.batch_numbers[batch], " gave layer '",
                                  model_.sites[site_].name,
                                  "' other inputs when run again, so the forward is random or "

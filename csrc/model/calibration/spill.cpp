@@ -1,17 +1,16 @@
 #include "model/calibration/spill.h"
 
 #include <ATen/core/ivalue.h>
-#include <fcntl.h>
 #include <sys/mman.h>
-#include <unistd.h>
 
 #include <atomic>
 #include <cerrno>
 #include <cstring>
+#include <filesystem>
 #include <memory>
 #include <set>
 
-#include "format/output_file.h"
+#include "model/job/nameless_file.h"
 #include "model/survey/operator_watch.h"
 
 namespace quip::model {
@@ -66,28 +65,41 @@ void unmap(void* context) {
   --mapping_count;
 }
 
-void move_to_disk(c10::StorageImpl& storage, const std::filesystem::path& folder) {
+/// Memory that numpy or anyone else has a pointer to is marked as not resizable.
+bool is_movable(const c10::StorageImpl& storage) {
+  return storage.resizable() && storage.data_ptr().get_deleter() != &unmap;
+}
+
+void move_to_disk(c10::StorageImpl& storage, const SpillFolder& given) {
+  const std::filesystem::path folder =
+      given ? std::filesystem::path(*given) : std::filesystem::temp_directory_path();
   TORCH_CHECK_VALUE(mapping_count < kMostMappings, "quip: at most ", kMostMappings,
                     " tensors can lie past activation_bytes, got more; use fewer and larger "
                     "batches, and no key-value cache");
   const size_t bytes = storage.nbytes();
-  std::string name = folder / ".quip-XXXXXX";
-  const int file = mkostemp(name.data(), O_CLOEXEC);
-  // A write fails cleanly on a full disk, where a copy into the map would raise SIGBUS.
-  const bool written =
-      file >= 0 && unlink(name.c_str()) == 0 &&
-      format::write_all(file, {static_cast<const char*>(storage.data_ptr().get()), bytes});
-  void* address =
-      written ? mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0) : MAP_FAILED;
+  void* address = map_nameless_file(folder, bytes, storage.data_ptr().get());
   const int cause = errno;
-  if (file >= 0) close(file);
-  TORCH_CHECK(address != MAP_FAILED, "quip: activations past activation_bytes must fit in '",
+  TORCH_CHECK(address != nullptr, "quip: activations past activation_bytes must fit in '",
               folder.string(), "', got: ", std::strerror(cause));
   ++mapping_count;
   storage.set_data_ptr({address, new Mapping{address, bytes}, &unmap, at::kCPU});
 }
 
 }  // namespace
+
+void Shelf::put(const at::Tensor& tensor) {
+  constexpr size_t kMostInMemory = size_t{32} << 20;
+  if (!tensor.defined() || !tensor.is_cpu() || !tensor.has_storage()) return;
+  c10::StorageImpl& storage = *tensor.storage().unsafeGetStorageImpl();
+  if (storage.nbytes() < kLeastSpilledBytes || !is_movable(storage)) return;
+  bytes_ += storage.nbytes();
+  // Half of the maps are left for activations, whose limit the user has asked for.
+  if (bytes_ <= kMostInMemory || mapping_count >= kMostMappings / 2) return;
+  try {
+    move_to_disk(storage, folder_);
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): it stays in memory.
+  }
+}
 
 Activations::Watch::Watch(Activations& activations)
     : callback_(at::addThreadLocalCallback(at::RecordFunctionCallback(note_inputs, note_outputs)
@@ -108,13 +120,11 @@ void Activations::add(const c10::Storage& storage) {
   storages_.try_emplace(impl, c10::intrusive_ptr<c10::StorageImpl>::reclaim_copy(impl));
 }
 
-size_t Activations::keep_at_most(size_t most, const std::filesystem::path& folder) {
+size_t Activations::keep_at_most(size_t most, const SpillFolder& folder) {
   size_t kept = 0;
   for (auto entry = storages_.begin(); entry != storages_.end();) {
     const c10::intrusive_ptr<c10::StorageImpl> storage = entry->second.lock();
-    // Memory that numpy or anyone else has a pointer to is marked as not resizable.
-    const bool movable =
-        storage && storage->resizable() && storage->data_ptr().get_deleter() != &unmap;
+    const bool movable = storage && is_movable(*storage);
     if (movable && kept + storage->nbytes() <= most) {
       kept += storage->nbytes();
       ++entry;

@@ -2,23 +2,42 @@
 
 #include <algorithm>
 #include <cmath>
+#include <map>
+#include <utility>
 
 #include "model/job/plan.h"
 
 namespace quip::model {
 namespace {
 
-double output_hessian_bytes(const Model& model) {
-  double total = 0;
-  for (const Site& site : model.sites) {
-    if (site.stays_dense() || site.out_features() > kMostTwoSidedOutputs) continue;
-    const auto m = static_cast<double>(site.out_features());
-    total += sizeof(float) * m * m;
+/// The most that the reverse sweep holds.
+double sweep_bytes(const Model& model, const Survey& first_batch, const Job& job) {
+  std::map<std::optional<size_t>, Calls> by_block;
+  for (const auto& [site, call] : first_batch.calls.front()) {
+    by_block[first_batch.facts[site].block][site] = call;
   }
-  return total;
+  double lasting = 0;
+  double passing = 0;
+  for (const auto& [block, calls] : by_block) {
+    int64_t sums = 0;
+    for (const auto& entry : calls) {
+      const Site& site = model.sites[entry.first];
+      const bool is_head = site.out_features() == first_batch.result_width;
+      sums += gradient_sum_bytes(site, is_head ? 0 : two_sided_rows(site, job.recipe));
+    }
+    if (!block)
+      lasting = static_cast<double>(std::min(std::exchange(sums, 0), kMostLastingSumBytes));
+    passing = std::max(passing, backward_bytes(model, calls) + static_cast<double>(sums));
+  }
+  return lasting + passing;
 }
 
 }  // namespace
+
+int64_t gradient_sum_bytes(const Site& site, int64_t group_rows) {
+  return int64_t{sizeof(float)} *
+         (site.in_features() * site.in_features() + site.out_features() * group_rows);
+}
 
 double most_unasked_backward_bytes(const Options& options) {
   constexpr int64_t kMostBytes = 6'000'000'000;
@@ -40,21 +59,18 @@ double backward_bytes(const Model& model, const Calls& calls) {
   return total + 3 * largest_output;
 }
 
-bool is_two_sided(const Model& model, const Job& job, bool guided) {
-  if (job.recipe.two_sided || job.options.two_sided()) return job.recipe.two_sided;
-  return guided && output_hessian_bytes(model) <= most_unasked_backward_bytes(job.options) / 2;
-}
-
-std::string estimate_memory(const Model& model, const Calls& first_batch, const Job& job) {
+std::string estimate_memory(const Model& model, const Survey& first_batch, const Job& job) {
+  const Calls& calls = first_batch.calls.front();
   // Tuning holds a byte of code and a float32 level per weight. Moving the codes adds a float32
   // gradient and its running sum.
   double bytes_per_weight = job.options.bits() / 8;
+  if (job.options.work_folder()) bytes_per_weight = 0;
   if (job.tuning) bytes_per_weight = job.tuning->moves_codes ? 13 : 5;
 
   double kept = 0;
   double largest_layer = 0;
   double activations = 0;
-  for (const auto& [index, call] : first_batch) {
+  for (const auto& [index, call] : calls) {
     const Site& site = model.sites[index];
     if (site.stays_dense()) continue;
     const auto m = static_cast<double>(site.out_features());
@@ -71,17 +87,19 @@ std::string estimate_memory(const Model& model, const Calls& first_batch, const 
   if (const auto& limit = job.options.activation_bytes(); limit && is_on_cpu) {
     activations = std::min(activations, static_cast<double>(*limit));
   }
-  const double backward = backward_bytes(model, first_batch);
-  const bool may_be_guided = !job.guided && backward <= most_unasked_backward_bytes(job.options) &&
-                             std::ranges::any_of(model.sites, &Site::is_vocabulary_wide);
-  if (is_two_sided(model, job, job.guided.value_or(may_be_guided))) {
-    kept += output_hessian_bytes(model);
-  }
+  const bool fits = model.blocks.count > 0 ||
+                    backward_bytes(model, calls) <= most_unasked_backward_bytes(job.options);
+  const bool may_be_guided = !job.guided && fits && is_language_model(model, first_batch);
+  const double sweep =
+      job.needs_gradients() || may_be_guided ? sweep_bytes(model, first_batch, job) : 0;
+  // Tuning goes back through all blocks at once.
   const double passing =
-      std::max(largest_layer + activations, job.needs_gradients() || may_be_guided ? backward : 0);
+      std::max({largest_layer + activations, sweep, job.tuning ? backward_bytes(model, calls) : 0});
+  const double away =
+      model.blocks.count > 0 ? std::max(largest_layer + activations, sweep) : largest_layer;
   const auto gigabytes = [](double bytes) { return c10::str(std::ceil(bytes / 1e8) / 10, " GB"); };
   const std::string on_device =
-      job.device ? c10::str(", and ", gigabytes(largest_layer), " on ", *job.device) : "";
+      job.device ? c10::str(", and ", gigabytes(away), " on ", *job.device) : "";
   return c10::str("about ", gigabytes(kept + passing), " of memory beside the model", on_device);
 }
 

@@ -7,20 +7,23 @@
 
 namespace quip::model {
 
-/// The Hessians that forecast the layers' errors are summed in groups of at most this size.
-inline constexpr int64_t kMostForecastBytes = int64_t{1} << 30;
+/// A language model's gradients need far fewer tokens than its rounding does.
+inline constexpr int64_t kGradientTokens = 8192;
 
-/// A job that did not ask for gradients goes without them if they would take more than this.
+/// The sums of sites in no block last for a whole backward pass. Past this size they go to disk.
+inline constexpr int64_t kMostLastingSumBytes = int64_t{1} << 30;
+
+/// Those sums for one site: its inputs' Hessian, and its outputs' in groups of so many rows.
+int64_t gradient_sum_bytes(const Site& site, int64_t group_rows);
+
+/// A job that did not ask for gradients goes without them if the model has no blocks, and they
+/// would take more than this.
 double most_unasked_backward_bytes(const Options& options);
 
 /// About the memory that a backward pass takes for the batch that made `calls`.
 double backward_bytes(const Model& model, const Calls& calls);
 
-/// Whether the rounding weighs outputs by their gradients. Unless the options decide, a guided job
-/// does so if the outputs' Hessians, which are all held at once, fit in memory.
-bool is_two_sided(const Model& model, const Job& job, bool guided);
-
 /// The memory that a job will add, as a phrase, judged by the calls of its first batch.
-std::string estimate_memory(const Model& model, const Calls& first_batch, const Job& job);
+std::string estimate_memory(const Model& model, const Survey& first_batch, const Job& job);
 
 }  // namespace quip::model

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "kernels/layout.h"
 #include "model/job/selection.h"
 
 namespace quip::model {
@@ -19,6 +20,16 @@ bool is_head(const std::vector<Site>& sites, size_t index, const std::vector<siz
 }
 
 }  // namespace
+
+int64_t two_sided_rows(const Site& site, const Recipe& recipe) {
+  // More rows would need more tokens than a job has, and their G more time than they gain.
+  constexpr int64_t kMostInGroup = 4096;
+  // Rotating or scaling the outputs needs G whole, and one of this width takes 1 GiB.
+  constexpr int64_t kMostWhole = 16384;
+  const int64_t rows = site.out_features();
+  if (recipe.rotate_outputs || recipe.balance) return rows <= kMostWhole ? rows : 0;
+  return rows == 0 ? 0 : kernels::ceil_div(rows, kernels::ceil_div(rows, kMostInGroup));
+}
 
 Recipe SitePlan::recipe(const Job& job) const {
   Recipe result = job.recipe_for(bits, keeps_rows_readable);
@@ -54,7 +65,7 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     entry.may_centre = site.role != Role::kTable;
     // Skip the head: classes absent from calibration get no gradient, so two-sided rounding would
     // push all error onto their rows.
-    entry.may_be_two_sided = !head && site.out_features() <= kMostTwoSidedOutputs;
+    if (!head) entry.two_sided_rows = two_sided_rows(site, job.recipe);
     // Most rows of an embedding are looked up too seldom for their gradients to be trusted.
     entry.tunes_codes = job.tuning && job.tuning->moves_codes && !site.is_looked_up;
 

@@ -9,9 +9,6 @@
 
 namespace quip::model {
 
-/// Every layer's output Hessian is in memory at once, and one of this width takes 1 GiB.
-inline constexpr int64_t kMostTwoSidedOutputs = 16384;
-
 /// When a site is rounded, and from which inputs.
 enum class Turn {
   /// Before all others, from the survey's inputs. Later layers then see an embedding's error.
@@ -35,13 +32,17 @@ struct SitePlan {
   bool keeps_rows_readable = false;
   /// False for a table, which has no inputs.
   bool may_centre = true;
-  bool may_be_two_sided = false;
+  /// How many consecutive rows make up for each other if the rounding is two-sided, or 0.
+  int64_t two_sided_rows = 0;
   /// Whether tuning may move its codes as well as its scales.
   bool tunes_codes = false;
 
   Recipe recipe(const Job& job) const;
   bool has_widths_of(const LayerState& state) const;
 };
+
+/// SitePlan::two_sided_rows, for a site that is no head.
+int64_t two_sided_rows(const Site& site, const Recipe& recipe);
 
 /// An entry for each site.
 using Plan = std::vector<SitePlan>;

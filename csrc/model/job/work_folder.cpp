@@ -42,14 +42,18 @@ WorkFolder::WorkFolder(const Model& model, const Job& job)
   check_claims();
 }
 
-void WorkFolder::check_batches(const Survey& survey) {
+void WorkFolder::check_batches(const Model& model, const Survey& survey) {
   // Each fingerprint is made relative to its norm, so that one tolerance serves all.
   std::vector<double> values;
   for (const auto& calls : survey.calls) {
     for (const auto& [site, call] : calls) {
-      const double size = call.input.norm + 1e-30;
-      values.insert(values.end(), {std::log(size), call.input.projection / size});
+      if (!call.input) continue;
+      const double size = call.input->norm + 1e-30;
+      values.insert(values.end(), {std::log(size), call.input->projection / size});
     }
+  }
+  for (size_t index = 0; survey.is_partial && index < model.inputs.size(); ++index) {
+    values.push_back(format::checksum("", model.inputs[index].cpu().contiguous()));
   }
   claims_.push_back({"batches", doubles(values), Fingerprint::kTolerance,
                      "other batches, or a model that differs elsewhere"});
@@ -67,10 +71,29 @@ void WorkFolder::check_claims() const {
   }
 }
 
-std::optional<FinishedLayer> WorkFolder::read(const std::string& key, at::Device device) const {
+std::optional<format::Tensors> WorkFolder::read_tensors(const std::string& key) const {
   if (!std::filesystem::exists(file(key))) return std::nullopt;
   check_claims();
-  const format::Tensors tensors = format::read_tensors(file(key));
+  return format::read_tensors(file(key));
+}
+
+at::Tensor WorkFolder::read_tensor(const std::string& key) const {
+  return entry_of(read_tensors(key).value_or(format::Tensors()), key, file(key));
+}
+
+void WorkFolder::write_tensors(const std::string& key, const format::Tensors& tensors) const {
+  check_claims();
+  for (const Claim& claim : claims_) {
+    if (std::filesystem::exists(file(claim.key))) continue;
+    format::write_tensors(file(claim.key), {{claim.key, claim.values}});
+  }
+  format::write_tensors(file(key), tensors);
+}
+
+std::optional<FinishedLayer> WorkFolder::read(const std::string& key, at::Device device) const {
+  const std::optional<format::Tensors> found = read_tensors(key);
+  if (!found) return std::nullopt;
+  const format::Tensors& tensors = *found;
   const auto entry = [&](const std::string& name) { return entry_of(tensors, name, file(key)); };
   FinishedLayer layer{.state = format::read_state(format::entries_at(tensors, "")),
                       .damping = entry("damping").item<double>(),
@@ -81,11 +104,6 @@ std::optional<FinishedLayer> WorkFolder::read(const std::string& key, at::Device
 }
 
 void WorkFolder::write(const std::string& key, const FinishedLayer& layer) const {
-  check_claims();
-  for (const Claim& claim : claims_) {
-    if (std::filesystem::exists(file(claim.key))) continue;
-    format::write_tensors(file(claim.key), {{claim.key, claim.values}});
-  }
   format::Tensors tensors = {{format::kHeaderName, format::header_tensor(layer.state)},
                              {"damping", doubles({layer.damping})},
                              {"tokens", doubles({static_cast<double>(layer.tokens)})}};
@@ -93,7 +111,7 @@ void WorkFolder::write(const std::string& key, const FinishedLayer& layer) const
   for (size_t entry = 0; entry < LayerState::kEntryCount; ++entry) {
     tensors[LayerState::kNames.at(entry)] = layer.state.tensors[entry];
   }
-  format::write_tensors(file(key), tensors);
+  write_tensors(key, tensors);
 }
 
 }  // namespace quip::model

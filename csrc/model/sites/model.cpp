@@ -41,7 +41,9 @@ bool Site::holds(const at::Tensor& tensor) const {
 bool Site::holds_in_weight(const at::Tensor& tensor) const { return overlap(held.weight, tensor); }
 
 at::Tensor TokenWeights::of(size_t site, size_t batch) const {
-  return has(site) ? by_site_.at(site).at(batch) : at::Tensor();
+  if (!has(site)) return {};
+  const std::vector<at::Tensor>& weights = by_site_.at(site);
+  return weights.at(std::min(batch, weights.size() - 1));
 }
 
 std::vector<at::Device> Model::accelerators() const {
@@ -85,8 +87,9 @@ void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
       drift.defined() && !at_inputs ? output_tokens(batch, use, drift) : at::Tensor();
   const int64_t real_tokens =
       mask.defined() ? mask.count_nonzero().item<int64_t>() : inputs.tokens();
-  const at::Tensor own_weights =
-      weights.defined() && weights.size(0) == real_tokens ? weights : at::Tensor();
+  const at::Tensor own_weights = weights.defined() && weights.size(0) == real_tokens
+                                     ? weights.to(input.device())
+                                     : at::Tensor();
 
   int64_t first = 0;
   int64_t first_real = 0;

@@ -46,7 +46,7 @@ struct Site {
   bool is_looked_up = false;
   /// False for a fixed matrix, such as a filter bank, which stays dense unless the user names it.
   bool is_learned = true;
-  /// For a matrix that lives on disk or on another device: brings its values to `device`.
+  /// For a matrix that lives on disk, or travels with its block: gives its values, on any device.
   std::function<DenseMatrix()> load;
   at::Device device = held.weight.device();
   /// Unless empty, they take the place of the model's masks, as a decoder's do. They follow the
@@ -80,7 +80,8 @@ using States = std::vector<std::optional<LayerState>>;
 /// How much each token counts in the statistics of a site's inputs.
 class TokenWeights {
  public:
-  /// `weights` holds a vector for each batch, or an undefined tensor if that never called the site.
+  /// `weights` holds a vector for each of the first batches, which is empty if that never called
+  /// the site. Its last entry serves all later batches.
   void set(size_t site, std::vector<at::Tensor> weights) { by_site_[site] = std::move(weights); }
   bool empty() const { return by_site_.empty(); }
   bool has(size_t site) const { return by_site_.contains(site); }
@@ -91,6 +92,18 @@ class TokenWeights {
   std::map<size_t, std::vector<at::Tensor>> by_site_;
 };
 
+/// A block is a stretch of layers that the model calls as one function, such as a transformer's
+/// layer. It can be called again on the same inputs, and brought to a device. A model without any
+/// is treated as a single one that can do neither.
+struct Blocks {
+  /// They are numbered in the order of their calls.
+  size_t count = 0;
+  /// Whether they run on the model's work device.
+  bool travel = false;
+  /// Puts a block's tensors on that device, or else at home. Two blocks at most are away at once.
+  std::function<void(size_t block, bool away)> bring;
+};
+
 struct Model {
   std::vector<Site> sites;
   size_t batch_count = 0;
@@ -98,6 +111,9 @@ struct Model {
   std::function<at::Tensor(size_t batch)> run;
   /// For each batch, or else empty.
   std::vector<Masks> masks;
+  Blocks blocks;
+  /// For a model with blocks: the tensors of the user's batches.
+  std::vector<at::Tensor> inputs;
   /// True if only running the model shows that other code reads a site's parameters.
   bool hides_reads = false;
   /// With several processes, the batches above are this one's share.

@@ -24,7 +24,8 @@ at::Tensor on_work_device(const Model& model, const Use& use, const at::Tensor& 
                        input.is_cpu() && input.layout() == at::kStrided && !input.is_nested() &&
                        !at::GradMode::is_enabled() &&
                        c10::impl::tls_is_dispatch_key_excluded(c10::DispatchKey::AutocastCPU);
-  if (!travels) return work(input, site.device);
+  // The input is elsewhere already if the site's block has travelled.
+  if (!travels) return work(input, site.device.is_cpu() ? input.device() : site.device);
   const NoAutocast as_on_the_cpu;
   return work(input.to(device), device).cpu();
 }
@@ -56,17 +57,32 @@ at::Tensor Probe::call_dense(const Use& use, const at::Tensor& input) const {
   });
 }
 
-at::Tensor Probe::run(size_t batch, bool with_gradients) {
-  const c10::AutoGradMode mode(with_gradients);
+bool Probe::enter_block(size_t block, at::TensorList /*inputs*/) {
+  block_ = block;
+  is_away_ = model_.blocks.travel && sends_blocks();
+  bring_block();
+  return is_away_;
+}
+
+void Probe::bring_block() const {
+  if (block_ && model_.blocks.bring) model_.blocks.bring(*block_, is_away_);
+}
+
+void Probe::as_current(const std::function<void()>& work) {
   const auto restore =
       c10::make_scope_exit([outer = std::exchange(current_probe, this)] { current_probe = outer; });
-  at::Tensor result;
   try {
-    result = model_.run(batch);
+    work();
   } catch (...) {
     if (!fault_) throw;
   }
   rethrow_fault();
+}
+
+at::Tensor Probe::run(size_t batch, bool with_gradients) {
+  const c10::AutoGradMode mode(with_gradients);
+  at::Tensor result;
+  as_current([&] { result = model_.run(batch); });
   return result;
 }
 

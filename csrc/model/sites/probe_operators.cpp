@@ -8,13 +8,24 @@
 namespace quip::model {
 namespace {
 
-at::Tensor call_probe(const at::Tensor& input, int64_t site, std::shared_ptr<const Kind> kind) {
-  Probe* probe = Probe::current();
-  TORCH_CHECK(probe != nullptr,
+Probe& threads_probe() {
+  TORCH_CHECK(Probe::current() != nullptr,
               "quip: a module under calibration must run on the thread that it was given to");
-  TORCH_CHECK_INDEX(static_cast<size_t>(site) < probe->model().sites.size(),
+  return *Probe::current();
+}
+
+at::Tensor call_probe(const at::Tensor& input, int64_t site, std::shared_ptr<const Kind> kind) {
+  Probe& probe = threads_probe();
+  TORCH_CHECK_INDEX(static_cast<size_t>(site) < probe.model().sites.size(),
                     "quip: site must be one of the model's, got ", site);
-  return probe->call({static_cast<size_t>(site), std::move(kind)}, input);
+  return probe.call({static_cast<size_t>(site), std::move(kind)}, input);
+}
+
+bool enter_block(int64_t block, at::TensorList inputs) {
+  Probe& probe = threads_probe();
+  TORCH_CHECK_INDEX(static_cast<size_t>(block) < probe.model().blocks.count,
+                    "quip: block must be one of the model's, got ", block);
+  return probe.enter_block(block, inputs);
 }
 
 at::Tensor probe_kind(const at::Tensor& input, int64_t site, const std::string& kind) {
@@ -54,6 +65,9 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       "int num_layers, float dropout, bool train, bool bidirectional, bool batch_first) -> "
       "Tensor[]",
       &probe_recurrent);
+  m.def("_enter_block(int block, Tensor[] inputs) -> bool", &enter_block);
+  m.def("_leave_block() -> ()", [] { threads_probe().leave_block(); });
+  m.def("_repeats_blocks() -> bool", [] { return threads_probe().repeats_blocks(); });
 }
 
 }  // namespace quip::model

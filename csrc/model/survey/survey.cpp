@@ -4,11 +4,14 @@
 
 #include <algorithm>
 #include <cmath>
+#include <set>
 #include <string_view>
+#include <unordered_map>
 #include <utility>
 
 #include "base/bands.h"
 #include "base/exact_math.h"
+#include "base/message.h"
 #include "model/sites/probe.h"
 #include "model/survey/operator_watch.h"
 #include "model/survey/residual.h"
@@ -91,6 +94,7 @@ void merge_ranks(Model& model, Survey& survey) {
     kBare,
     kLookedUp,
     kDense,
+    kBlock,
     kColumnCount
   };
   const auto site_count = static_cast<int64_t>(model.sites.size());
@@ -107,6 +111,7 @@ void merge_ranks(Model& model, Survey& survey) {
     own[site][kResidual] = facts.is_residual;
     own[site][kBare] = facts.is_bare;
     own[site][kLookedUp] = model.sites[site].is_looked_up;
+    own[site][kBlock] = facts.block ? static_cast<int64_t>(*facts.block) : -1;
     own[site][kDense] = model.sites[site].stays_dense();
   }
   model.ranks.sum(table);
@@ -119,8 +124,11 @@ void merge_ranks(Model& model, Survey& survey) {
       Site& site = model.sites[index];
       SiteFacts& facts = survey.facts[index];
       if (row[kPlace] != 0) {
-        if (std::ranges::count(survey.order, index) == 0) by_place[row[kPlace]] = index;
+        const bool is_new = std::ranges::count(survey.order, index) == 0;
+        if (is_new) by_place[row[kPlace]] = index;
         note_first_sibling(facts, index, row[kFirstSibling]);
+        const auto block = row[kBlock] < 0 ? std::nullopt : std::optional<size_t>(row[kBlock]);
+        facts.block = is_new || facts.block == block ? block : std::nullopt;
       }
       facts.is_repeated |= row[kRepeated] != 0;
       facts.is_residual &= row[kResidual] != 0;
@@ -139,9 +147,16 @@ class Surveyor : Probe {
   Surveyor(Model& model, bool finds_residuals) : Probe(model), model_(model) {
     survey_.facts.resize(model.sites.size());
     if (finds_residuals) residuals_.emplace(model.sites.size());
+    for (size_t index = 0; index < model.sites.size(); ++index) {
+      for (const at::Tensor& held :
+           {model.sites[index].held.weight, model.sites[index].held.bias}) {
+        if (held.defined() && held.has_storage())
+          by_storage_.emplace(held.storage().unsafeGetStorageImpl(), index);
+      }
+    }
   }
 
-  const Calls& run_batch(size_t batch) {
+  const Survey& run_batch(size_t batch) {
     batch_ = batch;
     last_input_.reset();
     survey_.calls.emplace_back();
@@ -154,7 +169,29 @@ class Surveyor : Probe {
     const bool has_rows =
         result.defined() && !result.is_nested() && result.is_floating_point() && result.dim() >= 2;
     survey_.result_width = has_rows ? result.size(-1) : 0;
-    return survey_.calls.back();
+    return survey_;
+  }
+
+  /// Whether more batches would show nothing new.
+  bool has_seen_enough() const {
+    constexpr size_t kLeastBatches = 2;
+    constexpr int64_t kLeastTokens = 2048;
+    if (model_.blocks.count == 0 || survey_.calls.size() < kLeastBatches || survey_.order.empty())
+      return false;
+    int64_t tokens = 0;
+    for (const Calls& calls : survey_.calls) {
+      const auto is_in_place = [&](size_t site) {
+        return calls.contains(site) && survey_.order[calls.at(site).position] == site;
+      };
+      if (!std::ranges::all_of(survey_.order, is_in_place)) return false;
+      tokens += calls.at(survey_.order.front()).tokens;
+    }
+    for (size_t index = 0; index < model_.sites.size(); ++index) {
+      const Site& site = model_.sites[index];
+      if (!site.stays_dense() && !site.is_looked_up && !survey_.calls[0].contains(index))
+        return false;
+    }
+    return tokens >= kLeastTokens;
   }
 
   Survey finish() && {
@@ -168,9 +205,13 @@ class Surveyor : Probe {
     for (size_t site = 0; residuals_ && site < model_.sites.size(); ++site) {
       survey_.facts[site].is_residual = residuals_->only_adds(site);
     }
-    for (size_t batch = 0; batch < std::min(model_.batch_count, model_.masks.size()); ++batch) {
+    for (size_t batch = 0; batch < std::min(survey_.calls.size(), model_.masks.size()); ++batch) {
       survey_.padding_kept |= !padding_left_out_ && model_.masks[batch].marks_padding();
     }
+    survey_.is_partial = model_.ranks.any(survey_.calls.size() < model_.batch_count);
+    Calls alike = survey_.calls.front();
+    for (auto& entry : alike) entry.second.input.reset();
+    survey_.calls.resize(model_.batch_count, alike);
     if (model_.ranks.size() > 1) merge_ranks(model_, survey_);
     for (const size_t site : survey_.order) {
       // A repeated site has several inputs, so two sites that follow it need not share one.
@@ -179,13 +220,18 @@ class Surveyor : Probe {
       // Every rank must join in the same sums.
       if (model_.sites[site].is_looked_up) early_sums_.try_emplace(site);
     }
-    survey_.early_inputs = moments_of(model_, std::move(early_sums_));
+    if (!survey_.is_partial) survey_.early_inputs = moments_of(model_, std::move(early_sums_));
     return std::move(survey_);
   }
 
  private:
+  /// Only at home does it show that other code reads a weight.
+  bool sends_blocks() const override { return false; }
+
   at::Tensor call(const Use& use, const at::Tensor& input) override {
     const at::DisableRecordFunctionGuard unwatched;
+    std::optional<size_t>& own_block = survey_.facts.at(use.site).block;
+    own_block = called_.insert(use.site).second || own_block == block() ? block() : std::nullopt;
     if (use.kind->looks_up()) {
       model_.sites.at(use.site).is_looked_up = true;
       note_table(model_.sites[use.site].held.weight);
@@ -211,11 +257,7 @@ class Surveyor : Probe {
 
     const at::Tensor mask = model_.mask_for(batch_, use, rows);
     padding_left_out_ |= mask.defined() && !mask.all().item<bool>();
-    const Fingerprint fingerprint = Fingerprint::of(rows, mask);
-    TORCH_CHECK_VALUE(std::isfinite(fingerprint.norm), "quip: layer '", site.name,
-                      "': the input must be finite, got inf, NaN or a value whose square overflows "
-                      "float32 in batch ",
-                      model_.batch_numbers[batch_], " (counting from 0)");
+    const Fingerprint fingerprint = checked_fingerprint(model_, batch_, use, input);
     if (site.is_looked_up) model_.add_call(early_sums_[use.site], batch_, use, input);
 
     SiteFacts& facts = survey_.facts[use.site];
@@ -223,7 +265,7 @@ class Surveyor : Probe {
     Calls& calls = survey_.calls.back();
     facts.is_bare |= use.kind->is_bare();
     facts.is_repeated |= calls.contains(use.site);
-    calls.emplace(use.site, Call{calls.size(), fingerprint, input.nbytes()});
+    calls.emplace(use.site, Call{calls.size(), fingerprint, input.nbytes(), rows.tokens()});
 
     std::optional<InputIdentity> identity = InputIdentity::of(use, input);
     if (!identity || identity != last_input_) first_sibling_ = use.site;
@@ -243,7 +285,10 @@ class Surveyor : Probe {
     // Code that reads `layer->weight` for itself would break once the dense weight is gone.
     const at::Tensor written = written_by(op);
     for_each_tensor(arguments(op), [&](const at::Tensor& tensor) {
-      for (size_t index = 0; index < model_.sites.size(); ++index) {
+      if (!tensor.has_storage()) return;
+      const auto [first, last] = by_storage_.equal_range(tensor.storage().unsafeGetStorageImpl());
+      for (auto entry = first; entry != last; ++entry) {
+        const size_t index = entry->second;
         Site& site = model_.sites[index];
         if (site.stays_dense() || !site.holds(tensor)) continue;
         if (tensor.is_same(written) || site.holds_in_weight(tensor)) {
@@ -261,11 +306,28 @@ class Surveyor : Probe {
   std::map<size_t, rounding::Statistics> early_sums_;
   /// By site, the first operator that read its bias outside its calls.
   std::map<size_t, std::string> bias_readers_;
+  /// The sites, by the storages of their weights and biases.
+  std::unordered_multimap<const c10::StorageImpl*, size_t> by_storage_;
+  std::set<size_t> called_;
   bool padding_left_out_ = false;
   size_t batch_ = 0;
   /// The input of the latest call, and the first site that was given it.
   std::optional<InputIdentity> last_input_;
   size_t first_sibling_ = 0;
+};
+
+/// Runs batch 0, and keeps the fingerprint of each site's first input.
+class Fingerprinter : public Probe {
+ public:
+  using Probe::Probe;
+
+  std::map<size_t, Fingerprint> found;
+
+  at::Tensor call(const Use& use, const at::Tensor& input) override {
+    if (use.kind->is_observed() && !model().sites[use.site].stays_dense())
+      found.try_emplace(use.site, checked_fingerprint(model(), 0, use, input));
+    return call_dense(use, input);
+  }
 };
 
 }  // namespace
@@ -286,20 +348,61 @@ Fingerprint Fingerprint::of(const RowView& rows, const at::Tensor& mask) {
   return sum;
 }
 
-bool Fingerprint::matches(const Fingerprint& other) const {
-  const double tolerance = kTolerance * norm;
-  return std::abs(norm - other.norm) <= tolerance &&
-         std::abs(projection - other.projection) <= tolerance;
+bool Fingerprint::matches(const Fingerprint& other, double tolerance) const {
+  return std::abs(norm - other.norm) <= tolerance * norm &&
+         std::abs(projection - other.projection) <= tolerance * norm;
+}
+
+Fingerprint checked_fingerprint(const Model& model, size_t batch, const Use& use,
+                                const at::Tensor& input) {
+  const RowView rows = use.kind->input_rows(input);
+  const Fingerprint fingerprint = Fingerprint::of(rows, model.mask_for(batch, use, rows));
+  TORCH_CHECK_VALUE(std::isfinite(fingerprint.norm), "quip: layer '", model.sites[use.site].name,
+                    "': the input must be finite, got inf, NaN or a value whose square overflows "
+                    "float32 in batch ",
+                    model.batch_numbers[batch], " (counting from 0)");
+  return fingerprint;
 }
 
 Survey survey(Model& model, bool finds_residuals, const ProgressCallback& progress,
-              const std::function<void(const Calls&)>& after_first_batch) {
+              const std::function<void(const Survey&)>& after_first_batch) {
   Surveyor surveyor(model, finds_residuals);
+  bool has_ended = false;
   for_each_batch(model, progress, [&](size_t batch) {
-    const Calls& calls = surveyor.run_batch(batch);
-    if (batch == 0 && after_first_batch) after_first_batch(calls);
+    if (has_ended) return;
+    const Survey& so_far = surveyor.run_batch(batch);
+    if (batch == 0 && after_first_batch) after_first_batch(so_far);
+    has_ended = surveyor.has_seen_enough();
   });
   return std::move(surveyor).finish();
+}
+
+bool is_language_model(const Model& model, const Survey& survey) {
+  const int64_t width = survey.result_width;
+  // A hidden state can be as wide as a vocabulary, but then some layer takes it as its input.
+  return std::min(width, survey.largest_table) >= kLeastVocabulary &&
+         std::ranges::count(model.sites, width, &Site::out_features) > 0 &&
+         std::ranges::count(model.sites, width, &Site::in_features) == 0;
+}
+
+std::string try_travel(Model& model, Survey& survey) {
+  model.blocks.travel = true;
+  Fingerprinter probe(model);
+  try {
+    probe.run(0);
+  } catch (const std::exception& error) {
+    if (is_lack_of_memory(error) || is_interrupt(error)) throw;
+    model.blocks.travel = false;
+    return without_prefix(first_line(message_of(error)));
+  }
+  // The device's arithmetic differs from the CPU's by more than a fingerprint allows.
+  for (Calls& calls : survey.calls) {
+    for (auto& entry : calls) entry.second.input.reset();
+  }
+  for (auto& [site, call] : survey.calls.front()) {
+    if (probe.found.contains(site)) call.input = probe.found.at(site);
+  }
+  return {};
 }
 
 std::map<size_t, rounding::Moments> dense_inputs(const Model& model,

@@ -2,94 +2,138 @@
 
 #include <algorithm>
 #include <cmath>
+#include <memory>
 
 #include "base/message.h"
 #include "model/job/estimate.h"
+#include "model/tuning/findings.h"
+#include "model/tuning/taps.h"
 #include "model/tuning/widths.h"
 
 namespace quip::model::tuning {
 namespace {
 
-/// Less than 1, because a few tokens would otherwise carry a layer's whole Hessian.
-constexpr double kTokenWeightPower = 0.5;
+/// Why a job that did not ask for gradients does not try them.
+struct Obstacle : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
 
-/// Whether the model takes a vocabulary's tokens, and returns a vocabulary's logits. Any other
-/// result might be no logits at all, and its gradients would then mislead.
-bool is_language_model(const Model& model, const Survey& survey) {
-  const int64_t width = survey.result_width;
-  // A hidden state can be as wide as a vocabulary, but then some layer takes it as its input.
-  return std::min(width, survey.largest_table) >= kLeastVocabulary &&
-         std::ranges::count(model.sites, width, &Site::out_features) > 0 &&
-         std::ranges::count(model.sites, width, &Site::in_features) == 0;
+/// Throws an Obstacle if a backward pass through the whole model would take too much memory.
+void require_room(const Model& model, const Survey& survey, const Job& job) {
+  const auto is_elsewhere = [](const Site& site) { return site.load != nullptr; };
+  if (model.blocks.count == 0 && std::ranges::any_of(model.sites, is_elsewhere)) {
+    throw Obstacle("a backward pass would hold every offloaded weight");
+  }
+  const auto check = [&] {
+    for (const Calls& calls : survey.calls) {
+      const double bytes = backward_bytes(model, calls);
+      if (bytes <= most_unasked_backward_bytes(job.options)) continue;
+      throw Obstacle(c10::str("a backward pass would take about ", std::ceil(bytes / 1e8) / 10,
+                              " GB, as the model has no blocks that can be run twice; use shorter "
+                              "batches and no key-value cache, or set guided=true"));
+    }
+  };
+  model.ranks.together<Obstacle>(check, "of what another rank's report says");
 }
 
-/// Why a backward pass would take too much memory for a job that did not ask for one, or else an
-/// empty string.
-std::string memory_obstacle(const Model& model, const Survey& survey, const Job& job) {
-  const auto is_elsewhere = [](const Site& site) { return site.load != nullptr; };
-  if (std::ranges::any_of(model.sites, is_elsewhere)) {
-    return "a backward pass would hold every offloaded weight";
+/// A vector for each batch of the sweep, and then one for all later batches. Empty for equal ones.
+std::vector<at::Tensor> token_weights(const Ranks& ranks, std::vector<at::Tensor> weights) {
+  // Less than 1, because a few tokens would otherwise carry a layer's whole Hessian.
+  constexpr double kPower = 0.5;
+  const at::Tensor totals = at::zeros({2}, at::kDouble);
+  for (at::Tensor& of_batch : weights) {
+    if (!of_batch.defined()) continue;
+    of_batch = of_batch.pow(kPower);
+    totals.add_(at::tensor({of_batch.sum().item<double>(), static_cast<double>(of_batch.size(0))},
+                           at::kDouble));
   }
-  for (const Calls& calls : survey.calls) {
-    const double bytes = backward_bytes(model, calls);
-    if (bytes > most_unasked_backward_bytes(job.options)) {
-      return c10::str("a backward pass would take about ", std::ceil(bytes / 1e8) / 10,
-                      " GB; use shorter batches, or set guided=true");
-    }
+  ranks.sum(totals);
+  const auto mean = (totals[0] / totals[1]).item<double>();
+  if (!std::isnormal(static_cast<float>(mean))) return {};
+  std::vector<at::Tensor> alike;
+  for (const at::Tensor& of_batch : weights) {
+    if (!of_batch.defined()) continue;
+    of_batch.div_(mean).add_(kLeastTokenWeight);
+    if (alike.empty() || of_batch.sizes() == alike.front().sizes()) alike.push_back(of_batch);
   }
-  return {};
+  // All that carries over to other batches is that a text's first tokens draw much attention.
+  constexpr int64_t kOpeningTokens = 4;
+  at::Tensor later;
+  if (!alike.empty()) {
+    later = at::stack(alike).mean(0);
+    const at::Tensor rest = later.slice(0, kOpeningTokens);
+    rest.fill_(rest.mean());
+  }
+  weights.push_back(later);
+  return weights;
 }
 
 /// Changes `plan` only if it succeeds.
 Guidance learn(const Model& model, const Survey& survey, const Job& job, const Objective& objective,
-               bool guided, Plan& plan) {
-  const std::vector<Curvature> found =
-      curvatures(model, plan, objective, is_two_sided(model, job, guided), job);
-  TORCH_CHECK_VALUE(
-      std::ranges::any_of(found, [](const Curvature& site) { return site.of_outputs.defined(); }),
-      "quip: the forward's result must have a finite gradient at some layer, got none");
-  Guidance guidance;
-  if (guided) guidance.token_weights = token_weights(found, survey, kTokenWeightPower);
-  for (const Curvature& site : found) guidance.output_hessians.push_back(site.output_hessian);
-  if (job.has_budget || (guided && head_shares_bytes(plan, job))) {
-    choose_widths(model, survey, job, found, plan);
-  }
-  return guidance;
-}
+               bool guided, bool by_blocks, const WorkFolder* folder, Plan& plan) {
+  const auto findings = std::make_shared<Findings>(folder);
+  bool is_known = false;
+  job.without_fallback([&] { is_known = findings->read(model, plan); });
+  if (is_known) return findings->guidance();
 
-/// For a job that did not ask for gradients: if they fail, it goes on without them.
-Guidance learn_if_possible(const Model& model, const Survey& survey, Job job,
-                           const Objective& objective, Plan& plan,
-                           std::vector<std::string>& notes) {
-  // The progress callback cancels a run by throwing, which is no failure of the gradients.
-  bool in_callback = false;
-  job.options.progress([&in_callback, report = job.options.progress()](const Progress& now) {
-    in_callback = true;
-    report(now);
-    in_callback = false;
+  const SweepSettings settings{
+      .by_blocks = by_blocks,
+      .two_sided = job.options.two_sided().value_or(job.recipe.two_sided || guided),
+      .tempers = job.recipe.shrinks_fits,
+      .forecasts = job.has_budget || (guided && head_shares_bytes(plan, job))};
+  Choices choices(model, job);
+  bool has_gradient = false;
+  sweep(model, survey, plan, job, objective, settings, [&](size_t site, const Swept& found) {
+    has_gradient |= found.curvature.of_outputs.defined();
+    if (guided && !survey.facts[site].is_repeated)
+      findings->add_token_weights(site, token_weights(model.ranks, found.curvature.of_tokens));
+    job.without_fallback([&] { findings->add_output_hessian(site, found.outputs); });
+    if (found.early_inputs) findings->add_early_inputs(site, *found.early_inputs);
+    if (!settings.forecasts) return;
+    const bool is_table = model.sites[site].role == Role::kTable;
+    choices.add_site(site, plan[site],
+                     is_table ? survey.early_inputs.at(site) : found.weighted_inputs,
+                     found.curvature);
   });
-  std::string obstacle = memory_obstacle(model, survey, job);
-  try {
-    if (obstacle.empty()) return learn(model, survey, job, objective, /*guided=*/true, plan);
-  } catch (const std::exception& error) {
-    if (in_callback || is_interrupt(error)) throw;
-    obstacle =
-        c10::str("a backward pass failed (", without_prefix(first_line(message_of(error))), ")");
-  }
-  notes.push_back(c10::str("No gradients guided the rounding, because ", obstacle, "."));
-  return {};
+  TORCH_CHECK_VALUE(
+      has_gradient,
+      "quip: the forward's result must have a finite gradient at some layer, got none");
+  if (settings.forecasts) choices.apply_to(plan);
+  job.without_fallback([&] { findings->write(plan); });
+  return findings->guidance();
 }
 
 }  // namespace
 
 Guidance guide(const Model& model, const Survey& survey, const Job& job, const Objective& objective,
-               Plan& plan, std::vector<std::string>& notes) {
+               const WorkFolder* folder, Plan& plan, std::vector<std::string>& notes) {
   if (const std::optional<int64_t>& size = job.options.size()) check_size(model, survey, *size);
   const bool guided = job.guided.value_or(is_language_model(model, survey));
-  if (guided && !job.needs_gradients())
-    return learn_if_possible(model, survey, job, objective, plan, notes);
-  if (!guided && !job.has_budget && !job.recipe.two_sided) return {};
-  return learn(model, survey, job, objective, guided, plan);
+  if (!guided && !job.needs_gradients()) return {};
+
+  Guidance guidance;
+  std::string obstacle;
+  try {
+    by_blocks_if_possible(model, [&](bool by_blocks) {
+      job.require_unfailed();
+      if (!by_blocks && !job.needs_gradients()) require_room(model, survey, job);
+      guidance = learn(model, survey, job, objective, guided, by_blocks, folder, plan);
+    });
+    return guidance;
+  } catch (const Obstacle& error) {
+    obstacle = error.what();
+  } catch (const std::exception& error) {
+    // One rank's lack of memory may have left the others in the middle of a sum.
+    if (job.needs_gradients() || is_interrupt(error) ||
+        (model.ranks.size() > 1 && is_lack_of_memory(error))) {
+      throw;
+    }
+    obstacle =
+        c10::str("a backward pass failed (", without_prefix(first_line(message_of(error))), ")");
+  }
+  job.require_unfailed();
+  notes.push_back(c10::str("No gradients guided the rounding, because ", obstacle, "."));
+  return {};
 }
 
 }  // namespace quip::model::tuning

@@ -4,8 +4,10 @@
 #include <torch/csrc/autograd/autograd.h>
 
 #include <cmath>
+#include <memory>
 #include <utility>
 
+#include "base/bands.h"
 #include "base/exact_math.h"
 #include "base/heap.h"
 #include "base/interrupt.h"
@@ -33,11 +35,16 @@ double squared_norm(const at::Tensor& rows, const at::Tensor& dense_rows) {
 
 }  // namespace
 
-std::vector<at::Tensor> OutputGradient::backpropagate(const std::vector<at::Tensor>& leaves) const {
+std::vector<at::Tensor> OutputGradient::backpropagate(const std::vector<at::Tensor>& leaves) && {
   if (leaves.empty() || !tensor.requires_grad()) return std::vector<at::Tensor>(leaves.size());
+  // Autograd would hold a gradient that it is given until its end, but not one from a hook.
+  at::Tensor alias = std::exchange(tensor, {}).alias();
+  const auto given = std::make_shared<at::Tensor>(
+      std::exchange(gradient, {}).mul_(kLossScale).to(alias.scalar_type()));
+  alias.register_hook([given](const at::Tensor& /*ones*/) { return std::exchange(*given, {}); });
+  const at::Tensor root = std::exchange(alias, {}).sum();
   std::vector<at::Tensor> gradients =
-      torch::autograd::grad({tensor}, leaves, {(gradient * kLossScale).to(tensor.scalar_type())},
-                            /*retain_graph=*/false, /*create_graph=*/false,
+      torch::autograd::grad({root}, leaves, {}, /*retain_graph=*/false, /*create_graph=*/false,
                             /*allow_unused=*/true);
   for (at::Tensor& scaled : gradients) {
     if (scaled.defined()) scaled = unscaled(scaled);
@@ -46,7 +53,7 @@ std::vector<at::Tensor> OutputGradient::backpropagate(const std::vector<at::Tens
 }
 
 at::Tensor OutputGradient::unscaled(const at::Tensor& gradient) {
-  return as_float32(gradient) / kLossScale;
+  return gradient.to(at::kFloat, /*non_blocking=*/false, /*copy=*/true).mul_(1 / kLossScale);
 }
 
 Objective::Objective(const Model& model, LossFunction loss, bool caches)
@@ -123,10 +130,15 @@ OutputGradient Objective::curvature_sample(size_t batch, const at::Tensor& outpu
   const ExactMath exact;
   const at::Tensor chances = probabilities(logits);
   const at::Tensor draws = at::rand({logits.size(0), 1}, generator).to(logits.device());
-  const at::Tensor labels =
-      at::searchsorted(chances.cumsum(1), draws).clamp_max_(logits.size(1) - 1);
-  chances.scatter_add_(1, labels, -at::ones_like(draws, chances.options()));
-  return {logits, chances.div_(std::sqrt(logits.size(0)))};
+  // A few tokens at a time, which stay in the cache.
+  for_each_band(0, logits.size(0), logits.is_cpu() ? 8 : 1024, [&](int64_t first, int64_t last) {
+    const at::Tensor part = chances.slice(0, first, last);
+    const at::Tensor labels =
+        at::searchsorted(part.cumsum(1), draws.slice(0, first, last)).clamp_max_(part.size(1) - 1);
+    part.scatter_add_(1, labels, -at::ones_like(labels, part.options()));
+    part.mul_(1 / std::sqrt(logits.size(0)));
+  });
+  return {logits, chances};
 }
 
 Quality Objective::judge(const States& states, const std::vector<size_t>& batches) {

@@ -18,8 +18,9 @@ struct OutputGradient {
   at::Tensor tensor;
   at::Tensor gradient;
 
-  /// Returns each leaf's float32 gradient, or an undefined tensor. It writes no `.grad`.
-  std::vector<at::Tensor> backpropagate(const std::vector<at::Tensor>& leaves) const;
+  /// Returns each leaf's float32 gradient, or an undefined tensor. It writes no `.grad`. It
+  /// lets go of both tensors on the way, since a batch may pause in its backward pass.
+  std::vector<at::Tensor> backpropagate(const std::vector<at::Tensor>& leaves) &&;
   /// The float32 gradient, from what a hook is given while `backpropagate` runs.
   static at::Tensor unscaled(const at::Tensor& gradient);
 };

@@ -4,11 +4,21 @@
 
 #include <cmath>
 
-#include "rounding/triangular.h"
+#include "base/bands.h"
 
 // Matrices here are transposed, so each constraint bounds the norm of a row left of the diagonal.
 namespace quip::rounding {
 namespace {
+
+/// Fills `product` by calling `band(rows, first, last)` on each band of its rows.
+template <typename Band>
+at::Tensor by_bands(at::Tensor product, Band band) {
+  constexpr int64_t kBand = 384;
+  for_each_band(0, product.size(0), kBand, [&](int64_t first, int64_t last) {
+    band(product.slice(0, first, last), first, last);
+  });
+  return product;
+}
 
 Factorization factor_with(const at::Tensor& hessian, const at::Tensor& diagonal) {
   const at::Tensor sum = hessian.clone();

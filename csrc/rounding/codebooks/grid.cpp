@@ -6,8 +6,8 @@
 #include <utility>
 
 #include "rounding/codebooks/clamp_safe.h"
+#include "rounding/linear_algebra.h"
 #include "rounding/packing.h"
-#include "rounding/triangular.h"
 
 namespace quip::rounding {
 

@@ -5,6 +5,7 @@
 #include "base/bands.h"
 #include "base/dispatch.h"
 #include "kernels/codebooks/trellis_search.h"
+#include "rounding/linear_algebra.h"
 
 namespace quip::rounding {
 namespace {
@@ -68,8 +69,8 @@ Encoder::Rounded TrellisEncoder::round(const at::Tensor& weight) const {
     round_trellis(
         seen(target), nibbles.slice(0, planes_in(first), kTrellisMemory + planes_in(last)),
         seen(weights), seen(seen(feedback_), 1).contiguous(), seen(variances_), coding_.bits);
-    target.slice(0, last).addmm_(feedback_.slice(0, last).slice(1, first, last),
-                                 weights.slice(0, first, last) - target.slice(0, first, last));
+    add_product(target.slice(0, last), feedback_.slice(0, last).slice(1, first, last),
+                weights.slice(0, first, last) - target.slice(0, first, last));
   });
 
   // (byte, nibble in the byte, plane, row)

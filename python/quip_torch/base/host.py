@@ -30,17 +30,17 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 class Bars:
     """A bar for each stage, drawn only on a terminal or in a notebook.
 
-    The estimate of memory is printed above the bars. With `log`, it is printed without them too.
+    With `estimates`, the estimate of memory is printed above them.
     """
 
-    def __init__(self, *, log: bool = False) -> None:
-        self._log = log
+    def __init__(self, *, estimates: bool = True) -> None:
+        self._estimates = estimates
         self._stage = ""
         self._bar: tqdm[NoReturn] | None = None
 
     def __call__(self, now: Progress) -> None:
         if now.stage == "estimate":
-            if self._log or (self._bar is not None and not self._bar.disable):
+            if self._estimates and self._bar is not None and not self._bar.disable:
                 tqdm.write(f"This will need {now.detail}.", file=sys.stderr)
             return
         if self._bar is None or now.stage != self._stage or now.done < self._bar.n:
@@ -73,12 +73,12 @@ class Host:
             raise TypeError(f"quip: group must be a process group, got {group!r}")
 
     @contextmanager
-    def serve(self, run: Callable[[int], Any] = lambda _: None) -> Iterator[int]:
-        """Yields the handle by which the library reaches this host. `run(index)` runs a batch."""
+    def serve(self, model: "Lent | None" = None) -> Iterator[int]:
+        """Yields the handle by which the library reaches this host."""
         bars = Bars()
         draws = self.progress is True and (self.group is None or self.group.rank() == 0)
         progress = self.progress if callable(self.progress) else bars if draws else None
-        call = _Call(progress, self.loss, self.group, run)
+        call = _Call(progress, self.loss, self.group, model)
         _calls[id(call)] = call
         try:
             yield id(call)
@@ -87,11 +87,19 @@ class Host:
             bars.close()
 
 
+class Lent(NamedTuple):
+    """An eager model, as the library calls it. Each takes a number: a batch, a block or a site."""
+
+    run: Callable[[int], Any]
+    bring: Callable[[int, bool], None]
+    weight: Callable[[int], Tensor]
+
+
 class _Call(NamedTuple):
     progress: ProgressCallback | None
     loss: Loss | None
     group: "dist.ProcessGroup | None"
-    run: Callable[[int], Any]
+    model: Any
 
 
 _calls: dict[int, _Call] = {}
@@ -108,12 +116,20 @@ def _progress(host: int, stage: str, done: int, total: int, detail: str) -> None
 
 def _run(host: int, batch: int) -> Tensor | None:
     """Runs a batch, and returns its logits. Under a user's loss, any first tensor will do."""
-    result = _calls[host].run(batch)
+    result = _calls[host].model.run(batch)
     if isinstance(result, Mapping):
         result = result.get("logits", list(result.values()) if _has_loss(host) else None)
     while isinstance(result, tuple | list) and result:
         result = result[0]
     return result if isinstance(result, Tensor) else None
+
+
+def _bring(host: int, block: int, away: bool) -> None:
+    _calls[host].model.bring(block, away)
+
+
+def _weight(host: int, site: int) -> Any:
+    return _calls[host].model.weight(site)
 
 
 def _has_loss(host: int) -> bool:
@@ -142,7 +158,7 @@ def _all_reduce(host: int, tensor: Tensor) -> None:
 
 
 _implementations = torch.library.Library("quip", "IMPL")  # type: ignore[no-untyped-call]
-for _function in (_poll, _progress, _run, _has_loss, _loss, _ranks, _all_reduce):
+for _function in (_poll, _progress, _run, _bring, _weight, _has_loss, _loss, _ranks, _all_reduce):
     _implementations.impl(  # type: ignore[no-untyped-call]
         "_host" + _function.__name__, _function, "CompositeImplicitAutograd"
     )

@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from quip_torch.base import scratch
+
 # Of the memory, what the float32 weights may take. The originals and the work need the rest.
 MEMORY_SHARE = 1 / 3
 CPU_INFO = Path("/proc/cpuinfo")
@@ -26,9 +28,10 @@ def in_a_fast_type(model: Any) -> Iterator[None]:
     originals = {tensor: tensor.data for tensor in chain(model.parameters(), model.buffers())}
     try:
         vars(model)[_OWN_TYPE] = narrow
-        for tensor in originals:
-            if tensor.dtype == narrow:
-                tensor.data = tensor.data.float()
+        with scratch.on_disk():
+            for tensor in originals:
+                if tensor.dtype == narrow:
+                    tensor.data = tensor.data.float()
         yield
     finally:
         del vars(model)[_OWN_TYPE]

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from inspect import Parameter
 from itertools import islice
 from typing import Any
@@ -46,6 +47,12 @@ def call(model: Callable[..., Any], batch: Any) -> Any:
     if isinstance(batch, Mapping):
         return model(**batch)
     return model(*batch) if isinstance(batch, tuple | list) else model(batch)
+
+
+def without_cache(model: nn.Module) -> Callable[..., Any]:
+    """A cache of keys would grow with the depth in every batch, and no block could run twice."""
+    has_option = any(each.name == "use_cache" for each in _parameters(model))
+    return partial(model, use_cache=False) if has_option else model
 
 
 def fitted(model: nn.Module, batch: Any) -> Any:

@@ -1,5 +1,6 @@
 """Quantizes an eager model: lends the library its layers, and puts the results in their place."""
 
+import json
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
@@ -10,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from quip_torch.base import precision
-from quip_torch.base.host import Host
+from quip_torch.base.host import Host, Lent
 from quip_torch.base.report import Report
 from quip_torch.base.undo import all_or_nothing, borrowed
-from quip_torch.calibration import masks, overwrites, probes, trials, verification
-from quip_torch.calibration.batches import Named, call, copy_of, fitted
+from quip_torch.calibration import blocks, masks, overwrites, probes, trials, verification
+from quip_torch.calibration.batches import Named, call, copy_of, fitted, without_cache
 from quip_torch.calibration.kept_dense import kept_dense
 from quip_torch.checkpoint.conversion import convert
 from quip_torch.library import ops
@@ -45,6 +46,10 @@ def _needed(asked: list[nn.Module]) -> dict[Tensor, str]:
         if all(dense.matrices_of(each) for each in module.modules() if each._parameters)
         for parameter in list(module.parameters())[:1]
     }
+
+
+def _is_plain(value: object) -> bool:
+    return type(value) is Tensor and value.layout == torch.strided and not value.is_nested
 
 
 def _find_sites(
@@ -81,11 +86,14 @@ def quantize(
     forward: Callable[[Any, Any], Any],
     options: str,
     host: Host,
+    preview_stretch: int = 0,
 ) -> Report:
+    """With a `preview_stretch`, it only tells what it would do: see `quantization.preview`."""
+
     def run(index: int, changes: Mapping[str, Any] | None = None) -> Any:
         batch = named[index].replaced(changes or {})
         try:
-            return forward(model, copy_of(batch))
+            return forward(callee, copy_of(batch))
         except Exception as error:
             has_parts = isinstance(batch, tuple | list | dict) and len(batch) > 1
             raise RuntimeError(
@@ -106,6 +114,7 @@ def quantize(
         return trials.input_rows(sites, lambda: run(index, changes))
 
     _require_dense(model)
+    callee = without_cache(model) if forward is call else model
     named = [
         Named(model, forward, fitted(model, batch) if forward is call else batch)
         for batch in batches
@@ -131,9 +140,19 @@ def quantize(
             for each in (*sites, *lenders)
             if each.role == "table" and dense.adapter_of(each.module)
         ]
+        matrices = list(sites)
+        device = torch.device(json.loads(options).get("device") or "cpu")
+        travel = blocks.Travel(calibration, device)
+        travels = device.type != "cpu" and all(each.is_cpu for each in others.values())
+        lent = Lent(
+            run,
+            lambda block, away: travel.bring(habits.blocks[block], away),
+            lambda site: travel.current(matrices[site]),
+        )
         probes.divert(calibration, sites, lenders)
+        blocks.divert(calibration, habits.blocks, travel)
         quantized, tensors, texts = ops._quantize_eager(
-            calibration.enter_context(host.serve(run)),
+            calibration.enter_context(host.serve(lent)),
             options,
             [site.name(paths[site.module]) for site in sites] + list(others),
             [site.weight for site in sites] + [other.detach() for other in others.values()],
@@ -146,10 +165,16 @@ def quantize(
             padding.run_of_site,
             precision.most_value_bytes(model),
             padding.notes,
+            len(habits.blocks),
+            travels and bool(habits.blocks),
+            [each for each in blocks.leaves(batches) if _is_plain(each)],
+            preview_stretch,
         )
         calibration.close()
+        if preview_stretch:
+            return Report(*texts)
 
-        size, matrices = len(ENTRIES), list(sites)
+        size = len(ENTRIES)
         states = {
             matrices[site]: named_state(tensors[place * size : (place + 1) * size])
             for place, site in enumerate(quantized)

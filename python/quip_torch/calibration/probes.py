@@ -46,7 +46,7 @@ class _Probe:
     def multiply(self, input: Tensor, with_bias: bool) -> Any:
         output = self._call(input.to(self._dtype), self._site, "linear" if with_bias else "bare")
         if not with_bias and self._bias is not None:
-            output = output - self._bias.to(output.dtype)
+            output = output - self._bias.to(output)
         return output if input.dtype == self._dtype else output.to(input.dtype)
 
     def look_up(self, indices: Tensor) -> Any:
@@ -107,4 +107,7 @@ def _divert_weight(
     # A quantized Conv1D has its weight the other way round, so no function may be given it.
     if matrix.child or not matrix.transposed:
         operand = Operand(probe, matrix.transposed, is_whole=matrix.is_held and matrix is owner)
-        shadow(stack, module, matrix.parameter, watched(parameter, operand))
+        stand_in: Any = watched(parameter, operand)
+        # A block that travels has a copy in the parameter's place.
+        stand_in.compute = lambda: module._parameters[matrix.parameter]
+        shadow(stack, module, matrix.parameter, stand_in)

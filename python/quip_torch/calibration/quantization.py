@@ -49,3 +49,11 @@ def quantize(
         with offloading.loaded(model), converting(model):
             return eager.quantize(model, collect(batches), forward or call, encoded, host)
     return scripted.quantize(model, collect(batches), forward, encoded, host)
+
+
+def preview(model: nn.Module, batches: list[Any], stretch: int, options: Options) -> Report:
+    """What `quantize` would do if each batch were `stretch` times as long. It runs only the first,
+    and changes nothing. The report's first note is the estimate of memory."""
+    require_quantizable(model)
+    with converting(model, is_trial=True):
+        return eager.quantize(model, batches, call, encode(options), Host(), stretch)

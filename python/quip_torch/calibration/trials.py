@@ -10,7 +10,7 @@ import numpy
 import torch
 from torch import Tensor, nn
 
-from quip_torch.calibration import probes
+from quip_torch.calibration import blocks, probes
 from quip_torch.calibration.masks import Rows
 from quip_torch.modules import dense
 from quip_torch.modules.computed import watched
@@ -22,6 +22,7 @@ class Habits(NamedTuple):
     loose: list[dense.Matrix]
     # The modules that are asked for their first parameter, to learn a type or a device.
     asked: list[nn.Module]
+    blocks: list[nn.Module]
 
 
 def habits(model: nn.Module, run: Callable[[], object]) -> Habits:
@@ -40,6 +41,7 @@ def habits(model: nn.Module, run: Callable[[], object]) -> Habits:
             probes.shadow(stack, module, name, weight)
         for module in modules:
             probes.shadow(stack, module, "named_parameters", partial(named_parameters, module))
+        finder = blocks.Finder(stack, model)
         with suppress(Exception):  # Calibration meets it again, and can name the layer.
             quietly(run)
     loose = [
@@ -47,7 +49,7 @@ def habits(model: nn.Module, run: Callable[[], object]) -> Habits:
         for (module, name), trial in trials.items()
         if trial.transposed is not None
     ]
-    return Habits(loose, asked)
+    return Habits(loose, asked, finder.blocks())
 
 
 def leave_autocast(stack: ExitStack, run: Callable[[], object]) -> None:

@@ -21,7 +21,9 @@ from quip_torch.modules.state import State, check_shape
 
 
 @contextmanager
-def converting(model: nn.Module, file: dict[str, Tensor] | None = None) -> Iterator[None]:
+def converting(
+    model: nn.Module, file: dict[str, Tensor] | None = None, *, is_trial: bool = False
+) -> Iterator[None]:
     """Surrounds the conversion of a model's layers, by quantization or to those of a `file`."""
     with ExitStack() as undo:
         splits = []
@@ -32,6 +34,8 @@ def converting(model: nn.Module, file: dict[str, Tensor] | None = None) -> Itera
                 if file is not None:
                     file.pop(experts.stack_name(path), None)  # The decoy of save_pretrained.
         yield
+        if is_trial:
+            return
         undo.pop_all()
     for split in splits:
         split.finish()

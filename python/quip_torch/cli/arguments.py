@@ -104,6 +104,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=path, required=True, metavar="FOLDER", help="new, or empty")
     add("--overwrite", action="store_true", help="replace a folder that this command wrote")
+    add("--dry-run", action="store_true", help="print the plan, and stop")
     add(
         "-b",
         "--bits",
@@ -120,7 +121,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")
     add("--set", **repeated, type=_assignment, metavar="OPTION=VALUE", help="any other option")
     add("-c", "--calibration", type=path, metavar="FILE", help="text or data set (own samples)")
-    add("--work-folder", type=path, metavar="FOLDER", help="keep finished layers, and resume")
+    add("--work-folder", type=path, metavar="FOLDER", help="keep the work so far, and resume")
     _add_field(parser)
     add("--sequences", type=whole_number(1), metavar="N", help="to calibrate on (24; best: 48)")
     add_length(parser, "1024 if its positions are rotary, else 2048")

@@ -1,17 +1,22 @@
 """The sequences that `quip-torch quantize` calibrates, tunes and judges on."""
 
+import hashlib
 from pathlib import Path
 from random import Random
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
+import torch
 from torch import Tensor
 
 from quip_torch.base.options import Options
+from quip_torch.cli.models import Source
+from quip_torch.cli.terminal import tell
 from quip_torch.language import text
 from quip_torch.language.chat_template import Chats
 from quip_torch.language.data import documents
 from quip_torch.language.language_model import LanguageModel, Tokenizer, start_tokens
 from quip_torch.language.samples import SEQUENCES, sample_batches
+from quip_torch.library import ops
 
 SEQUENCES_FOR_BEST = 2 * SEQUENCES
 HELD_OUT = 2
@@ -47,17 +52,34 @@ class Shares(NamedTuple):
 
 
 def sampled(
-    model: LanguageModel, tokenizer: Tokenizer, shares: Shares, length: int, seed: int
-) -> list[dict[str, Any]]:
+    model: LanguageModel,
+    source: Source,
+    shares: Shares,
+    length: int,
+    seed: int,
+    work_folder: Path | None,
+) -> Tensor:
     """The samples for tuning are drawn apart, so that a work folder serves any number of steps."""
-    count = shares.calibration + shares.held_out
-    batches = sample_batches(model, tokenizer, sequences=count, length=length, seed=seed)
-    if shares.tuning:
-        other_seed = Random(seed).getrandbits(62)
-        batches[shares.calibration : shares.calibration] = sample_batches(
-            model, tokenizer, sequences=shares.tuning, length=length, seed=other_seed
-        )
-    return batches
+
+    def draw(count: int, seed: int) -> Tensor:
+        files = [Path(path).resolve() for path in source.weights.paths]
+        origin = [(file, file.stat().st_mtime_ns) for file in files], model.dtype
+        name = hashlib.sha256(ascii((origin, count, length, seed)).encode()).hexdigest()[:16]
+        kept = work_folder and str(work_folder / f"samples-{name}.safetensors")
+        if kept and Path(kept).exists():
+            return cast(Tensor, ops._read_checkpoint(kept)[1][0])
+        tell(f"Sampling {count} x {length} tokens from the model")
+        batches = sample_batches(model, source.tokenizer, sequences=count, length=length, seed=seed)
+        tokens = torch.cat([batch["input_ids"] for batch in batches]).cpu()
+        if kept:
+            ops._write_checkpoint(kept, ["tokens"], [tokens])
+        return tokens
+
+    tokens = draw(shares.calibration + shares.held_out, seed)
+    if not shares.tuning:
+        return tokens
+    tuning = draw(shares.tuning, Random(seed).getrandbits(62))
+    return torch.cat([tokens[: shares.calibration], tuning, tokens[shares.calibration :]])
 
 
 def divide_file(

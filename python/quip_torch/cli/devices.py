@@ -1,7 +1,10 @@
 """The flag --device."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 
+from quip_torch.calibration import blocks
 from quip_torch.language.language_model import LanguageModel
 from quip_torch.library import ops
 
@@ -19,8 +22,22 @@ def require_usable(device: str) -> None:
 
 
 def has_room_to_quantize(model: LanguageModel, device: str) -> bool:
-    """Whether the whole model may move there. Otherwise one layer at a time must."""
+    """Whether the whole model may move there. Otherwise one block at a time must."""
     if torch.device(device).type == "cpu":
         return True
     free_bytes, _ = torch.get_device_module(torch.device(device)).mem_get_info(device)
     return bool(sum(each.nbytes for each in model.parameters()) <= MEMORY_SHARE * free_bytes)
+
+
+def running_blocks(
+    model: LanguageModel, device: str | torch.device | None
+) -> AbstractContextManager[None]:
+    """Within it, a model on the CPU runs its blocks on the device, if they work there."""
+    if device is None:
+        return nullcontext()
+    try:
+        with torch.no_grad(), blocks.travelling(model, torch.device(device)):
+            model(torch.arange(2)[None], use_cache=True)
+    except RuntimeError:
+        return nullcontext()
+    return blocks.travelling(model, torch.device(device))

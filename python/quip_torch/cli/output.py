@@ -4,8 +4,7 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from quip_torch.cli.terminal import listed
@@ -34,30 +33,36 @@ def require_outside(output: Path, inputs: dict[str, Path | None]) -> None:
             raise ValueError(f"{argument} must lie outside the output, got {path}")
 
 
-@contextmanager
-def whole_folder(path: Path, overwrite: bool) -> Iterator[Path]:
-    """An empty folder to fill, which becomes `path` only if the block ends without an error."""
-    target = path.resolve()
-    try:
-        _require_free(target, overwrite)
-        if target == Path.cwd() or target.is_mount():
-            raise ValueError(f"the output {path} cannot be replaced; name a new folder inside it")
-        # Beside the target, so that moving it there is a rename.
-        nearest = next(parent for parent in target.parents if parent.exists())
-        scratch = tempfile.TemporaryDirectory(prefix=".quip-partial-", dir=nearest)
-    except OSError as error:
-        raise ValueError(f"cannot write the output {path}: {error.strerror}") from error
+class Output(AbstractContextManager["Output"]):
+    """An empty `folder` to fill, which `finish` moves to `path`, and a `scratch` one beside it."""
 
-    with scratch:
-        new, old = Path(scratch.name, "new"), Path(scratch.name, "old")
-        new.mkdir()
-        yield new
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        self._target, self._overwrite = path.resolve(), overwrite
         try:
-            _require_free(target, overwrite)  # The work may have taken hours.
-            _replace(target, new, old)
+            _require_free(self._target, overwrite)
+            if self._target == Path.cwd() or self._target.is_mount():
+                raise ValueError(
+                    f"the output {path} cannot be replaced; name a new folder inside it"
+                )
+            # Beside the target, so that moving it there is a rename.
+            self._nearest = next(parent for parent in self._target.parents if parent.exists())
+            self._partial = tempfile.TemporaryDirectory(prefix=".quip-partial-", dir=self._nearest)
+        except OSError as error:
+            raise ValueError(f"cannot write the output {path}: {error.strerror}") from error
+        self.folder, self.scratch = (Path(self._partial.name, name) for name in ("new", "work"))
+        self.folder.mkdir()
+        self.scratch.mkdir()
+
+    def __exit__(self, *_: object) -> None:
+        self._partial.cleanup()
+
+    def finish(self) -> None:
+        try:
+            _require_free(self._target, self._overwrite)  # The work may have taken hours.
+            _replace(self._target, self.folder, self.folder.with_name("old"))
         except (ValueError, OSError) as error:
-            kept = tempfile.mkdtemp(prefix=RESCUED, dir=nearest)
-            new.replace(kept)
+            kept = tempfile.mkdtemp(prefix=RESCUED, dir=self._nearest)
+            self.folder.replace(kept)
             raise ValueError(f"{error}; the finished model is in {kept}") from error
 
 

@@ -1,27 +1,33 @@
 """quip-torch quantize"""
 
 import argparse
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import cast
 
+from torch import Tensor
+
+from quip_torch.base import scratch
 from quip_torch.base.host import Bars
 from quip_torch.base.options import Options, encode
 from quip_torch.base.precision import in_a_fast_type
+from quip_torch.base.report import Report
 from quip_torch.calibration.quantization import quantize
 from quip_torch.cli import calibration, dense_parts, devices, saving
 from quip_torch.cli.companions import Companions
 from quip_torch.cli.models import Source
-from quip_torch.cli.output import require_outside, whole_folder
+from quip_torch.cli.output import Output, require_outside
+from quip_torch.cli.plan import describe
 from quip_torch.cli.terminal import printable, tell
 from quip_torch.cli.verdict import verdict
-from quip_torch.language.language_model import as_batches, calibration_length
+from quip_torch.language.language_model import LanguageModel, as_batches, calibration_length
 
 
 def run(arguments: argparse.Namespace) -> None:
     # All that can refuse an argument comes before the weights load.
     options = _options(arguments)
-    with whole_folder(arguments.output, arguments.overwrite) as folder:
+    with ExitStack() as stack:
+        output = stack.enter_context(Output(arguments.output, arguments.overwrite))
         source = Source(arguments.model)
         source.require_dense()
         inputs = {
@@ -44,7 +50,12 @@ def run(arguments: argparse.Namespace) -> None:
 
         devices.require_usable(arguments.device)
         companions = Companions.of(source.name).without(arguments.calibration)
-        model = source.load(arguments.dtype)
+        work = _work_folder(arguments, output)
+        stack.enter_context(scratch.in_folder(work))
+        if not options.get("diagnostics"):  # A work folder does not keep them.
+            options["work_folder"] = work
+        with scratch.on_disk():  # For weights that cannot be mapped as they are stored.
+            model = source.load(arguments.dtype)
         rest = saving.Rest(source.weights, companions, source.tokenizer)
         for note in rest.notes():
             tell(note)
@@ -54,30 +65,56 @@ def run(arguments: argparse.Namespace) -> None:
         if devices.has_room_to_quantize(model, arguments.device):
             model.to(arguments.device)
         else:
-            tell(f"The model stays on the CPU, and one layer at a time goes to {arguments.device}")
+            tell(f"The model stays on the CPU, and one block at a time goes to {arguments.device}")
             options["device"] = arguments.device
-        with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():
-            if tokens is None:
-                tell(f"Sampling {sum(shares)} x {length} tokens from the model")
-                batches = calibration.sampled(
-                    model, source.tokenizer, shares, length, arguments.seed
-                )
-            else:
-                batches = as_batches(tokens, model)
-            aim = (
-                f"{limit / 1e6:g} MB"
-                if (limit := options.get("size"))
-                else f"{arguments.bits:g} bits"
-            )
-            tell(f"Quantizing to {aim} on {len(batches)} x {length} tokens")
-            with closing(Bars(log=True)) as bars:
-                report = quantize(model, batches, progress=bars, **options)
 
-        saving.save(model, rest, report, folder)
-        size = sum(file.stat().st_size for file in folder.rglob("*"))
+        with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():
+            plan = describe(
+                model,
+                options,
+                shares,
+                length,
+                samples=tokens is None,
+                carried_bytes=sum(each.nbytes for each in source.weights.extra.values()),
+                device=arguments.device,
+            )
+            if arguments.dry_run:
+                return print(printable(plan))
+            tell(plan)
+            if tokens is None:
+                with devices.running_blocks(model, options.get("device")):
+                    tokens = calibration.sampled(
+                        model, source, shares, length, arguments.seed, arguments.work_folder
+                    )
+            report = _quantize(model, tokens, options)
+
+        saving.save(model, rest, report, output.folder)
+        size = sum(file.stat().st_size for file in output.folder.rglob("*"))
+        output.finish()
     print(printable(str(report)), flush=True)
     tell(f"Wrote {arguments.output} ({size / 1e6:.1f} MB)")
     tell(verdict(report, options, arguments.calibration, source.is_multimodal))
+
+
+def _work_folder(arguments: argparse.Namespace, output: Output) -> Path:
+    """Beside the output unless one is named, since the system's temporary folder may be memory."""
+    if arguments.work_folder is None or arguments.dry_run:
+        return output.scratch
+    try:
+        arguments.work_folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"--work-folder must be a folder that can be written, got {arguments.work_folder}: "
+            f"{error.strerror}"
+        ) from error
+    return cast(Path, arguments.work_folder)
+
+
+def _quantize(model: LanguageModel, tokens: Tensor, options: Options) -> Report:
+    aim = f"{size / 1e6:g} MB" if (size := options.get("size")) else f"{options['bits']:g} bits"
+    tell(f"Quantizing to {aim} on {len(tokens)} x {tokens.size(1)} tokens")
+    with closing(Bars(estimates=False)) as bars:
+        return quantize(model, as_batches(tokens, model), progress=bars, **options)
 
 
 def _options(arguments: argparse.Namespace) -> Options:

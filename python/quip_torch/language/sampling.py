@@ -1,13 +1,13 @@
 """Text that a model writes itself, which stands in for a data set."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 from tqdm import tqdm
+
+from quip_torch.base.attention import QuickAttention
 
 # The logits (sequences, vocabulary) after tokens (sequences, 1), which stand at a position.
 Step = Callable[[Tensor, int], Tensor]
@@ -16,39 +16,17 @@ Step = Callable[[Tensor, int], Tensor]
 Writer = Generator[tuple[int, float], int, None]
 
 
-class _QuickStep(TorchFunctionMode):
-    """Reshapes the two calls that torch's CPU kernels are slow at with one token a sequence."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        quicker = _QUICKER.get(func) if len(args) == 3 else None
-        result = quicker(*args, **(kwargs or {})) if quicker and args[0].is_cpu else None
-        return func(*args, **(kwargs or {})) if result is None else result
-
-
-def _weights_first(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor | None:
+def _weights_first(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
     """W xᵀ, which for a dozen tokens MKL computes twice as fast as x Wᵀ."""
-    if x.dim() < 2 or x.shape[:-1].numel() > 32:  # The transposing would cost more than it gains.
+    # With more tokens, the transposing would cost more than it gains.
+    if not input.is_cpu or input.dim() < 2 or input.shape[:-1].numel() > 32:
         return None
-    product = (weight @ x.flatten(0, -2).t()).t().contiguous().view(*x.shape[:-1], -1)
+    product = (weight @ input.flatten(0, -2).t()).t().contiguous().view(*input.shape[:-1], -1)
     return product if bias is None else product.add_(bias)
 
 
-def _heads_as_tokens(query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor | None:
-    """Query heads that share keys attend as one head's tokens: 4 times as fast in bfloat16."""
-    is_masked = options.get("attn_mask") is not None or options.get("is_causal")
-    if is_masked or not options.get("enable_gqa") or query.size(-2) != 1:
-        return None
-    grouped = query.reshape(*key.shape[:-2], -1, query.size(-1))
-    output = functional.scaled_dot_product_attention(grouped, key, value, **options)
-    return output.reshape(*query.shape[:-1], -1)
-
-
-_QUICKER: dict[Callable[..., Any], Callable[..., Tensor | None]] = {
-    functional.linear: _weights_first,
-    functional.scaled_dot_product_attention: _heads_as_tokens,
-}
+class _QuickStep(QuickAttention):
+    quicker = QuickAttention.quicker | {functional.linear: _weights_first}
 
 
 def sample(

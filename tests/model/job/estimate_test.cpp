@@ -5,22 +5,23 @@
 namespace quip::testing {
 namespace {
 
-TEST(Estimate, BestCountsItsTuningStateAndASquareOutputHessian) {
+TEST(Estimate, BestCountsItsTuningStateAndAWorkFolderTakesTheCodes) {
   // A hundred layers of 10,000 x 1,000. Rounding one takes 0.188 GB.
   model::Model subject;
-  model::Calls calls;
+  model::Survey first{.calls = {{}}, .facts = std::vector<model::SiteFacts>(100)};
   for (size_t site = 0; site < 100; ++site) {
     subject.sites.push_back({"layer", {at::empty({}).expand({10'000, 1'000})}});
-    calls[site] = {};
+    first.calls[0][site] = {};
   }
   const auto estimate = [&](const Options& options) {
-    return model::estimate_memory(subject, calls, Job(options));
+    return model::estimate_memory(subject, first, Job(options));
   };
   const auto best = [] { return Options().recipe("best"); };
   EXPECT_EQ(estimate(Options()), "about 0.5 GB of memory beside the model");
-  EXPECT_THAT(estimate(best().two_sided(false)), HasSubstr("about 5.2 GB"));
-  EXPECT_THAT(estimate(best().two_sided(false).tune_codes(true)), HasSubstr("about 13.2 GB"));
-  EXPECT_THAT(estimate(best().tune_codes(true)), HasSubstr("about 53.2 GB"));
+  EXPECT_THAT(estimate(Options().work_folder("work")), HasSubstr("about 0.2 GB"));
+  // Of the gradients' sums, 1 GiB stays in memory.
+  EXPECT_THAT(estimate(best()), HasSubstr("about 6.1 GB"));
+  EXPECT_THAT(estimate(best().tune_codes(true)), HasSubstr("about 14.1 GB"));
 }
 
 }  // namespace

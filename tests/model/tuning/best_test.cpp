@@ -17,7 +17,7 @@ TEST_F(Best, TwoSidedRoundingLowersTheLossThatItIsGiven) {
        {Options(), Options().recipe("paper").bits(4), Options().min_max(true).bits(3)}) {
     const auto loss = [&](const at::Tensor& given) {
       const at::Tensor error =
-          rounding::quantize(weight, {}, inputs, resolve_alone(options), 0, given)
+          rounding::quantize(weight, {}, inputs, resolve_alone(options), 0, {given})
               .matrix.dequantize() -
           weight;
       return (outputs.mm(error).mm(inputs.covariance) * error).sum().item<double>();

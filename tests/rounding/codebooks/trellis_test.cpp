@@ -89,7 +89,7 @@ TEST_F(TrellisCodebook, TwoSidedRoundingLowersTheTwoSidedLoss) {
   const rounding::Moments white{.tokens = 9999, .mean = at::zeros({80}), .covariance = at::eye(80)};
   const auto loss = [&](const at::Tensor& output_hessian) {
     const at::Tensor error =
-        rounding::quantize(weight, {}, white, resolve_alone(trellis()), 0, output_hessian)
+        rounding::quantize(weight, {}, white, resolve_alone(trellis()), 0, {output_hessian})
             .matrix.dequantize() -
         weight;
     return (at::mm(curvature, error) * error).sum().item<double>();

@@ -28,6 +28,14 @@ class Attention {
 
   static void attend(const PageAttention& page) { attend_from<kMostQueries>(page, 0); }
 
+  static void attend_last(const LastAttention& head) {
+    with_format<Isa>(head.scalar, [&]<typename Format>(Format) {
+      if constexpr (sizeof(typename Format::Real) == sizeof(float)) {
+        for (int64_t query = 0; query < head.queries; ++query) attend_one<Format>(head, query);
+      }
+    });
+  }
+
  private:
   using Floats = typename Isa::Floats;
   using Ints = typename Isa::Ints;
@@ -39,6 +47,51 @@ class Attention {
   static constexpr int kFittingQueries = Isa::kRegisters * 3 / 4 / kVectors;
   static constexpr int kMostQueries = kFittingQueries < 6 ? kFittingQueries : 6;
   static constexpr int64_t kPrefetchHalves = 1024;
+
+  // It is bound by reading the keys and values, which later queries find in the cache.
+  template <typename Format>
+  static void attend_one(const LastAttention& head, int64_t query) {
+    const auto* keys = static_cast<const typename Format::Element*>(head.keys);
+    const auto* values = static_cast<const typename Format::Element*>(head.values);
+    const int64_t width = head.width;
+    float peak = -__FLT_MAX__;
+    for (int64_t at = 0; at < head.positions; ++at) {
+      Floats sums{};
+      for (int64_t i = 0; i < width; i += Isa::kLanes) {
+        __builtin_prefetch(keys + at * width + i + kPrefetchHalves);
+        __builtin_prefetch(values + at * width + i, /*rw=*/0, /*locality=*/2);
+        sums = Isa::multiply_add(load<Isa>(head.query + query * width + i),
+                                 Format::read(keys + at * width + i, Isa::kLanes), sums);
+      }
+      head.scores[at] = head.gain * reduce<Isa, float>(sums, Sum<Isa>{});
+      peak = larger(head.scores[at], peak);
+    }
+    store<Isa>(head.scores + head.positions, broadcast<Isa>(-__builtin_inff()));
+    Floats totals{};
+    for (int64_t at = 0; at < head.positions; at += Isa::kLanes) {
+      const Floats shares = exp_of(load<Isa>(head.scores + at) - peak);
+      store<Isa>(head.scores + at, shares);
+      totals += shares;
+    }
+    const float total = reduce<Isa, float>(totals, Sum<Isa>{});
+
+    constexpr int kChains = 4;  // of sums, to cover the latency of each addition
+    for (int64_t i = 0; i < width; i += Isa::kLanes) {
+      Floats sums[kChains] = {};
+      const auto add = [&](int chain, int64_t at) QUIP_INLINE {
+        sums[chain] =
+            Isa::multiply_add(broadcast<Isa>(head.scores[at]),
+                              Format::read(values + at * width + i, Isa::kLanes), sums[chain]);
+      };
+      int64_t at = 0;
+      for (; at + kChains <= head.positions; at += kChains) {
+        QUIP_UNROLL
+        for (int chain = 0; chain < kChains; ++chain) add(chain, at + chain);
+      }
+      for (; at < head.positions; ++at) add(0, at);
+      store<Isa>(head.output + query * width + i, (sums[0] + sums[1] + sums[2] + sums[3]) / total);
+    }
+  }
 
   template <int Queries>
   static void attend_from(const PageAttention& page, int64_t query) {

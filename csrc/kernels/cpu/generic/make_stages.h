@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kernels/cpu/generic/attention.h"
+#include "kernels/cpu/generic/dense_product.h"
 #include "kernels/cpu/generic/input.h"
 #include "kernels/cpu/generic/kronecker.h"
 #include "kernels/cpu/generic/output.h"
@@ -31,9 +32,11 @@ constexpr Stages make_stages() {
           .rotate = Kronecker<Isa>::rotate,
           .narrow = Attention<Isa>::narrow,
           .attend = Attention<Isa>::attend,
+          .attend_last = Attention<Isa>::attend_last,
           .round_float = round_rows<Isa, float>,
           .round_double = round_rows<Isa, double>,
-          .round_trellis = Viterbi<Isa>::round_rows};
+          .round_trellis = Viterbi<Isa>::round_rows,
+          .multiply_dense = DenseMultiplier<Isa>::run};
 }
 
 }  // namespace quip::kernels::cpu

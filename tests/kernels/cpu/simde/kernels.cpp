@@ -13,4 +13,6 @@ std::span<const Kernel> all_kernels() {
   return kernels;
 }
 
+DenseStage bfloat16_stage() { return nullptr; }
+
 }  // namespace quip::kernels::cpu

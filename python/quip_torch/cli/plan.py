@@ -1,0 +1,133 @@
+"""What `quip-torch quantize` is about to do: the size, memory and time, and what it gives up."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import nn
+
+from quip_torch.base.options import Options
+from quip_torch.base.precision import most_value_bytes
+from quip_torch.base.report import LayerReport, Report
+from quip_torch.calibration.quantization import preview
+from quip_torch.cli.calibration import TUNING_STEPS, Shares
+from quip_torch.cli.terminal import listed
+from quip_torch.generation import sources, tracing
+from quip_torch.generation.checks import Unsupported, plain_modes
+from quip_torch.language.language_model import LanguageModel, as_batches
+from quip_torch.modules import QuIPLinear
+
+_TRIAL_TOKENS = 16
+_TRIAL_WIDTH = 512
+
+# Fitted to runs of SmolLM2 at two sizes. The first three count forward passes over their tokens.
+_SAMPLING_PASSES = 1.6
+_CALIBRATION_PASSES = 4.6
+_TUNING_PASSES = 9
+# The work of a token's attention and norms, as so many more inputs of each layer.
+_OVERHEAD_INPUTS = 400
+# With this many inputs, the linear algebra of a rounding takes as long as its search.
+_BALANCED_INPUTS = 3000
+
+
+def describe(
+    model: LanguageModel,
+    options: Options,
+    shares: Shares,
+    length: int,
+    *,
+    samples: bool,
+    carried_bytes: int,
+    device: str,
+) -> str:
+    tokens = torch.arange(min(length, _TRIAL_TOKENS)).expand(sum(shares), -1)
+    report = preview(model, as_batches(tokens, model), length // tokens.size(1), options)
+    vectors = sum(each.numel() for each in model.parameters() if each.dim() < 2)
+    size = (options.get("size") or report.quantized.bytes) + report.dense.bytes + carried_bytes
+    size += vectors * min(model.dtype.itemsize, most_value_bytes(model))
+    seconds = _seconds(model, report, options, shares, length, samples, torch.device(device))
+    rows = {
+        "size": f"about {_megabytes(size)}, with {report.quantized.layers} layers quantized",
+        "memory": report.notes[0],
+        "time": f"about {_duration(seconds)}, by a trial on this machine",
+        "stays dense": "\n".join(_dense_parts(report)) or "no matrix",
+        "generation": _generation(model),
+    }
+    lines = (
+        f"{name + ':':<13}{text}".replace("\n", "\n" + " " * 13) for name, text in rows.items()
+    )
+    return "\n".join(lines)
+
+
+def _megabytes(count: float) -> str:
+    return f"{count / 1e6:,.{0 if count >= 1e7 else 2}f} MB"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return "a minute or less"
+    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.1f} hours"
+
+
+def _dense_parts(report: Report) -> Iterator[str]:
+    by_reason: dict[str, list[LayerReport]] = {}
+    for row in report.layers:
+        if not row.bits:
+            by_reason.setdefault(row.dense_reason or "", []).append(row)
+    for reason, rows in by_reason.items():
+        names = listed(row.name for row in rows)
+        yield f"{_megabytes(sum(row.bytes for row in rows))} in {names} ({reason})"
+
+
+def _generation(model: LanguageModel) -> str:
+    if model.device.type != "cpu":
+        return "whether it compiles shows on the first run"
+    try:
+        with plain_modes(model.device):
+            sources.sources_of(*tracing.traces(model, range(1, 4), range(2, 7)))
+    except Unsupported as reason:
+        return f"will run in eager mode, because {reason}"
+    return "will compile"
+
+
+def _timed(work: Callable[[], object]) -> float:
+    """The second call's seconds."""
+    work()
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+@torch.no_grad()
+def _seconds(
+    model: LanguageModel,
+    report: Report,
+    options: Options,
+    shares: Shares,
+    length: int,
+    samples: bool,
+    device: torch.device,
+) -> float:
+    """Times one product and one rounding, and scales them by the job's work."""
+    layers = [(row.out_features, row.in_features) for row in report.layers if row.bits]
+    width = min(_TRIAL_WIDTH, *map(max, zip(*layers, strict=True)))
+    inputs = torch.randn(4 * width, width, generator=torch.Generator().manual_seed(0)).to(device)
+    layer = nn.Linear(width, width, bias=False, device="meta")
+    layer.weight = nn.Parameter(inputs[:width].clone())
+    narrow = inputs.to(model.dtype)
+    product = _timed(lambda: [(narrow @ narrow[:width].t())[0, 0].item() for _ in range(8)])
+    codebook = options.get("codebook")
+    rounding = _timed(lambda: QuIPLinear.from_linear(layer, inputs, codebook=codebook))
+
+    def search_and_algebra(m: int, n: int) -> float:
+        return m * n + n * n * (m + n / 2) / _BALANCED_INPUTS
+
+    passes = _CALIBRATION_PASSES * shares.calibration + samples * _SAMPLING_PASSES * sum(shares)
+    if options["recipe"] == "best":
+        steps = options.get("tune_steps")
+        passes += _TUNING_PASSES * (TUNING_STEPS if steps is None else steps)
+    products = passes * length * sum(m * (n + _OVERHEAD_INPUTS) for m, n in layers)
+    roundings = sum(search_and_algebra(*each) for each in layers)
+    return product * products / (32 * width**3) + rounding * roundings / search_and_algebra(
+        width, width
+    )
