@@ -146,7 +146,7 @@ Fit fit_codes(const at::Tensor& weight, const Factorization& hessian, const Enco
       }
       return ranks.sum(rounded);
     };
-    round_two_sided(weight, outputs, output_damping, round_rows);
+    round_two_sided(weight, outputs, output_damping, ranks, round_rows);
   } else {
     const auto [own_first, own_last] = ranks.share_of(weight.size(1));
     for_each_band(own_first, own_last, band_rows(weight), [&](int64_t first, int64_t last) {

@@ -23,13 +23,13 @@ int64_t rows_at_once(int64_t rows) {
 
 /// One group, whose G is square. `ridge` is added to its diagonal.
 void round_group(const at::Tensor& weight, const at::Tensor& hessian, const at::Tensor& importance,
-                 const at::Tensor& ridge, const RoundRows& round_rows) {
+                 const at::Tensor& ridge, const Ranks& ranks, const RoundRows& round_rows) {
   // The rows that matter most go first, so that all the others can make up for them.
   const at::Tensor order = std::get<1>(importance.sort(/*stable=*/true, 0, /*descending=*/true));
   const at::Tensor damped = row_major(hessian.index_select(0, order).t()).index_select(0, order);
   damped.diagonal().add_(ridge.index_select(0, order));
   const std::optional<Factorization> factorization = Factorization::of(damped);
-  if (!factorization) {
+  if (!ranks.all(factorization.has_value()) || !factorization) {
     round_rows(at::arange(weight.size(1), order.options()), weight.contiguous());
     return;
   }
@@ -59,16 +59,17 @@ at::Tensor OutputHessian::diagonal() const {
 }
 
 void round_two_sided(const at::Tensor& weight, const OutputHessian& outputs, double damping,
-                     const RoundRows& round_rows) {
+                     const Ranks& ranks, const RoundRows& round_rows) {
   // A row's error grows with its size.
   const at::Tensor size = weight.square().mean(0).clamp_min_(1e-30);
-  const at::Tensor importance = outputs.diagonal() * size;
+  // Ranks may differ in the last bits, and must still take the rows in one order.
+  const at::Tensor importance = ranks.sum(outputs.diagonal() * size) / ranks.size();
   // The median keeps a row that seems not to matter from being handed the others' error.
   const at::Tensor ridge = damping * (importance + importance.median()) / size;
   for_each_band(0, weight.size(1), outputs.matrix.size(1), [&](int64_t first, int64_t last) {
     round_group(weight.slice(1, first, last),
                 outputs.matrix.slice(0, first, last).slice(1, 0, last - first),
-                importance.slice(0, first, last), ridge.slice(0, first, last),
+                importance.slice(0, first, last), ridge.slice(0, first, last), ranks,
                 [&](const at::Tensor& rows, const at::Tensor& targets) {
                   return round_rows(rows + first, targets);
                 });

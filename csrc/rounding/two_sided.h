@@ -5,6 +5,8 @@
 
 #include <functional>
 
+#include "base/ranks.h"
+
 namespace quip::rounding {
 
 /// Is given the indices of some rows and their targets (columns, count). Returns what it rounded
@@ -26,6 +28,6 @@ struct OutputHessian {
 /// before it: LDLQ across rows, around LDLQ along them. `weight` is (columns, rows). Each row's
 /// importance gains the share `damping` of itself and of the median.
 void round_two_sided(const at::Tensor& weight, const OutputHessian& outputs, double damping,
-                     const RoundRows& round_rows);
+                     const Ranks& ranks, const RoundRows& round_rows);
 
 }  // namespace quip::rounding

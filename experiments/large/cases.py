@@ -1,88 +1,53 @@
 """Each case works in an empty folder, and yields the lines of its result."""
 
-import multiprocessing
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from transformers import LlamaConfig, LlamaForCausalLM
+from tokenizers import Tokenizer, models
+from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
-from . import job
-from .job import Job
+from .command import quantize
 
-MB = 10**6
-PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload([job.__name__])
+WIDTH = 512
+VOCABULARY = 4096  # The least for which a run is guided.
 
 
-def llama(
-    folder: Path, width: int, blocks: int, vocabulary: int, dtype: torch.dtype = torch.float32
-) -> Path:
-    """With TinyLlama's proportions."""
+def llama(folder: Path, blocks: int, dtype: torch.dtype) -> Path:
+    """With TinyLlama's proportions, and none of it left in the file cache."""
     torch.manual_seed(0)
     config = LlamaConfig.from_dict(
         {
-            "vocab_size": vocabulary,
-            "hidden_size": width,
-            "intermediate_size": width * 11 // 4,
+            "vocab_size": VOCABULARY,
+            "hidden_size": WIDTH,
+            "intermediate_size": WIDTH * 11 // 4,
             "num_hidden_layers": blocks,
-            "num_attention_heads": width // 64,
-            "num_key_value_heads": max(1, width // 512),
+            "num_attention_heads": WIDTH // 64,
+            "num_key_value_heads": 1,
         }
     )
-    path = folder / f"llama-{width}-{blocks}"
-    LlamaForCausalLM(config).to(dtype).save_pretrained(path)
+    path = folder / f"llama-{blocks}"
+    LlamaForCausalLM(config).to(dtype).save_pretrained(path, max_shard_size="500MB")
+    words = models.WordLevel({str(token): token for token in range(VOCABULARY)}, unk_token="0")
+    PreTrainedTokenizerFast(tokenizer_object=Tokenizer(words)).save_pretrained(path)  # type: ignore[no-untyped-call]
+    for shard in path.glob("*.safetensors"):
+        with shard.open("rb") as file:
+            os.fsync(file)
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     return path
 
 
-def finish(work: Job) -> Job:
-    """Runs the job in a new process, so that its peak of memory is its own."""
-    process = PROCESSES.Process(target=work.run)
-    process.start()
-    process.join()
-    if process.exitcode != 0:
-        raise ChildProcessError(f"{work} ended with status {process.exitcode}")
-    return work
+def depth(folder: Path) -> Iterator[str]:
+    for blocks in (2, 20):
+        yield f"{blocks} blocks: {quantize(llama(folder, blocks, torch.bfloat16))}"
 
 
-def weights(folder: Path) -> Path:
-    return folder / "model.safetensors"
+def large(folder: Path) -> Iterator[str]:
+    model = llama(folder, 220, torch.float32)
+    size = sum(shard.stat().st_size for shard in model.glob("*.safetensors"))
+    cost = quantize(model, "--sequences=2", "--length=32")
+    yield f"a checkpoint of {size / 1e6:.0f} MB: {cost}"
 
 
-def cost(work: Job) -> str:
-    figures = work.figures()
-    return (
-        f"{figures['seconds']:.1f} s; peak {figures['peak_bytes'] / MB:.0f} MB, of which the job "
-        f"added {figures['added_bytes'] / MB:.0f}; estimated: {figures['estimate']}"
-    )
-
-
-def billion(folder: Path) -> Iterator[str]:
-    checkpoint = llama(folder, 2048, 20, 32000, torch.bfloat16)
-    dense = LlamaForCausalLM.from_pretrained(checkpoint)
-    yield f"{dense.num_parameters():,} parameters, {weights(checkpoint).stat().st_size / MB:.0f} MB"
-    work = finish(Job(checkpoint, folder / "out", 2048))
-    yield cost(work)
-    model = LlamaForCausalLM.from_pretrained(work.output)
-    prompt = torch.arange(16)[None]
-    ours, theirs = (each(prompt).logits.float().flatten() for each in (model, dense))
-    similarity = torch.cosine_similarity(ours, theirs, dim=0)
-    size = weights(work.output).stat().st_size
-    yield f"reloaded from {size / MB:.0f} MB; cosine with the dense logits {similarity:.2f}"
-
-
-def scaling(folder: Path) -> Iterator[str]:
-    shallow, deep = (llama(folder, 512, blocks, 512) for blocks in (2, 20))
-    for name, checkpoint, tokens, options in (
-        ("2 blocks", shallow, 4096, {}),
-        ("20 blocks", deep, 4096, {}),
-        ("2 blocks", shallow, 40960, {}),
-        ("2 blocks, activation_bytes 64 MB", shallow, 40960, {"activation_bytes": 64 * MB}),
-    ):
-        work = finish(Job(checkpoint, folder / "out", tokens, options))
-        yield f"{name}, {tokens} tokens: {cost(work)}"
-
-
-CASES: dict[str, Callable[[Path], Iterator[str]]] = {
-    case.__name__: case for case in (billion, scaling)
-}
+CASES: dict[str, Callable[[Path], Iterator[str]]] = {case.__name__: case for case in (depth, large)}

@@ -1,4 +1,4 @@
-"""Scores saved quantized chat models beside their dense original, in float32.
+"""Scores saved quantized chat models beside their dense original.
 
 A model is a folder of quip's, or a GGUF file of llama.cpp's, whose weights are dequantized.
 The dense model's side is kept on disk, so a later call runs only its head.
@@ -117,15 +117,15 @@ def _passages(prompts: list[list[int]], written: list[list[int]]) -> list[Passag
     return passages
 
 
-def _load(model: Path) -> tuple[LanguageModel, int]:
+def _load(model: Path, dtype: str) -> tuple[LanguageModel, int]:
     """The model, and the bytes of its tensors."""
     if model.suffix != ".gguf":
         size = sum(file.stat().st_size for file in model.glob("*.safetensors"))
-        return Source(str(model)).load("float32"), size
+        return Source(str(model)).load(dtype), size
     import gguf
 
     loaded = transformers.AutoModelForCausalLM.from_pretrained(
-        model.parent, gguf_file=model.name, dtype="float32"
+        model.parent, gguf_file=model.name, dtype=dtype
     )
     return loaded, sum(int(tensor.n_bytes) for tensor in gguf.GGUFReader(model).tensors)
 
@@ -138,13 +138,13 @@ def run(arguments: argparse.Namespace) -> None:
         if source.tokenizer.get_vocab() != tokenizer.get_vocab():
             raise ValueError(f"--dense {original.name} has another vocabulary than {source.name}")
     windows = read_windows(arguments.text, "text", tokenizer, length, arguments.windows)
-    judge = Judge(original.load("float32"), tokenizer, windows, arguments.cache)
+    judge = Judge(original.load(arguments.dtype), tokenizer, windows, arguments.cache)
 
     results = {"dense": judge.marks(judge.kept["answers"])}
     dense_right = results["dense"]["right"]
     rows = [["dense", "", "1", "0", f"{dense_right} of {len(judge.prompts)}", "100%", "0"]]
     for file in arguments.models:
-        model, size = _load(file)
+        model, size = _load(file, arguments.dtype)
         result = results[str(file)] = judge.score(model) | {"bytes": size}
         rows.append(
             [
@@ -170,6 +170,7 @@ def main(words: Sequence[str] | None = None) -> int:
     add("--text", type=path, required=True, metavar="FILE", help="for perplexity and KL")
     add("--windows", type=whole_number(0), default=8, metavar="N", help="0 for all (8)")
     add("--length", type=whole_number(2), default=1024, metavar="N", help="of a window (1024)")
+    add("--dtype", choices=("float32", "bfloat16"), default="float32", help="(%(default)s)")
     add("--cache", type=path, default="build/score", metavar="FOLDER", help="(%(default)s)")
     add("--json", type=path, metavar="FILE", help="also write the figures and every answer here")
     arguments = parser.parse_args(words)

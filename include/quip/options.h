@@ -15,7 +15,7 @@
 namespace quip {
 
 struct Progress {
-  /// The stages "calibrating" and "gradients" count batches, "quantizing" counts layers, and
+  /// "calibrating" counts batches, "gradients" batches or blocks, "quantizing" counts layers, and
   /// "tuning" counts per cent. "estimate" comes once, after the first batch, and counts nothing.
   std::string stage;
   int64_t done = 0;
@@ -66,13 +66,14 @@ struct Options {
   /// The loss for tuning and judging. If unset, the KL divergence from the dense model's logits.
   TORCH_ARG(LossFunction, loss);
 
-  /// Keeps each finished layer, so that the same call resumes after an interruption.
+  /// Keeps the gradients and each finished layer, so that the same call resumes after an
+  /// interruption.
   TORCH_ARG(std::optional<std::string>, work_folder);
   /// The most memory for the paused batches' activations. The rest go to files in the work folder,
   /// or else the temporary one, so the forward must hold no pointer to them across a layer's call.
   TORCH_ARG(std::optional<int64_t>, activation_bytes);
-  /// A device, such as "cuda", that does the work of a model on the CPU, one layer at a time. The
-  /// model stays where it is.
+  /// A device, such as "cuda", that does the work of a model on the CPU, a block or a layer at a
+  /// time. The model stays where it is.
   TORCH_ARG(std::optional<std::string>, device);
   /// Shares the batches, and the rows of each layer, among processes.
   TORCH_ARG(std::shared_ptr<Collective>, collective);
@@ -119,7 +120,7 @@ struct Options {
   /// Permute inputs and outputs at random before rotating.
   TORCH_ARG(std::optional<bool>, permute);
   /// Let gradients weigh the tokens, and choose the widths under head_bits=0. If unset, this is
-  /// done on the trellis for a language model whose backward pass needs little memory.
+  /// done on the trellis for a language model that has blocks, or whose backward pass is small.
   TORCH_ARG(std::optional<bool>, guided);
   /// Let later rows make up for the error of earlier ones, as gradients weigh them.
   TORCH_ARG(std::optional<bool>, two_sided);

@@ -21,5 +21,4 @@ if __name__ == "__main__":
     model = LlamaForCausalLM(LlamaConfig(num_hidden_layers=2, use_cache=False)).eval()
     batches = [{"input_ids": torch.randint(32000, (1, 2048))}]
     fake_device.configure(CAPACITY, WORKSPACE)
-    # A full model is too deep for guidance, which runs on the CPU in any case.
-    quip_torch.quantize(model, batches, device="fake", guided=False, progress=report)
+    quip_torch.quantize(model, batches, device="fake", progress=report)

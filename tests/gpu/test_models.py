@@ -40,14 +40,17 @@ def test_a_saved_model_loads_in_16_bits_and_takes_a_launch_a_layer(
 
 @needs_gpu
 @pytest.mark.parametrize("moves", [True, False])
-def test_quantizing_on_the_gpu_is_as_good_as_on_the_cpu(moves):
-    tokens = torch.randint(VOCABULARY, (8, 64))
+@pytest.mark.parametrize("vocabulary", [VOCABULARY, 4096], ids=["unguided", "guided"])
+def test_quantizing_on_the_gpu_is_as_good_as_on_the_cpu(moves, vocabulary):
+    tokens = torch.randint(vocabulary, (8, 64))
 
     def error_on(place, **options):
         torch.manual_seed(0)
-        model = dense_model("llama", **FAMILIES["llama"])
-        dense = model(tokens).logits
-        quip_torch.quantize(model.to(place), [{"input_ids": tokens.to(place)}], bits=3, **options)
+        model = dense_model("llama", **FAMILIES["llama"] | {"vocab_size": vocabulary})
+        dense, batches = model(tokens).logits, [{"input_ids": tokens.to(place)}]
+        report = quip_torch.quantize(model.to(place), batches, bits=3, **options)
+        # Blocks and gradients that fail on a device leave only a note.
+        assert not [note for note in report.notes if "failed" in note]
         return (model.cpu()(tokens).logits - dense).norm()
 
     assert (error_on("cuda") if moves else error_on("cpu", device="cuda")) < 1.15 * error_on("cpu")

@@ -5,6 +5,7 @@ import os
 from datetime import timedelta
 from itertools import groupby
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import quip_torch
@@ -68,6 +69,24 @@ def test_blocks_change_no_code(options):
     assert all("forward" not in vars(block) for block in model.blocks)
 
 
+class Branch(Block):
+    def forward(self, x):
+        return self.down(self.up(x).relu())
+
+
+class Summing(Tower):
+    def forward(self, tokens):
+        x = self.embedding(tokens)
+        for block in self.blocks:
+            x = x + block(x)
+        return self.head(x)
+
+
+def test_a_residual_sum_outside_its_block_is_still_found():
+    expected = snapshot(quantized(Tower(), texts())[0])
+    assert is_unchanged(quantized(Summing(block=Branch), texts())[0], expected)
+
+
 def test_all_batches_pass_a_block_before_any_goes_on():
     model, calls = Tower(), []
     for number, block in enumerate(model.blocks):
@@ -117,7 +136,7 @@ class Counting(Block):
 @pytest.mark.parametrize("block", [InPlace, Counting])
 def test_blocks_that_cannot_run_twice_are_taken_as_one(block):
     def forward(model, tokens):
-        return model(tokens, cache=type("Cache", (), {"calls": 0})() if block is Counting else None)
+        return model(tokens, cache=SimpleNamespace(calls=0) if block is Counting else None)
 
     whole, _ = quantized(Tower(nn.Sequential, block), texts(), forward=forward)
     model, report = quantized(Tower(block=block), texts(), forward=forward)
@@ -159,6 +178,25 @@ def test_a_batch_that_was_not_surveyed_is_still_checked(tmp_path):
     batches[11]["tokens"][1, 7] += 1
     with pytest.raises(ValueError, match="begun with other batches"):
         quantized(Tower(), batches, work_folder=tmp_path)
+
+
+def test_a_work_folder_notices_any_change_to_a_batch_but_not_to_one_that_only_tunes(tmp_path):
+    def forward(model, batch):
+        return model(batch.tokens)
+
+    batches = long_texts(7)
+    options = {"recipe": "best", "tune_steps": 0, "held_out": 1, "work_folder": tmp_path / "a"}
+    quantized(Tower(), batches[:6], tune_batches=1, **options)
+    quantized(Tower(), batches, tune_batches=2, **options)
+    batches[3]["gain"] = 2.0
+    with pytest.raises(ValueError, match="begun with other batches"):
+        quantized(Tower(), batches, tune_batches=2, **options)
+
+    objects = [SimpleNamespace(**batch) for batch in batches]
+    quantized(Tower(), objects, forward=forward, work_folder=tmp_path / "b")
+    objects[6].tokens[1] += 1
+    with pytest.raises(ValueError, match="begun with other batches"):
+        quantized(Tower(), objects, forward=forward, work_folder=tmp_path / "b")
 
 
 @pytest.mark.parametrize("layers", [1, 4])
@@ -208,6 +246,14 @@ def rank_main(rank, folder):
 
     report = quantized(Tower(), texts(), forward=forward, group=dist.group.WORLD)[1]
     assert "No gradients guided the rounding" in report.notes[-1]
+
+    def cancel(now):
+        if rank == 1 and now.stage == "gradients" and now.done == 4:
+            raise RuntimeError("enough")
+
+    with pytest.raises(RuntimeError, match=["rank 1 failed", "enough"][rank]):
+        quantized(Tower(), texts(), progress=cancel, group=dist.group.WORLD)
+    dist.barrier()
 
 
 def test_two_ranks_keep_the_guided_recipe_and_give_it_up_together(tmp_path):

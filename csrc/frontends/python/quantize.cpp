@@ -60,14 +60,14 @@ model::Role role_named(const std::string& name) {
 /// lists the sites of embeddings. `masks` holds runs of one for each batch: the first run is the
 /// model's, and `mask_runs` names each site's. No dense value takes more than `most_value_bytes`
 /// once it is saved. Returns the sites that were quantized, their states, and the report, which
-/// gains `notes`. `inputs` are the batches' tensors. With a `preview_stretch`, nothing is
+/// gains `notes`. With a `preview_stretch`, nothing is
 /// quantized, and the report is that of model::preview.
 std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     int64_t handle, const std::string& options, const Names& names, at::TensorList weights,
     at::TensorList biases, const Names& dense_reasons, const Names& roles,
     at::IntArrayRef looked_up, int64_t batch_count, at::TensorList masks, at::IntArrayRef mask_runs,
     int64_t most_value_bytes, const Names& notes, int64_t block_count, bool blocks_travel,
-    at::TensorList inputs, int64_t preview_stretch) {
+    at::IntArrayRef batch_checksums, int64_t preview_stretch) {
   const Host host(handle);
   model::Model model{.batch_count = static_cast<size_t>(batch_count),
                      .run = [&](size_t batch) { return host.run(batch); },
@@ -81,7 +81,7 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     bytes = std::min(bytes, most_value_bytes);
   }
   model.blocks.count = block_count;
-  model.inputs = inputs.vec();
+  model.batch_checksums = batch_checksums.vec();
   if (blocks_travel) {
     model.blocks.bring = [&](size_t block, bool away) { host.bring(block, away); };
     for (size_t index = 0; index < model.sites.size(); ++index) {
@@ -160,7 +160,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       "_quantize_eager(int host, str options, str[] names, Tensor[] weights, Tensor[] biases, "
       "str[] dense_reasons, str[] roles, int[] looked_up, int batch_count, Tensor[] masks, "
       "int[] mask_runs, int most_value_bytes, str[] notes, int block_count, bool blocks_travel, "
-      "Tensor[] inputs, int preview_stretch) -> (int[], Tensor[], str[])",
+      "int[] batch_checksums, int preview_stretch) -> (int[], Tensor[], str[])",
       &quantize_eager);
   m.def("_quantize_script(int host, str options, str path, str batches, str[] methods) -> str[]",
         &quantize_script);

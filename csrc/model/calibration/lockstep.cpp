@@ -33,7 +33,7 @@ class Lockstep::Run : Probe {
   Run(const Lockstep& owner, size_t batch, const States* states)
       : Probe(owner.model_, states),
         owner_(owner),
-        coroutine_(stack_bytes_for(2 * owner.model_.batch_count), owner.model_.sites.front().device,
+        coroutine_(stack_bytes_for(2 * owner.model_.batch_count), owner.model_.first_device(),
                    [this, batch] {
                      std::optional<Activations::Watch> watch;
                      if (owner_.job_.options.activation_bytes()) watch.emplace(activations);

@@ -19,18 +19,23 @@ class RanksGuard : public Collective {
   int64_t size() const override { return inner_->size(); }
 
   void all_reduce(const at::Tensor& tensor) override {
-    in_step_ = false;
-    const at::Tensor failed = exchange(/*has_failed=*/false);
-    TORCH_CHECK(!failed.any().item<bool>(), "quip: rank ", failed.argmax().item<int64_t>(),
-                " failed, and its own error says why");
-    inner_->all_reduce(tensor);
-    in_step_ = true;
+    // A fallback may have swallowed the failure, but nobody would answer another sum.
+    if (failure_) std::rethrow_exception(failure_);
+    try {
+      const at::Tensor failed = exchange(/*has_failed=*/false);
+      TORCH_CHECK(!failed.any().item<bool>(), "quip: rank ", failed.argmax().item<int64_t>(),
+                  " failed, and its own error says why");
+      inner_->all_reduce(tensor);
+    } catch (...) {
+      failure_ = std::current_exception();
+      throw;
+    }
   }
 
   /// Answers the others' next sum with this rank's failure.
   void announce_failure() noexcept {
     try {
-      if (in_step_) exchange(/*has_failed=*/true);
+      if (!failure_) exchange(/*has_failed=*/true);
     } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): the first error matters.
     }
   }
@@ -44,8 +49,8 @@ class RanksGuard : public Collective {
   }
 
   std::shared_ptr<Collective> inner_;
-  /// False after a sum has thrown, when the other ranks no longer wait for this one.
-  bool in_step_ = true;
+  /// What a sum has thrown. The other ranks then no longer wait for this one.
+  std::exception_ptr failure_;
 };
 
 }  // namespace quip::model

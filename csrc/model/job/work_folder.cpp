@@ -52,8 +52,8 @@ void WorkFolder::check_batches(const Model& model, const Survey& survey) {
       values.insert(values.end(), {std::log(size), call.input->projection / size});
     }
   }
-  for (size_t index = 0; survey.is_partial && index < model.inputs.size(); ++index) {
-    values.push_back(format::checksum("", model.inputs[index].cpu().contiguous()));
+  for (size_t batch = 0; survey.is_partial && batch < model.batch_count; ++batch) {
+    values.push_back(static_cast<double>(model.batch_checksums.at(model.batch_numbers[batch])));
   }
   claims_.push_back({"batches", doubles(values), Fingerprint::kTolerance,
                      "other batches, or a model that differs elsewhere"});

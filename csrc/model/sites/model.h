@@ -112,8 +112,9 @@ struct Model {
   /// For each batch, or else empty.
   std::vector<Masks> masks;
   Blocks blocks;
-  /// For a model with blocks: the tensors of the user's batches.
-  std::vector<at::Tensor> inputs;
+  /// For a job with a work folder, a checksum of each of the user's batches, or -1 for one that
+  /// holds an object which has none. A model with blocks must give them.
+  std::vector<int64_t> batch_checksums;
   /// True if only running the model shows that other code reads a site's parameters.
   bool hides_reads = false;
   /// With several processes, the batches above are this one's share.
@@ -127,6 +128,8 @@ struct Model {
   at::Device place_of_work(at::Device home) const {
     return home.is_cpu() ? work_device.value_or(home) : home;
   }
+  /// Where the work on the first site is done.
+  at::Device first_device() const { return place_of_work(sites.front().device); }
   /// The devices, other than the CPU, that hold a site which may be quantized, or do its work.
   std::vector<at::Device> accelerators() const;
 

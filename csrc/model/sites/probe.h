@@ -36,7 +36,7 @@ class Probe {
 
   /// Runs one batch with this as the calling thread's probe, and returns the model's result.
   at::Tensor run(size_t batch, bool with_gradients = false);
-  /// Null outside `run`.
+  /// Null outside `run` and `as_current`.
   static Probe* current();
   const Model& model() const { return model_; }
 

@@ -18,12 +18,12 @@ bool is_called(const at::RecordFunction& call, std::string_view name) {
 }  // namespace
 
 bool computes_nothing(const at::RecordFunction& call) {
-  constexpr std::array kNames = {"aten::_reshape_alias", "aten::_unsafe_view", "aten::alias",
-                                 "aten::as_strided",     "aten::contiguous",   "aten::dropout",
-                                 "aten::dropout_",       "aten::flatten",      "aten::reshape",
-                                 "aten::size",           "aten::squeeze",      "aten::to",
-                                 "aten::type_as",        "aten::unflatten",    "aten::unsqueeze",
-                                 "aten::view",           "aten::view_as"};
+  constexpr std::array kNames = {
+      "aten::_reshape_alias", "aten::_unsafe_view", "aten::alias",     "aten::as_strided",
+      "aten::contiguous",     "aten::dropout",      "aten::dropout_",  "aten::flatten",
+      "aten::reshape",        "aten::size",         "aten::squeeze",   "aten::to",
+      "aten::type_as",        "aten::unflatten",    "aten::unsqueeze", "aten::view",
+      "aten::view_as",        "quip::_leave_block"};
   return std::ranges::any_of(kNames, [&](const char* name) { return is_called(call, name); });
 }
 

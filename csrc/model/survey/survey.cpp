@@ -117,6 +117,8 @@ void merge_ranks(Model& model, Survey& survey) {
   model.ranks.sum(table);
 
   survey.order.clear();
+  // A table has no place, and so gets no block.
+  for (SiteFacts& facts : survey.facts) facts.block.reset();
   for (int64_t rank = 0; rank < model.ranks.size(); ++rank) {
     std::map<int64_t, size_t> by_place;
     for (int64_t index = 0; index < site_count; ++index) {
@@ -178,6 +180,8 @@ class Surveyor : Probe {
     constexpr int64_t kLeastTokens = 2048;
     if (model_.blocks.count == 0 || survey_.calls.size() < kLeastBatches || survey_.order.empty())
       return false;
+    // Only the survey could tell such a batch from the one that the work folder was begun with.
+    if (std::ranges::count(model_.batch_checksums, -1) > 0) return false;
     int64_t tokens = 0;
     for (const Calls& calls : survey_.calls) {
       const auto is_in_place = [&](size_t site) {

@@ -32,14 +32,12 @@ at::Tensor sum_of_ranks(const Ranks& ranks, const at::Tensor& own, at::IntArrayR
 }  // namespace
 
 GradientSums::GradientSums(const Model& model, const Survey& survey, const Plan& plan,
-                           const SweepSettings& settings, size_t batches, size_t few,
-                           SpillFolder folder)
+                           const SweepSettings& settings, size_t batches, SpillFolder folder)
     : model_(model),
       survey_(survey),
       plan_(plan),
       settings_(settings),
       batches_(batches),
-      few_(few),
       all_batches_(static_cast<double>(model.ranks.sum(static_cast<int64_t>(batches)))),
       shelf_(std::move(folder)),
       sums_(model.sites.size()) {
@@ -72,7 +70,7 @@ void GradientSums::add(const Tap& tap, at::Tensor gradient) {
   curvature.of_tokens[tap.batch] = of_tokens.to(site.device);
 
   if (sums.is_on_disk) gradient = gradient.cpu();
-  if (tap.input.defined() && tap.batch < few_) {
+  if (tap.input.defined()) {
     const at::Tensor input = tap.input.to(gradient.device());
     if (settings_.forecasts) {
       model_.add_call(sums.weighted_inputs, tap.batch, tap.use, input, /*drift=*/{},

@@ -11,9 +11,9 @@ namespace quip::model::tuning {
 
 class GradientSums {
  public:
-  /// The sweep has `batches` of this rank's, and the first `few` of them serve the forecasts.
+  /// The sweep has `batches` of this rank's.
   GradientSums(const Model& model, const Survey& survey, const Plan& plan,
-               const SweepSettings& settings, size_t batches, size_t few, SpillFolder folder);
+               const SweepSettings& settings, size_t batches, SpillFolder folder);
 
   void add(const Tap& tap, at::Tensor gradient);
   /// Sums over the ranks, and frees the site's sums. Later gradients are ignored.
@@ -44,7 +44,6 @@ class GradientSums {
   const Plan& plan_;
   SweepSettings settings_;
   size_t batches_;
-  size_t few_;
   /// Of all ranks.
   double all_batches_;
   Shelf shelf_;

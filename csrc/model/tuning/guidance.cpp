@@ -87,7 +87,7 @@ Guidance learn(const Model& model, const Survey& survey, const Job& job, const O
     has_gradient |= found.curvature.of_outputs.defined();
     if (guided && !survey.facts[site].is_repeated)
       findings->add_token_weights(site, token_weights(model.ranks, found.curvature.of_tokens));
-    job.without_fallback([&] { findings->add_output_hessian(site, found.outputs); });
+    findings->add_output_hessian(site, found.outputs);
     if (found.early_inputs) findings->add_early_inputs(site, *found.early_inputs);
     if (!settings.forecasts) return;
     const bool is_table = model.sites[site].role == Role::kTable;
@@ -108,7 +108,7 @@ Guidance learn(const Model& model, const Survey& survey, const Job& job, const O
 Guidance guide(const Model& model, const Survey& survey, const Job& job, const Objective& objective,
                const WorkFolder* folder, Plan& plan, std::vector<std::string>& notes) {
   if (const std::optional<int64_t>& size = job.options.size()) check_size(model, survey, *size);
-  const bool guided = job.guided.value_or(is_language_model(model, survey));
+  const bool guided = job.guided.value_or(model.ranks.all(is_language_model(model, survey)));
   if (!guided && !job.needs_gradients()) return {};
 
   Guidance guidance;
@@ -123,7 +123,7 @@ Guidance guide(const Model& model, const Survey& survey, const Job& job, const O
   } catch (const Obstacle& error) {
     obstacle = error.what();
   } catch (const std::exception& error) {
-    // One rank's lack of memory may have left the others in the middle of a sum.
+    // The other ranks would not know of one's lack of memory, and take another fallback.
     if (job.needs_gradients() || is_interrupt(error) ||
         (model.ranks.size() > 1 && is_lack_of_memory(error))) {
       throw;

@@ -11,6 +11,7 @@
 #include "base/exact_math.h"
 #include "base/heap.h"
 #include "base/interrupt.h"
+#include "base/message.h"
 #include "model/calibration/coroutine.h"
 #include "model/calibration/lockstep.h"
 #include "model/calibration/spill.h"
@@ -58,7 +59,7 @@ class Leg : public Taps {
       Shared& shared)
       : Taps(model, std::move(on_gradient), settings),
         shared_(shared),
-        coroutine_(shared.stack_bytes, model.sites.front().device, [this, batch] {
+        coroutine_(shared.stack_bytes, model.first_device(), [this, batch] {
           backpropagate(batch, shared_.objective, shared_.seed);
           shared_.workspaces.release();
         }) {
@@ -112,12 +113,20 @@ void sweep(const Model& model, const Survey& survey, const Plan& plan, const Job
            const std::function<void(size_t site, const Swept& found)>& on_site) {
   const size_t few = batches_for(kGradientTokens, model, survey);
   const size_t batches = job.tuning || !is_language_model(model, survey) ? model.batch_count : few;
-  GradientSums sums(model, survey, plan, settings, batches, few, job.options.work_folder());
+  GradientSums sums(model, survey, plan, settings, batches, job.options.work_folder());
   const auto add = [&](const Tap& tap, const at::Tensor& gradient) { sums.add(tap, gradient); };
-  const Taps::Settings tapping{.by_blocks = settings.by_blocks,
-                               .keeps_inputs = settings.forecasts || survey.is_partial};
+  const Taps::Settings tapping{
+      .by_blocks = settings.by_blocks, .keeps_input = [&](size_t batch, const Site& site) {
+        return batch < few && (settings.forecasts || (survey.is_partial && site.is_looked_up));
+      }};
   const auto together = [&](const std::function<void()>& work) {
-    model.ranks.together<std::exception, std::runtime_error>(work, "another rank's failed");
+    try {
+      model.ranks.together<std::exception, std::runtime_error>(work, "another rank's failed");
+    } catch (const c10::ValueError& error) {
+      // The ranks must all take the same fallback, which depends on the error's type.
+      if (model.ranks.size() > 1) throw std::runtime_error(message_of(error));
+      throw;
+    }
   };
   const auto report = [&](size_t done, size_t total) {
     job.without_fallback([&] {
@@ -128,7 +137,8 @@ void sweep(const Model& model, const Survey& survey, const Plan& plan, const Job
   const auto hand_over = [&](std::optional<size_t> block) {
     for (const size_t site : survey.order) {
       const bool is_due = (settings.by_blocks ? survey.facts[site].block : std::nullopt) == block;
-      if (is_due && !model.sites[site].stays_dense()) on_site(site, sums.finish(site));
+      if (!is_due || model.sites[site].stays_dense()) continue;
+      job.without_fallback([&] { on_site(site, sums.finish(site)); });
     }
   };
 

@@ -49,7 +49,9 @@ at::Tensor Taps::call(const Use& use, const at::Tensor& input) {
       (along_error ? has_state(use.site) : !site.stays_dense()) && at::GradMode::is_enabled();
   // A block that is repeated drops what is saved in this way, and makes it again when it is read.
   std::shared_ptr<torch::autograd::SavedVariable> saved;
-  if (is_tapped && (use.kind->looks_up() || (settings_.keeps_inputs && use.kind->is_observed()))) {
+  const bool keeps_input =
+      use.kind->is_observed() && settings_.keeps_input && settings_.keeps_input(batch_, site);
+  if (is_tapped && (use.kind->looks_up() || keeps_input)) {
     saved = std::make_shared<torch::autograd::SavedVariable>(input.detach().clone(), false);
   }
   // Autograd would keep the input for the gradient of a weight that requires one.

@@ -28,7 +28,8 @@ class Taps : public Probe {
   struct Settings {
     /// Whether each block is run again when the backward pass comes to it.
     bool by_blocks = false;
-    bool keeps_inputs = false;
+    /// Whether a call's input is kept for its gradient. Unset for none.
+    std::function<bool(size_t batch, const Site& site)> keeps_input;
     /// Without them, the gradient is that at the outputs of each site that may be quantized. With
     /// them, it is the slope along each quantized site's error, one number per token.
     const States* states = nullptr;

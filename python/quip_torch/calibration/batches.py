@@ -1,14 +1,18 @@
 """Sample inputs, in the forms that people have them."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from inspect import Parameter
 from itertools import islice
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+
+from quip_torch.library import ops
 
 MAX_BATCHES = 100_000
 _LABELS = ("label", "labels", "target", "targets", "y")
@@ -23,6 +27,27 @@ def copy_of(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(copy_of, value))
     return value
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, Mapping | tuple | list):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from leaves(part)
+    else:
+        yield value
+
+
+def checksum(batch: Any) -> int:
+    """-1 if the batch holds anything but plain tensors, numbers and text."""
+    parts: list[object] = []
+    for part in leaves(batch):
+        if type(part) is Tensor and part.layout == torch.strided and not part.is_nested:
+            parts.append(ops._checksum("", part.cpu().contiguous()))
+        elif isinstance(part, int | float | str | None):
+            parts.append(part)
+        else:
+            return -1
+    return zlib.crc32(ascii(parts).encode())
 
 
 def collect(batches: Iterable[Any]) -> list[Any]:
@@ -49,9 +74,10 @@ def call(model: Callable[..., Any], batch: Any) -> Any:
     return model(*batch) if isinstance(batch, tuple | list) else model(batch)
 
 
-def without_cache(model: nn.Module) -> Callable[..., Any]:
+def without_cache(model: nn.Module, batches: list[Any]) -> Callable[..., Any]:
     """A cache of keys would grow with the depth in every batch, and no block could run twice."""
-    has_option = any(each.name == "use_cache" for each in _parameters(model))
+    given = max((len(each) for each in batches if isinstance(each, tuple | list)), default=0)
+    has_option = any(each.name == "use_cache" for each in _parameters(model)[given:])
     return partial(model, use_cache=False) if has_option else model
 
 

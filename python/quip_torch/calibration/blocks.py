@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from quip_torch.base import forwards
 from quip_torch.base.attention import QuickAttention
+from quip_torch.calibration.batches import leaves
 from quip_torch.calibration.probes import shadow
 from quip_torch.library import ops
 from quip_torch.modules.dense import Matrix
@@ -41,14 +42,6 @@ def wrap(stack: ExitStack, blocks: Sequence[nn.Module], around: Around) -> None:
     for block in blocks:
         slot = forwards.slot(block)
         shadow(stack, block, slot, partial(call, block, getattr(block, slot)))
-
-
-def leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, Mapping | tuple | list):
-        for part in value.values() if isinstance(value, Mapping) else value:
-            yield from leaves(part)
-    else:
-        yield value
 
 
 class Finder:
@@ -101,6 +94,8 @@ class Travel:
             self._away.move_to_end(block)
         else:
             self._keep_away(1)
+            # A name without an index means the first caller's current device.
+            self._device = torch.empty(0, device=self._device).device
             self._away[block] = set(block.modules())
             for module in self._away[block] - self._at_home.keys():
                 tensors = (module._parameters | module._buffers).items()

@@ -15,7 +15,7 @@ from quip_torch.base.host import Host, Lent
 from quip_torch.base.report import Report
 from quip_torch.base.undo import all_or_nothing, borrowed
 from quip_torch.calibration import blocks, masks, overwrites, probes, trials, verification
-from quip_torch.calibration.batches import Named, call, copy_of, fitted, without_cache
+from quip_torch.calibration.batches import Named, call, checksum, copy_of, fitted, without_cache
 from quip_torch.calibration.kept_dense import kept_dense
 from quip_torch.checkpoint.conversion import convert
 from quip_torch.library import ops
@@ -46,10 +46,6 @@ def _needed(asked: list[nn.Module]) -> dict[Tensor, str]:
         if all(dense.matrices_of(each) for each in module.modules() if each._parameters)
         for parameter in list(module.parameters())[:1]
     }
-
-
-def _is_plain(value: object) -> bool:
-    return type(value) is Tensor and value.layout == torch.strided and not value.is_nested
 
 
 def _find_sites(
@@ -114,7 +110,8 @@ def quantize(
         return trials.input_rows(sites, lambda: run(index, changes))
 
     _require_dense(model)
-    callee = without_cache(model) if forward is call else model
+    fields = json.loads(options)
+    callee = without_cache(model, batches) if forward is call else model
     named = [
         Named(model, forward, fitted(model, batch) if forward is call else batch)
         for batch in batches
@@ -141,7 +138,7 @@ def quantize(
             if each.role == "table" and dense.adapter_of(each.module)
         ]
         matrices = list(sites)
-        device = torch.device(json.loads(options).get("device") or "cpu")
+        device = torch.device(fields.get("device") or "cpu")
         travel = blocks.Travel(calibration, device)
         travels = device.type != "cpu" and all(each.is_cpu for each in others.values())
         lent = Lent(
@@ -167,7 +164,7 @@ def quantize(
             padding.notes,
             len(habits.blocks),
             travels and bool(habits.blocks),
-            [each for each in blocks.leaves(batches) if _is_plain(each)],
+            list(map(checksum, batches)) if fields.get("work_folder") else [],
             preview_stretch,
         )
         calibration.close()

@@ -46,7 +46,11 @@ class Output(AbstractContextManager["Output"]):
                 )
             # Beside the target, so that moving it there is a rename.
             self._nearest = next(parent for parent in self._target.parents if parent.exists())
-            self._partial = tempfile.TemporaryDirectory(prefix=".quip-partial-", dir=self._nearest)
+            self._partial = tempfile.TemporaryDirectory(
+                prefix=".quip-partial-",
+                dir=self._nearest,
+                ignore_cleanup_errors=True,  # NFS keeps a file that is still mapped.
+            )
         except OSError as error:
             raise ValueError(f"cannot write the output {path}: {error.strerror}") from error
         self.folder, self.scratch = (Path(self._partial.name, name) for name in ("new", "work"))

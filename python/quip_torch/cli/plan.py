@@ -9,11 +9,13 @@ from torch import nn
 from quip_torch.base.options import Options
 from quip_torch.base.precision import most_value_bytes
 from quip_torch.base.report import LayerReport, Report
+from quip_torch.calibration import overwrites
 from quip_torch.calibration.quantization import preview
+from quip_torch.checkpoint.conversion import converting
 from quip_torch.cli.calibration import TUNING_STEPS, Shares
-from quip_torch.cli.terminal import listed
+from quip_torch.cli.terminal import listed, one_line
 from quip_torch.generation import sources, tracing
-from quip_torch.generation.checks import Unsupported, plain_modes
+from quip_torch.generation.checks import plain_modes
 from quip_torch.language.language_model import LanguageModel, as_batches
 from quip_torch.modules import QuIPLinear
 
@@ -83,10 +85,16 @@ def _generation(model: LanguageModel) -> str:
     if model.device.type != "cpu":
         return "whether it compiles shows on the first run"
     try:
-        with plain_modes(model.device):
+        # With its experts split, as they will be. A forward may write to the weights.
+        with (
+            converting(model, is_trial=True),
+            overwrites.undone(model) as writes,
+            writes,
+            plain_modes(model.device),
+        ):
             sources.sources_of(*tracing.traces(model, range(1, 4), range(2, 7)))
-    except Unsupported as reason:
-        return f"will run in eager mode, because {reason}"
+    except Exception as reason:  # It must not stop the job.
+        return f"will run in eager mode, because {one_line(reason)}"
     return "will compile"
 
 

@@ -5,7 +5,6 @@ from typing import Any
 from torch import Tensor
 from transformers.cache_utils import Cache, DynamicLayer
 
-from quip_torch.base import scratch
 from quip_torch.language.language_model import LanguageModel
 
 
@@ -39,11 +38,11 @@ class _ReservedLayer(DynamicLayer):  # type: ignore[no-untyped-call]
 
     def __init__(self, filled: Any, length: int) -> None:
         vars(self).update(vars(filled))
-        with scratch.on_disk():
-            self.room = [
-                states.new_empty(*states.shape[:-2], length, states.shape[-1])
-                for states in (filled.keys, filled.values)
-            ]
+        # Not on disk: each step writes all over it, so the system would write it out without end.
+        self.room = [
+            states.new_empty(*states.shape[:-2], length, states.shape[-1])
+            for states in (filled.keys, filled.values)
+        ]
         self._write(0, filled.keys, filled.values)
 
     def update(
