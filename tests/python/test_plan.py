@@ -1,11 +1,12 @@
 """What `quip-torch quantize` says before its work, and what it keeps of it."""
 
 import re
+import signal
 from pathlib import Path
 
 import pytest
 from quip_torch import cli
-from quip_torch.cli import calibration, saving
+from quip_torch.cli import calibration, partial, saving
 from tiny_language_model import save_model
 
 
@@ -47,3 +48,31 @@ def test_a_run_that_is_begun_again_keeps_its_samples(run, monkeypatch):
     run("-o out --work-folder work")
     files = (Path(name, "model.safetensors").read_bytes() for name in ("unbroken", "out"))
     assert next(files) == next(files)
+
+
+def stop(run, monkeypatch, line):
+    with monkeypatch.context() as patch:
+        patch.setattr(partial, "WORTH_KEEPING_SECONDS", 0)
+        patch.setattr(saving, "save", lambda *_: signal.raise_signal(signal.SIGINT))
+        error = run(line, status=130).err
+    return Path(re.search("otherwise delete (.*)", error)[1])
+
+
+def test_a_long_run_that_is_stopped_goes_on_unasked(run, monkeypatch):
+    run("-o unbroken")
+    left = stop(run, monkeypatch, "-o out")
+    monkeypatch.setattr(calibration, "sample_batches", None)
+    run("-o out --dry-run")
+    assert left.exists()
+    assert "Going on from" in run("-o out").err
+    assert sorted(path.name for path in Path().iterdir()) == ["dense", "out", "unbroken"]
+    files = (Path(name, "model.safetensors").read_bytes() for name in ("unbroken", "out"))
+    assert next(files) == next(files)
+
+
+def test_another_job_removes_only_the_dead_runs_of_its_own_output(run, monkeypatch):
+    dead, of_another = (stop(run, monkeypatch, f"-o {name}") for name in ("out", "another"))
+    alive = partial.Partial(Path(), Path("out").resolve())
+    assert "Going on" not in run("-o out --bits 3").err
+    assert (dead.exists(), of_another.exists(), alive.path.exists()) == (False, True, True)
+    alive.close(is_stopped=False)

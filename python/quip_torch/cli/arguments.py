@@ -121,7 +121,7 @@ def _add_quantize(parser: argparse.ArgumentParser) -> None:
     add("--layer-bits", **repeated, type=_assignment, metavar="PATTERN=BITS", help="repeatable")
     add("--set", **repeated, type=_assignment, metavar="OPTION=VALUE", help="any other option")
     add("-c", "--calibration", type=path, metavar="FILE", help="text or data set (own samples)")
-    add("--work-folder", type=path, metavar="FOLDER", help="keep the work so far, and resume")
+    add("--work-folder", type=path, metavar="FOLDER", help="keep the work there, whatever happens")
     _add_field(parser)
     add("--sequences", type=whole_number(1), metavar="N", help="to calibrate on (24; best: 48)")
     add_length(parser, "1024 if its positions are rotary, else 2048")

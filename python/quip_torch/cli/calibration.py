@@ -1,6 +1,5 @@
 """The sequences that `quip-torch quantize` calibrates, tunes and judges on."""
 
-import hashlib
 from pathlib import Path
 from random import Random
 from typing import NamedTuple, cast
@@ -57,22 +56,20 @@ def sampled(
     shares: Shares,
     length: int,
     seed: int,
-    work_folder: Path | None,
+    work_folder: Path,
 ) -> Tensor:
     """The samples for tuning are drawn apart, so that a work folder serves any number of steps."""
 
     def draw(count: int, seed: int) -> Tensor:
-        files = [Path(path).resolve() for path in source.weights.paths]
-        origin = [(file, file.stat().st_mtime_ns) for file in files], model.dtype
-        name = hashlib.sha256(ascii((origin, count, length, seed)).encode()).hexdigest()[:16]
-        kept = work_folder and str(work_folder / f"samples-{name}.safetensors")
-        if kept and Path(kept).exists():
-            return cast(Tensor, ops._read_checkpoint(kept)[1][0])
+        kept = (
+            work_folder / f"samples-{source.digest(model.dtype, count, length, seed)}.safetensors"
+        )
+        if kept.exists():
+            return cast(Tensor, ops._read_checkpoint(str(kept))[1][0])
         tell(f"Sampling {count} x {length} tokens from the model")
         batches = sample_batches(model, source.tokenizer, sequences=count, length=length, seed=seed)
         tokens = torch.cat([batch["input_ids"] for batch in batches]).cpu()
-        if kept:
-            ops._write_checkpoint(kept, ["tokens"], [tokens])
+        ops._write_checkpoint(str(kept), ["tokens"], [tokens])
         return tokens
 
     tokens = draw(shares.calibration + shares.held_out, seed)

@@ -1,5 +1,6 @@
 """Finds and loads a causal language model, multimodal or not, by its name or folder."""
 
+import hashlib
 import json
 import sys
 from pathlib import Path
@@ -70,6 +71,12 @@ class Source:
             # transformers takes the format's name off the whole, but not off this part.
             vars(model.config.get_text_config()).pop("quantization_config", None)
         return model.to(device)
+
+    def digest(self, *settings: object) -> str:
+        """A name for work on these very weights, once they are loaded, under plain `settings`."""
+        files = [Path(path).resolve() for path in self.weights.paths]
+        origin = [(file, file.stat().st_mtime_ns) for file in files]
+        return hashlib.sha256(ascii((origin, settings)).encode()).hexdigest()[:16]
 
     def _read(self, dtype: str) -> tuple[LanguageModel, list[str]]:
         """With the names of the weights that its checkpoint lacks."""

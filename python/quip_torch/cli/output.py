@@ -7,6 +7,7 @@ import tempfile
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+from quip_torch.cli.partial import Partial
 from quip_torch.cli.terminal import listed
 
 REPORT = "quip_report.json"  # It also lists the files that this command wrote.
@@ -34,7 +35,7 @@ def require_outside(output: Path, inputs: dict[str, Path | None]) -> None:
 
 
 class Output(AbstractContextManager["Output"]):
-    """An empty `folder` to fill, which `finish` moves to `path`, and a `scratch` one beside it."""
+    """An empty `folder` to fill, which `finish` moves to `path`."""
 
     def __init__(self, path: Path, overwrite: bool) -> None:
         self._target, self._overwrite = path.resolve(), overwrite
@@ -46,19 +47,15 @@ class Output(AbstractContextManager["Output"]):
                 )
             # Beside the target, so that moving it there is a rename.
             self._nearest = next(parent for parent in self._target.parents if parent.exists())
-            self._partial = tempfile.TemporaryDirectory(
-                prefix=".quip-partial-",
-                dir=self._nearest,
-                ignore_cleanup_errors=True,  # NFS keeps a file that is still mapped.
-            )
+            self.partial = Partial(self._nearest, self._target)
         except OSError as error:
             raise ValueError(f"cannot write the output {path}: {error.strerror}") from error
-        self.folder, self.scratch = (Path(self._partial.name, name) for name in ("new", "work"))
+        self.folder = self.partial.path / "new"
         self.folder.mkdir()
-        self.scratch.mkdir()
 
-    def __exit__(self, *_: object) -> None:
-        self._partial.cleanup()
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        is_signal = kind in (KeyboardInterrupt, SystemExit)
+        self.partial.close(is_stopped=is_signal and self.folder.exists())
 
     def finish(self) -> None:
         try:

@@ -50,10 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
 
         devices.require_usable(arguments.device)
         companions = Companions.of(source.name).without(arguments.calibration)
-        work = _work_folder(arguments, output)
-        stack.enter_context(scratch.in_folder(work))
-        if not options.get("diagnostics"):  # A work folder does not keep them.
-            options["work_folder"] = work
+        work = _named_work_folder(arguments)
+        stack.enter_context(scratch.in_folder(work or output.partial.path))
         with scratch.on_disk():  # For weights that cannot be mapped as they are stored.
             model = source.load(arguments.dtype)
         rest = saving.Rest(source.weights, companions, source.tokenizer)
@@ -69,6 +67,13 @@ def run(arguments: argparse.Namespace) -> None:
             options["device"] = arguments.device
 
         with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():
+            if work is None and not arguments.dry_run:
+                text = None if tokens is None else tokens.tolist()
+                job = source.digest(model.dtype, arguments.device, options, shares, length, text)
+                work = output.partial.work_folder(job)
+            work = work or output.partial.path
+            if not options.get("diagnostics"):  # A work folder does not keep them.
+                options["work_folder"] = work
             plan = describe(
                 model,
                 options,
@@ -84,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
             if tokens is None:
                 with devices.running_blocks(model, options.get("device")):
                     tokens = calibration.sampled(
-                        model, source, shares, length, arguments.seed, arguments.work_folder
+                        model, source, shares, length, arguments.seed, work
                     )
             report = _quantize(model, tokens, options)
 
@@ -96,10 +101,9 @@ def run(arguments: argparse.Namespace) -> None:
     tell(verdict(report, options, arguments.calibration, source.is_multimodal))
 
 
-def _work_folder(arguments: argparse.Namespace, output: Output) -> Path:
-    """Beside the output unless one is named, since the system's temporary folder may be memory."""
+def _named_work_folder(arguments: argparse.Namespace) -> Path | None:
     if arguments.work_folder is None or arguments.dry_run:
-        return output.scratch
+        return None
     try:
         arguments.work_folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
