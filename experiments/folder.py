@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -45,7 +46,7 @@ def digest(*parts: object) -> str:
     total = hashlib.sha256()
     for part in parts:
         if isinstance(part, Tensor):
-            total.update(part.contiguous().numpy(force=True).data)
+            total.update(part.contiguous().flatten().view(torch.uint8).numpy(force=True).data)
         else:
             total.update(json.dumps(part).encode())
     return f"SHA-256 {total.hexdigest()[:12]}"
