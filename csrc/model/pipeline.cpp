@@ -43,15 +43,19 @@ std::vector<size_t> divide_batches(Model& model, const Job& job) {
   TORCH_CHECK_VALUE(fitted >= model.ranks.size(), "quip: batches must hold one for each of the ",
                     model.ranks.size(), " ranks, got ", fitted);
 
-  const auto [first, last] = model.ranks.share_of(fitted);
-  std::vector<size_t> chosen = indices(first, last);
+  // Dealt in turn, so that the ranks' first batches, which give the gradients, are those that one
+  // process would take.
+  std::vector<size_t> chosen;
+  for (int64_t batch = model.ranks.rank(); batch < fitted; batch += model.ranks.size()) {
+    chosen.push_back(batch);
+  }
+  model.batch_count = chosen.size();
   for (const size_t batch : indices(fitted, total)) chosen.push_back(batch);
   if (!model.masks.empty()) {
     const std::vector<Masks> masks = std::exchange(model.masks, {});
     for (const size_t batch : chosen) model.masks.push_back(masks[batch]);
   }
   model.run = [run = std::move(model.run), chosen](size_t batch) { return run(chosen[batch]); };
-  model.batch_count = last - first;
   model.batch_numbers = chosen;
   return indices(model.batch_count + only_tuning, chosen.size());
 }

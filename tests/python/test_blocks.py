@@ -240,6 +240,15 @@ def rank_main(rank, folder):
     quip_torch.save(model, folder / f"{rank}.safetensors")
     torch.save(report.held_out.divergence, folder / "divergence")
 
+    def numbered(model, batch):
+        if torch.is_grad_enabled():
+            with_gradients.add(batch[0])
+        return model(**batch[1])
+
+    with_gradients = set()
+    quantized(Tower(), list(enumerate(long_texts())), forward=numbered, group=dist.group.WORLD)
+    assert with_gradients == set(range(rank, 8, 2))  # Together, those of one process.
+
     def forward(model, tokens):
         logits = model(tokens)
         return torch.from_numpy(logits.numpy()) if rank == 1 else logits
