@@ -10,20 +10,19 @@ from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from .command import quantize
 
-WIDTH = 512
 VOCABULARY = 4096  # The least for which a run is guided.
 
 
-def llama(folder: Path, blocks: int, dtype: torch.dtype) -> Path:
+def llama(folder: Path, blocks: int, width: int, dtype: torch.dtype) -> Path:
     """With TinyLlama's proportions, and none of it left in the file cache."""
     torch.manual_seed(0)
     config = LlamaConfig.from_dict(
         {
             "vocab_size": VOCABULARY,
-            "hidden_size": WIDTH,
-            "intermediate_size": WIDTH * 11 // 4,
+            "hidden_size": width,
+            "intermediate_size": width * 11 // 4,
             "num_hidden_layers": blocks,
-            "num_attention_heads": WIDTH // 64,
+            "num_attention_heads": width // 64,
             "num_key_value_heads": 1,
         }
     )
@@ -40,11 +39,11 @@ def llama(folder: Path, blocks: int, dtype: torch.dtype) -> Path:
 
 def depth(folder: Path) -> Iterator[str]:
     for blocks in (2, 20):
-        yield f"{blocks} blocks: {quantize(llama(folder, blocks, torch.bfloat16))}"
+        yield f"{blocks} blocks: {quantize(llama(folder, blocks, 512, torch.bfloat16))}"
 
 
 def large(folder: Path) -> Iterator[str]:
-    model = llama(folder, 220, torch.float32)
+    model = llama(folder, 90, 1024, torch.float32)
     size = sum(shard.stat().st_size for shard in model.glob("*.safetensors"))
     cost = quantize(model, "--sequences=2", "--length=32")
     yield f"a checkpoint of {size / 1e6:.0f} MB: {cost}"

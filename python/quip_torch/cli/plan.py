@@ -1,5 +1,6 @@
 """What `quip-torch quantize` is about to do: the size, memory and time, and what it gives up."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator
 
@@ -95,6 +96,8 @@ def _generation(model: LanguageModel) -> str:
             sources.sources_of(*tracing.traces(model, range(1, 4), range(2, 7)))
     except Exception as reason:  # It must not stop the job.
         return f"will run in eager mode, because {one_line(reason)}"
+    finally:
+        gc.collect()  # Traces have cycles, and hold every layer's activations.
     return "will compile"
 
 
