@@ -36,7 +36,7 @@ struct Halves {
   int64_t middle;
 };
 
-void multiply(at::Tensor result, const at::Tensor& left, const at::Tensor& right, bool adds,
+void multiply(const at::Tensor& result, const at::Tensor& left, const at::Tensor& right, bool adds,
               const ProductOptions& options) {
   const bool is_own = is_cpu_float32(result) && is_cpu_float32(left) && is_cpu_float32(right) &&
                       result.stride(1) == 1;

@@ -1,4 +1,4 @@
-"""The hidden folder in which an output is made. A run that is killed leaves its work to the next."""
+"""The hidden folder in which an output is made. A killed run leaves its work to the next."""
 
 import fcntl
 import math
