@@ -23,7 +23,7 @@ def draw(results: Results, title: str) -> Figure:
     perplexity, answers = figure.subplots(1, 2)
     _draw_curves(perplexity, results, lambda result: result["perplexity_ratio"][0] - 1)
     perplexity.set(ylabel="perplexity above the dense model's", yscale="log")
-    perplexity.set_yticks([3, 5, 10, 20, 30, 50])
+    perplexity.set_yticks([5, 10, 20, 50, 100, 200])
     _draw_curves(answers, results, lambda result: result["right"] / dense_right)
     answers.set(ylabel="right answers, as a share of dense")
     for axes in (perplexity, answers):
@@ -41,8 +41,9 @@ def _draw_curves(axes: Axes, results: Results, share: Callable[[dict[str, Any]],
             if name != "dense" and name.endswith(".gguf") == is_gguf
         )
         axes.plot([p[0] for p in points], [p[1] for p in points], marker, label=label)
+        shift, edge = (6, "left") if is_gguf else (-6, "right")
         for size, percent, name in points:
-            axes.annotate(name, (size, percent), xytext=(6, -3), textcoords="offset points")
+            axes.annotate(name, (size, percent), (shift, -3), textcoords="offset points", ha=edge)
     axes.set(xlabel="tensors, MB")
     axes.margins(x=0.26, y=0.1)
     axes.grid(alpha=0.3)

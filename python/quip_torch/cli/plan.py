@@ -23,7 +23,7 @@ from quip_torch.modules import QuIPLinear
 _TRIAL_TOKENS = 16
 _TRIAL_WIDTH = 512
 
-# Fitted to runs of SmolLM2 at two sizes. The first three count forward passes over their tokens.
+# Fitted to timings of SmolLM2. The first three count forward passes over their tokens.
 _SAMPLING_PASSES = 1.6
 _CALIBRATION_PASSES = 4.6
 _TUNING_PASSES = 9
