@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, NullFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from quip_torch.cli import guarded
 from quip_torch.cli.arguments import Parser, path
 
@@ -23,7 +23,7 @@ def draw(results: Results, title: str) -> Figure:
     perplexity, answers = figure.subplots(1, 2)
     _draw_curves(perplexity, results, lambda result: result["perplexity_ratio"][0] - 1)
     perplexity.set(ylabel="perplexity above the dense model's", yscale="log")
-    perplexity.set_yticks([5, 10, 20, 50, 100, 200])
+    perplexity.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     _draw_curves(answers, results, lambda result: result["right"] / dense_right)
     answers.set(ylabel="right answers, as a share of dense")
     for axes in (perplexity, answers):

@@ -164,7 +164,7 @@ def quantize(
             padding.notes,
             len(habits.blocks),
             travels and bool(habits.blocks),
-            list(map(checksum, batches)) if fields.get("work_folder") else [],
+            list(map(checksum, batches)) if habits.blocks and fields.get("work_folder") else [],
             preview_stretch,
         )
         calibration.close()

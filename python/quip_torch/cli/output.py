@@ -7,7 +7,7 @@ import tempfile
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from quip_torch.cli.partial import Partial
+from quip_torch.cli.partial import REPLACED, Partial
 from quip_torch.cli.terminal import listed
 
 REPORT = "quip_report.json"  # It also lists the files that this command wrote.
@@ -60,7 +60,7 @@ class Output(AbstractContextManager["Output"]):
     def finish(self) -> None:
         try:
             _require_free(self._target, self._overwrite)  # The work may have taken hours.
-            _replace(self._target, self.folder, self.folder.with_name("old"))
+            _replace(self._target, self.folder, self.partial.path / REPLACED)
         except (ValueError, OSError) as error:
             kept = tempfile.mkdtemp(prefix=RESCUED, dir=self._nearest)
             self.folder.replace(kept)

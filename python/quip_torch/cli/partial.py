@@ -14,6 +14,8 @@ from quip_torch.cli.terminal import tell
 
 # A run that is stopped sooner than this leaves nothing behind.
 WORTH_KEEPING_SECONDS = 300
+# Where an earlier output waits while it is replaced. A kill may leave its only copy there.
+REPLACED = "old"
 
 
 class Partial:
@@ -36,8 +38,7 @@ class Partial:
         self._kept_from = time.monotonic() + WORTH_KEEPING_SECONDS
         for other in set(self.path.parent.glob(f"{self._prefix}*")) - {self.path}:
             with suppress(OSError):
-                # "old" is an earlier output, which a kill has caught as it was being replaced.
-                if other.lstat().st_uid != os.getuid() or (other / "old").exists():
+                if other.lstat().st_uid != os.getuid() or (other / REPLACED).exists():
                     continue
                 with (other / "lock").open("r+") as lock:
                     fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

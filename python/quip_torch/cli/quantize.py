@@ -50,8 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
 
         devices.require_usable(arguments.device)
         companions = Companions.of(source.name).without(arguments.calibration)
-        work = _named_work_folder(arguments)
-        stack.enter_context(scratch.in_folder(work or output.partial.path))
+        work = _named_work_folder(arguments) or output.partial.path
+        stack.enter_context(scratch.in_folder(work))
         with scratch.on_disk():  # For weights that cannot be mapped as they are stored.
             model = source.load(arguments.dtype)
         rest = saving.Rest(source.weights, companions, source.tokenizer)
@@ -67,11 +67,10 @@ def run(arguments: argparse.Namespace) -> None:
             options["device"] = arguments.device
 
         with in_a_fast_type(model) if arguments.dtype == "auto" else nullcontext():
-            if work is None and not arguments.dry_run:
+            if arguments.work_folder is None and not arguments.dry_run:
                 text = None if tokens is None else tokens.tolist()
                 job = source.digest(model.dtype, arguments.device, options, shares, length, text)
                 work = output.partial.work_folder(job)
-            work = work or output.partial.path
             if not options.get("diagnostics"):  # A work folder does not keep them.
                 options["work_folder"] = work
             plan = describe(
