@@ -8,9 +8,9 @@ namespace {
 
 /// Only the output is cast: the kernels are as fast on a wide input, and more exact.
 template <auto kOperator, typename... Arguments>
-at::Tensor casting_output(const at::Tensor& input, at::TensorList state, Arguments... arguments) {
+at::Tensor casting_output(const at::Tensor& input, Arguments... arguments) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  at::Tensor output = kOperator(input, state, arguments...);
+  at::Tensor output = kOperator(input, arguments...);
   if (input.scalar_type() == at::kDouble) return output;
   return output.to(at::autocast::get_lower_precision_fp_from_device_type(input.device().type()));
 }
@@ -19,9 +19,11 @@ at::Tensor casting_output(const at::Tensor& input, at::TensorList state, Argumen
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   using Ints = at::IntArrayRef;
+  using State = at::TensorList;
   for (const auto key : {c10::DispatchKey::AutocastCPU, c10::DispatchKey::AutocastCUDA}) {
-    m.impl("linear", key, &casting_output<quip::linear, Ints>);
-    m.impl("convolution", key, &casting_output<quip::convolution, Ints, Ints, Ints, Ints, Ints>);
+    m.impl("linear", key, &casting_output<quip::linear, State, Ints>);
+    m.impl("gather_linear", key, &casting_output<quip::gather_linear, const at::Tensor&, State, Ints>);
+    m.impl("convolution", key, &casting_output<quip::convolution, State, Ints, Ints, Ints, Ints, Ints>);
   }
 }
 

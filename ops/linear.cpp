@@ -37,13 +37,6 @@ kernels::Scalar scalar_of(at::ScalarType type) {
   return type == at::kBFloat16 ? kernels::Scalar::kBFloat16 : kernels::Scalar::kFloat32;
 }
 
-kernels::Tokens tokens_of(const at::Tensor& input, const at::Tensor& output) {
-  return {.count = input.numel() / input.size(-1),
-          .scalar = scalar_of(input.scalar_type()),
-          .input = input.data_ptr(),
-          .output = output.data_ptr()};
-}
-
 at::Tensor linear_cpu(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
   const kernels::cpu::Kernel* kernel = chosen_kernel();
   if (kernel == nullptr) return linear_unfused(input, state, header);
@@ -108,8 +101,7 @@ struct LinearFunction : torch::autograd::Function<LinearFunction> {
 };
 
 at::Tensor linear_autograd(const at::Tensor& input, at::TensorList state, at::IntArrayRef header) {
-  TORCH_CHECK(!input._fw_grad(0).defined(),
-              "quip: input must have no forward-mode tangent, got one; only backward is supported");
+  refuse_tangent(input);
   if (at::GradMode::is_enabled() && input.requires_grad()) {
     return LinearFunction::apply(input, LayerState{state.vec(), header.vec()});
   }
@@ -118,6 +110,18 @@ at::Tensor linear_autograd(const at::Tensor& input, at::TensorList state, at::In
 }
 
 }  // namespace
+
+kernels::Tokens tokens_of(const at::Tensor& input, const at::Tensor& output) {
+  return {.count = output.numel() / output.size(-1),
+          .scalar = scalar_of(input.scalar_type()),
+          .input = input.data_ptr(),
+          .output = output.data_ptr()};
+}
+
+at::Tensor aligned(const at::Tensor& input) {
+  const bool is_aligned = reinterpret_cast<uintptr_t>(input.data_ptr()) % format::kWidestLoad == 0;
+  return is_aligned ? input.contiguous() : input.clone(at::MemoryFormat::Contiguous);
+}
 
 LinearCall::LinearCall(const at::Tensor& input, at::TensorList state, at::IntArrayRef header)
     : LinearCall(input, state, header, {std::ssize(header)}) {}
@@ -132,8 +136,7 @@ LinearCall::LinearCall(const at::Tensor& input, at::TensorList states, at::IntAr
                      layers_.insert(layers_.end(), view.bands().begin(), view.bands().end());
                      features += view.layer().output.features;
                    });
-  const bool is_aligned = reinterpret_cast<uintptr_t>(input.data_ptr()) % format::kWidestLoad == 0;
-  input_ = is_aligned ? input.contiguous() : input.clone(at::MemoryFormat::Contiguous);
+  input_ = aligned(input);
   output_ = at::empty(output_sizes(input, features), input.options());
 }
 

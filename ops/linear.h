@@ -9,6 +9,11 @@
 
 namespace quip::ops {
 
+/// Both are contiguous. There is a token for each row of the output.
+kernels::Tokens tokens_of(const at::Tensor& input, const at::Tensor& output);
+/// The input, contiguous and aligned as any kernel needs it.
+at::Tensor aligned(const at::Tensor& input);
+
 /// The checked arguments of one call, and its output, as a kernel takes them.
 class LinearCall {
  public:

@@ -36,6 +36,11 @@ inline bool needs_gradient(at::TensorList inputs) {
   return at::GradMode::is_enabled() && std::ranges::any_of(inputs, &at::Tensor::requires_grad);
 }
 
+inline void refuse_tangent(const at::Tensor& input) {
+  TORCH_CHECK(!input._fw_grad(0).defined(),
+              "quip: input must have no forward-mode tangent, got one; only backward is supported");
+}
+
 /// Declares that the operator's result has no gradient.
 inline void register_without_gradient(torch::Library& library, const char* name) {
   library.impl(name, c10::DispatchKey::Autograd, torch::CppFunction::makeFallthrough());

@@ -1,6 +1,7 @@
 #include "format/header.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "options/codings.h"
 
@@ -22,6 +23,9 @@ static_assert(kHeaderSize == kOutFactorSizes + kernels::kMaxFactors);
 /// A banded layer's header goes on with these for each band.
 enum BandField { kBandRows, kBandCodebook, kBandBits, kBandSize };
 constexpr size_t kMostBands = 64;
+/// A stack's has its experts' version here, and then the same fields for each run of experts.
+constexpr size_t kExpertVersion = kHeaderSize;
+constexpr size_t kFirstRun = kExpertVersion + 1;
 
 /// In a header, the grid has this id when its rows have zero points.
 constexpr int64_t kGridWithZeroPoints = 1;
@@ -29,15 +33,28 @@ constexpr int64_t kGridWithZeroPoints = 1;
 }  // namespace
 
 const char* LayerState::codebook() const {
-  return name_of(format::read_header(header).coding.codebook);
+  return name_of((format::is_stack(header) ? format::StackHeader(header).layer()
+ : format::read_header(header)).coding.codebook);
 }
 int64_t LayerState::bits() const { return header.at(kBits); }
 int64_t LayerState::in_features() const { return header.at(kInFeatures); }
 int64_t LayerState::out_features() const { return header.at(kOutFeatures); }
 
+int64_t LayerState::experts() const {
+  return format::is_stack(header) ? format::StackHeader(header).count() : 0;
+}
+
 std::vector<Band> LayerState::bands() const {
-  if (!format::is_banded(header)) return {{out_features(), bits()}};
   std::vector<Band> result;
+  if (format::is_stack(header)) {
+    const format::StackHeader stack(header);
+    for (const kernels::ExpertCodes& expert : stack.codes()) {
+      if (result.empty() || result.back().bits != expert.bits) result.push_back({0, expert.bits});
+      result.back().rows += out_features();
+    }
+    return result;
+  }
+  if (!format::is_banded(header)) return {{out_features(), bits()}};
   for (const rounding::PackedRows& band : format::read_bands(header, format::read_header(header))) {
     result.push_back({band.rows, band.coding.bits});
   }
@@ -135,6 +152,9 @@ kernels::Layer read_header(at::IntArrayRef header) {
                     "quip: this library reads format versions 1 to ", kFormatVersion,
                     ", but the layer has version ", header[kVersion],
                     "; a later version needs a newer quip");
+  TORCH_CHECK_VALUE(!is_stack(header),
+                    "quip: header must be that of a single layer, got a stack's; run it with "
+                    "gather_linear");
   check_length(header);
   kernels::Layer layer;
   layer.coding = read_coding(
@@ -179,6 +199,77 @@ std::vector<int64_t> write_header(const rounding::QuantizedMatrix& matrix) {
                   {band.rows, static_cast<int64_t>(band.coding.codebook), band.coding.bits});
   }
   return header;
+}
+
+StackHeader::StackHeader(at::IntArrayRef header) {
+  // Another version may have other fields.
+  if (!is_stack(header)) read_header(header);
+  TORCH_CHECK_VALUE(is_stack(header), "quip: header must be that of a stack, got a single layer's");
+  TORCH_CHECK_VALUE(header.size() > kFirstRun && (header.size() - kFirstRun) % kBandSize == 0,
+                    "quip: a stack's header must have ", kFirstRun, " integers, and ",
+                    int{kBandSize}, " more for each run of experts, got ", header.size());
+  single_ = header.slice(0, kHeaderSize).vec();
+  single_[kVersion] = header[kExpertVersion];
+  TORCH_CHECK_VALUE(single_[kVersion] == kPlainVersion || single_[kVersion] == kCentreOutputVersion,
+                    "quip: a stack's experts must have version 1 or 3, got ", single_[kVersion]);
+  layer_ = read_header(single_);
+  int planes = 0;
+  for (size_t first = kFirstRun; first < header.size(); first += kBandSize) {
+    const at::IntArrayRef run = header.slice(first, kBandSize);
+    TORCH_CHECK_VALUE(run[kBandRows] > 0 && run[kBandRows] <= kernels::kMaxExperts - count(),
+                      "quip: a stack must have 1 to ", kernels::kMaxExperts, " experts, got ",
+                      run[kBandRows], " after ", count());
+    const Coding& coding = read_coding(run[kBandCodebook], run[kBandBits]);
+    check_columns(coding, layer_.input.width);
+    TORCH_CHECK_VALUE(coding.bits >= layer_.coding.bits &&
+                          (coding.codebook == Codebook::kGrid || !has_zero_points(header)),
+                      "quip: header's codebook and bits must be those of its narrowest expert, got ",
+                      header.slice(kCodebook, 2), " beside ", run.slice(kBandCodebook));
+    for (int64_t expert = 0; expert < run[kBandRows]; ++expert, planes += coding.bits) {
+      codes_.push_back({static_cast<uint16_t>(planes), static_cast<uint8_t>(coding.codebook),
+                        static_cast<uint8_t>(coding.bits)});
+    }
+  }
+}
+
+std::vector<int64_t> StackHeader::write(const std::vector<at::IntArrayRef>& experts) {
+  const at::IntArrayRef narrowest =
+      std::ranges::min(experts, {}, [](at::IntArrayRef header) { return header.at(kBits); });
+  std::vector<int64_t> header = narrowest.vec();
+  header.push_back(std::exchange(header[kVersion], kStackVersion));
+  const Coding* previous = nullptr;
+  for (const at::IntArrayRef expert : experts) {
+    const Coding read = read_header(expert).coding;
+    TORCH_CHECK_VALUE(!is_banded(expert) && expert[kVersion] == narrowest[kVersion] &&
+                          expert.slice(kInFeatures) == narrowest.slice(kInFeatures) &&
+                          has_zero_points(expert) == has_zero_points(narrowest),
+                      "quip: a stack's layers must have one shape and recipe, and no bands, got "
+                      "the headers ", narrowest, " and ", expert);
+    const Coding* coding = &find_coding(read.codebook, read.bits);
+    if (coding != std::exchange(previous, coding))
+      header.insert(header.end(), {0, static_cast<int64_t>(coding->codebook), coding->bits});
+    ++header[header.size() - kBandSize];
+  }
+  return header;
+}
+
+int64_t StackHeader::code_offset(int64_t index) const {
+  const int planes = index < count() ? codes_[index].planes_before
+                                     : codes_.back().planes_before + codes_.back().bits;
+  return kernels::packed_bytes(layer_.output.width, layer_.input.width, planes);
+}
+
+std::vector<int64_t> StackHeader::of_expert(int64_t index) const {
+  TORCH_CHECK_INDEX(index >= 0 && index < count(), "quip: index must be from 0 to ", count() - 1,
+                    ", got ", index);
+  std::vector<int64_t> header = single_;
+  if (!has_zero_points(header)) header[kCodebook] = codes_[index].codebook;
+  header[kBits] = codes_[index].bits;
+  return header;
+}
+
+void check_header(at::IntArrayRef header) {
+  is_stack(header) ? StackHeader(header).layer() : read_header(header);
 }
 
 }  // namespace format

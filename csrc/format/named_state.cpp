@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <array>
 
-#include "format/state.h"
+#include "format/stack.h"
 
 namespace quip::format {
 namespace {
@@ -65,14 +65,14 @@ LayerState read_state(const Entries& entry) {
   LayerState state;
   state.header.assign(header.data_ptr<int64_t>(), header.data_ptr<int64_t>() + header.numel());
   // Another version may have other entries, so the version is checked before they are read.
-  read_header(state.header);
+  check_header(state.header);
   for (const char* name : LayerState::kNames) state.tensors.push_back(stored(name));
   for (size_t index = 0; index < LayerState::kEntryCount; ++index) {
     if (state.tensors[index].defined()) continue;
     const at::ScalarType type = stored_type(static_cast<LayerState::Entry>(index));
     state.tensors[index] = at::empty({0}, state.tensors[LayerState::kCodes].options().dtype(type));
   }
-  check_state(state.tensors, state.header);
+  check_stored(state.tensors, state.header);
   return state;
 }
 

@@ -193,7 +193,7 @@ LayerState store(const rounding::QuantizedMatrix& matrix) {
   return state;
 }
 
-int64_t stored_bytes(int64_t rows, int64_t columns, bool has_bias, const Recipe& recipe) {
+rounding::Transforms outline_of(int64_t rows, int64_t columns, bool has_bias, const Recipe& recipe) {
   at::Generator generator = at::detail::createCPUGenerator(0);
   const auto draw = [&](int64_t features, Factors kind) {
     return rounding::draw_rotation(features, kind, recipe.permute, generator, at::kCPU,
@@ -213,9 +213,12 @@ int64_t stored_bytes(int64_t rows, int64_t columns, bool has_bias, const Recipe&
   transforms.centre_output = vector(rows, recipe.centre);
   transforms.bias = vector(rows, has_bias);
   transforms.mean_row = vector(columns, !recipe.bands.empty());
-  const rounding::PackedRows no_codes{.codes = at::empty({0}, at::dtype(at::kByte))};
-  return store({{no_codes}, transforms}).bytes() +
-         kernels::packed_bytes(coded_rows, transforms.input.width(), static_cast<int>(recipe.bits));
+  return transforms;
+}
+
+LayerState without_codes(const rounding::Transforms& transforms, size_t bands) {
+  const rounding::PackedRows none{.codes = at::empty({0}, transforms.in_scale.options().dtype(at::kByte))};
+  return store({std::vector(bands, none), transforms});
 }
 
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header) {
@@ -223,15 +226,18 @@ rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header) 
   return {bands_with_codes(state[kCodes], header, layer), read_transforms(state, layer)};
 }
 
-kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
-  const kernels::Layer layer = read_header(header);
+void check_entry_count(at::TensorList state) {
   TORCH_CHECK_VALUE(state.size() == kEntryCount, "quip: state must have ", int{kEntryCount},
                     " tensors, got ", state.size());
   for (size_t entry = 0; entry < kEntryCount; ++entry) {
     TORCH_CHECK_VALUE(state[entry].defined(), "quip: ", LayerState::kNames[entry],
                       " must be a tensor, got an undefined one");
   }
+}
 
+kernels::Layer check_state(at::TensorList state, at::IntArrayRef header) {
+  const kernels::Layer layer = read_header(header);
+  check_entry_count(state);
   check_codes(state[kCodes], header, layer);
   if (has_zero_points(header)) {
     check_two_vectors(state, kRowScale, layer.output.width, "codebook 1");

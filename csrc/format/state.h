@@ -17,11 +17,15 @@ namespace quip::format {
 at::ScalarType stored_type(LayerState::Entry entry);
 /// Converts everything but the codes to its stored type. The codes are shared, not copied.
 LayerState store(const rounding::QuantizedMatrix& matrix);
-/// The size of the state that `recipe` would give a matrix.
-int64_t stored_bytes(int64_t rows, int64_t columns, bool has_bias, const Recipe& recipe);
+/// Transforms of the sizes that `recipe` would give a matrix, but not the values.
+rounding::Transforms outline_of(int64_t rows, int64_t columns, bool has_bias, const Recipe& recipe);
+/// What a layer of so many bands stores beside its codes.
+LayerState without_codes(const rounding::Transforms& transforms, size_t bands = 1);
 /// Checks a state, and converts it back.
 rounding::QuantizedMatrix restore(at::TensorList state, at::IntArrayRef header);
 
+/// Checks only that the state has all its tensors.
+void check_entry_count(at::TensorList state);
 /// Checks the header, and the size, type and device of each tensor. It reads no tensor's content.
 kernels::Layer check_state(at::TensorList state, at::IntArrayRef header);
 

@@ -12,6 +12,7 @@
 #include "base/handle.h"
 #include "base/modes.h"
 #include "ops/embedding.h"
+#include "ops/gather.h"
 #include "ops/kernel.h"
 #include "ops/linear.h"
 
@@ -38,6 +39,10 @@ Batch::Call::Call(const std::vector<LayerState>& states) {
   for (const LayerState& state : states) {
     const at::Device device = state.tensors[LayerState::kCodes].device();
     TORCH_CHECK_VALUE(device.is_cpu(), "quip: a step's layers must be on the CPU, got ", device);
+    if (format::is_stack(state.header)) {
+      stacks.emplace_back(state.tensors, state.header);
+      continue;
+    }
     const auto bands = views.emplace_back(state.tensors, state.header).bands();
     layers.insert(layers.end(), bands.begin(), bands.end());
   }
@@ -134,7 +139,9 @@ std::vector<at::Tensor> Batch::run_package(const std::vector<at::Tensor>& slots,
 }
 
 at::Tensor Batch::multiply(int64_t call, const at::Tensor& input, int64_t features) const {
-  at::Tensor output = ops::run_on_cpu(kernel_, calls_[segment_].at(call).layers, input);
+  const std::vector<kernels::Layer>& layers = calls_[segment_].at(call).layers;
+  TORCH_CHECK_VALUE(!layers.empty(), "quip: a step's call ", call, " must have a layer, got a stack");
+  at::Tensor output = ops::run_on_cpu(kernel_, layers, input);
   check_last_size(output, "a call's output", features);
   return output;
 }
@@ -145,6 +152,14 @@ at::Tensor Batch::look_up(int64_t call, const at::Tensor& indices, int64_t featu
   at::Tensor output = view.layer().mixes_outputs()
                           ? quip::embedding(indices, state.tensors, state.header).contiguous()
                           : ops::look_up_on_cpu(kernel_, view, indices);
+  check_last_size(output, "a call's output", features);
+  return output;
+}
+
+at::Tensor Batch::gather(int64_t call, const at::Tensor& input, const at::Tensor& experts,
+                         int64_t features) const {
+  at::Tensor output =
+      ops::gather_on_cpu(kernel_, calls_[segment_].at(call).stacks.at(0), input, experts);
   check_last_size(output, "a call's output", features);
   return output;
 }

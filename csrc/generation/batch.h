@@ -12,7 +12,7 @@
 #include <span>
 #include <vector>
 
-#include "format/state.h"
+#include "format/stack.h"
 #include "generation/step.h"
 #include "generation/text.h"
 
@@ -38,6 +38,7 @@ class Batch {
 
   at::Tensor multiply(int64_t call, const at::Tensor& input, int64_t features) const;
   at::Tensor look_up(int64_t call, const at::Tensor& indices, int64_t features) const;
+  at::Tensor gather(int64_t call, const at::Tensor& input, const at::Tensor& experts, int64_t features) const;
   /// A package passes on only that a call failed, so the exception waits here.
   void fail(std::exception_ptr error) { error_ = std::move(error); }
 
@@ -47,6 +48,7 @@ class Batch {
 
     std::vector<format::KernelView> views;
     std::vector<kernels::Layer> layers;
+    std::vector<format::StackView> stacks;
   };
 
   /// One text's tokens among those that run together.

@@ -24,6 +24,13 @@ at::Tensor look_up_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at:
   return at::empty_symint(sizes, indices.options().dtype(at::kFloat));
 }
 
+at::Tensor gather_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at::Tensor& input,
+                       const at::Tensor& experts, int64_t features) {
+  std::vector<c10::SymInt> sizes = experts.sym_sizes().vec();
+  sizes.emplace_back(features);
+  return at::empty_symint(sizes, input.options());
+}
+
 /// AOTInductor's convention: a tensor is passed by its address, the caller deletes the result, and
 /// zero means success.
 template <typename Operation>
@@ -44,6 +51,8 @@ int32_t call_back(const at::Tensor* handle, at::Tensor** result, const Operation
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_step_multiply(Tensor batch, int call, Tensor input, int features) -> Tensor");
   m.def("_step_look_up(Tensor batch, int call, Tensor indices, int features) -> Tensor");
+  m.def("_step_gather(Tensor batch, int call, Tensor input, Tensor experts, int features) -> Tensor");
+  m.impl("_step_gather", c10::DispatchKey::Meta, TORCH_FN(gather_meta));
   m.impl("_step_multiply", c10::DispatchKey::Meta, TORCH_FN(multiply_meta));
   m.impl("_step_look_up", c10::DispatchKey::Meta, TORCH_FN(look_up_meta));
 }
@@ -60,6 +69,12 @@ int32_t aoti_torch_cpu__step_look_up(at::Tensor* batch, int64_t call, at::Tensor
                                      int64_t features, at::Tensor** result) {
   return call_back(batch, result,
                    [&](Batch& own) { return own.look_up(call, *indices, features); });
+}
+
+int32_t aoti_torch_cpu__step_gather(at::Tensor* batch, int64_t call, at::Tensor* input,
+                                    at::Tensor* experts, int64_t features, at::Tensor** result) {
+  return call_back(batch, result,
+                   [&](Batch& own) { return own.gather(call, *input, *experts, features); });
 }
 }
 // NOLINTEND(bugprone-reserved-identifier,readability-identifier-naming)

@@ -11,7 +11,6 @@
 #include "base/message.h"
 #include "base/modes.h"
 #include "format/crc32.h"
-#include "format/state.h"
 #include "model/job/estimate.h"
 #include "model/job/large_tensors.h"
 #include "model/job/ranks_guard.h"
@@ -191,7 +190,7 @@ Report preview(Model& model, Options options, int64_t stretch) {
   Survey found = survey(model, /*finds_residuals=*/false, [](const Progress&) {});
   model.batch_count = batch_count;
   for (auto& entry : found.calls.front()) entry.second.input_bytes *= stretch;
-  // Other batches may reach these, such as a mixture's rarer experts.
+  // Other batches may reach these, such as rare experts that are layers of their own.
   for (size_t site = 0; site < model.sites.size(); ++site) {
     if (model.sites[site].role == Role::kLinear && !model.sites[site].stays_dense() &&
         !found.calls.front().contains(site))
@@ -203,14 +202,12 @@ Report preview(Model& model, Options options, int64_t stretch) {
   for (size_t index = 0; index < model.sites.size(); ++index) {
     const Site& site = model.sites[index];
     LayerReport& row =
-        report.layers.emplace_back(dense_row(site.name, site.held.weight, site.dense_reason));
+        report.layers.emplace_back(dense_row(site));
     if (site.stays_dense() || plan[index].bits == 0) continue;
     const SitePlan& entry = plan[index];
     row.bits = entry.bits;
     const double extra_bits = entry.asked_bits - static_cast<double>(entry.bits);
-    row.bytes = format::stored_bytes(row.out_features, row.in_features, site.held.bias.defined(),
-                                     entry.recipe(job)) +
-                static_cast<int64_t>(extra_bits * static_cast<double>(row.weights()) / 8);
+    row.bytes = entry.stored_bytes(site, job) + static_cast<int64_t>(extra_bits * static_cast<double>(row.weights()) / 8);
   }
   return report;
 }

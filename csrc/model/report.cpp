@@ -62,6 +62,7 @@ Json json_of(const LayerReport& layer) {
   for (const Band& band : layer.bands) {
     row["bands"].push_back({{"rows", band.rows}, {"bits", band.bits}});
   }
+  if (layer.experts > 0) row["experts"] = layer.experts;
   if (layer.cost) row["cost"] = *layer.cost;
   if (layer.diagnostics) row["diagnostics"] = json_of(*layer.diagnostics);
   return row;

@@ -127,8 +127,8 @@ std::optional<Result> round_bands(Problem& problem, const OutputHessian& outputs
 /// Empty if the recipe should give way to the grid.
 std::optional<Result> attempt(const at::Tensor& dense_weight, const at::Tensor& dense_bias,
                               const Moments& inputs, const Recipe& recipe, uint64_t seed,
-                              const OutputHessian& outputs) {
-  Problem problem(dense_weight, inputs, recipe, seed, outputs);
+                              const OutputHessian& outputs, const Transforms* shared) {
+  Problem problem(dense_weight, inputs, recipe, seed, outputs, shared);
   std::optional<Result> result = round_bands(problem, outputs);
   if (!result) return result;
   const at::Tensor& weight = problem.weight;
@@ -188,11 +188,11 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias) {
 }
 
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
-                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs) {
+                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs, const Transforms* shared) {
   const ExactMath exact;
   // The grid never gives way, so there are at most two attempts.
   for (Recipe tried = recipe;; tried = on_the_grid(tried)) {
-    if (std::optional<Result> result = attempt(weight, bias, inputs, tried, seed, outputs)) {
+    if (std::optional<Result> result = attempt(weight, bias, inputs, tried, seed, outputs, shared)) {
       return *std::move(result);
     }
   }

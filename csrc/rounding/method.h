@@ -32,8 +32,9 @@ std::string obstacle(const at::Tensor& weight);
 /// Throws unless `weight` (m, n) and `bias` (m, or undefined) can be quantized.
 void check_layer(const at::Tensor& weight, const at::Tensor& bias);
 
-/// With a matrix in `outputs`, the rounding is two-sided.
+/// With a matrix in `outputs`, the rounding is two-sided. `shared` is as for a Problem.
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
-                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs = {});
+                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs = {},
+ const Transforms* shared = nullptr);
 
 }  // namespace quip::rounding

@@ -60,7 +60,7 @@ at::Tensor row_gains(const Transforms& transforms, const OutputHessian& outputs,
 }  // namespace
 
 Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
-                 const OutputHessian& outputs)
+                 const OutputHessian& outputs, const Transforms* shared)
     : recipe(std::move(given)),
       generator(at::detail::createCPUGenerator(seed)),
       weight(plain_float32(dense_weight)),
@@ -73,8 +73,13 @@ Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe g
   transforms = draw_transforms(weight, recipe, generator);
   transforms.mean_row = mean_row;
 
+  if (shared != nullptr) {
+    transforms.input = shared->input;
+    transforms.in_scale = shared->in_scale;
+  }
+
   std::optional<Rescaling> rescaling;
-  if (recipe.rescale)
+  if (recipe.rescale && shared == nullptr)
     rescaling.emplace(coded_rows(0, weight.size(0)), row_gains(transforms, outputs, recipe), inputs,
                       recipe);
   Settings settings = first_settings(inputs, recipe);
@@ -84,7 +89,7 @@ Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe g
   }
   if (rescaling) transforms.in_scale *= rescaling->scales(settings.power);
 
-  if (recipe.centre) transforms.centre = choose_centre(inputs, transforms.in_scale);
+  if (recipe.centre) transforms.centre = shared != nullptr ? shared->centre : choose_centre(inputs, transforms.in_scale);
   const Rest rest(inputs, recipe.centre ? transforms.share_weights() : at::Tensor());
   hessian = rest.hessian(inputs.covariance);
   TORCH_CHECK_VALUE(all_finite(hessian), "quip: hessian must be finite, got inf or NaN");

@@ -15,9 +15,10 @@
 namespace quip::rounding {
 
 struct Problem {
-  /// `outputs`, if it has a matrix, says how much each row matters.
+  /// `outputs`, if it has a matrix, says how much each row matters. The inputs get the scales, centre
+  /// and rotation of `shared`, unless that is null.
   Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
-          const OutputHessian& outputs = {});
+          const OutputHessian& outputs = {}, const Transforms* shared = nullptr);
 
   /// The recipe's bands, or else one of all rows.
   std::vector<Band> bands() const;

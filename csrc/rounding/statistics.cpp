@@ -39,6 +39,29 @@ Moments Moments::to(at::Device device) const {
           .odds = odds};
 }
 
+Moments Moments::with_prior(const Moments& prior, int64_t count) const {
+  const ExactMath exact;
+  Moments all = *this;
+  all.tokens += count;
+  const double share = static_cast<double>(count) / static_cast<double>(all.tokens);
+  const at::Tensor gap = prior.mean - mean;
+  all.mean = mean.lerp(prior.mean, share);
+  all.covariance = covariance.lerp(prior.covariance, share).addr_(gap, gap, 1, share * (1 - share));
+  if (covariance_noise.defined()) all.covariance_noise = covariance_noise * (1 - share);
+  if (!drift.defined() || !prior.drift.defined()) return all;
+  all.mean_drift = mean_drift.lerp(prior.mean_drift, share);
+  all.drift = drift.lerp(prior.drift, share)
+                  .addr_(prior.mean_drift - mean_drift, gap, 1, share * (1 - share));
+  if (drift_noise.defined() && prior.drift_noise.defined())
+    all.drift_noise = drift_noise.lerp(prior.drift_noise, share);
+  return all;
+}
+
+Moments Moments::white(int64_t features, at::Device device) {
+  const at::Tensor mean = at::zeros({features}, at::device(device).dtype(at::kFloat));
+  return {.tokens = features, .mean = mean, .covariance = (mean + 1).diag()};
+}
+
 at::Tensor Moments::half_covariance(int half) const {
   return covariance.add(covariance_noise, half == 0 ? 1 / std::sqrt(odds) : -std::sqrt(odds));
 }

@@ -33,6 +33,11 @@ struct Moments {
   /// The covariance about `mean` of half 0 or 1. It needs `covariance_noise`.
   at::Tensor half_covariance(int half) const;
   Moments to(at::Device device) const;
+  /// As if `count` more tokens had come, which are like those of `prior`.
+  Moments with_prior(const Moments& prior, int64_t count) const;
+
+  /// For inputs that are alike in every direction, and have no mean.
+  static Moments white(int64_t features, at::Device device);
 };
 
 /// Sums moments over batches, in memory that does not grow with them.

@@ -4,7 +4,8 @@
 
 namespace quip {
 
-/// Consecutive rows of a weight that have one width. Only a vocabulary's head has several bands.
+/// Consecutive rows of a weight that have one width. Only a vocabulary's head, or a stack of
+/// experts, has several bands.
 struct Band {
   int64_t rows = 0;
   int64_t bits = 0;

@@ -11,7 +11,7 @@
 namespace quip {
 
 /// The latest version of the stored form. Every earlier one is read too.
-inline constexpr int64_t kFormatVersion = 3;
+inline constexpr int64_t kFormatVersion = 4;
 
 /// The `state` and `header` arguments of the operators. docs/format.md says what the layer
 /// computes.
@@ -37,6 +37,7 @@ struct LayerState {
   std::vector<at::Tensor> tensors;
   /// Format version, codebook, bits, in_features, out_features, then four input and four output
   /// factor sizes, filled up with zeros. Any bands follow, each as its rows, codebook and bits.
+  /// A stack's goes on with its experts' version, and then each run of experts that have one coding.
   std::vector<int64_t> header;
 
   /// "trellis" or "grid", and the width. With several bands, they are those of the narrowest.
@@ -44,7 +45,10 @@ struct LayerState {
   int64_t bits() const;
   std::vector<Band> bands() const;
   int64_t in_features() const;
+  /// Those of one expert, for a stack. Its bands count the rows of all.
   int64_t out_features() const;
+  /// How many layers a stack holds, or 0 if this is a single one.
+  int64_t experts() const;
   /// The size of everything stored.
   int64_t bytes() const;
 };

@@ -8,6 +8,7 @@
 
 #include <cstdint>
 #include <string>
+#include <vector>
 
 namespace quip {
 
@@ -15,6 +16,15 @@ struct Options;
 
 /// A whole quantized layer, fused: (..., in_features) to (..., out_features), in the input's type.
 at::Tensor linear(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);
+
+/// Joins layers of one shape and recipe, such as a mixture's experts. Their widths may differ.
+LayerState stack(const std::vector<LayerState>& layers);
+
+/// Runs each token through some layers of a stack. `experts` (..., k) holds their indices, and the
+/// result is (..., k, out_features). `input` is (..., in_features), or (..., k, in_features) to give
+/// each of them a row of its own. An index that is out of range, such as -1, gives zeros.
+at::Tensor gather_linear(const at::Tensor& input, const at::Tensor& experts, at::TensorList state,
+                         at::IntArrayRef header);
 
 /// Quantizes one (out_features, in_features) weight for inputs like `inputs` (..., in_features).
 /// The codebook is the grid unless the options name one.
@@ -24,7 +34,8 @@ LayerState quantize_linear(const at::Tensor& weight, const Optional<at::Tensor>&
 /// Quantizes a weight in the same way, and describes it before and after.
 Diagnostics diagnose(const at::Tensor& weight, const at::Tensor& inputs, const Options& options);
 
-/// The float32 weight Ŵ that the codes stand for. The layer computes Ŵ x + bias.
+/// The float32 weight Ŵ that the codes stand for. The layer computes Ŵ x + bias. For a stack it is
+/// (experts, out_features, in_features).
 at::Tensor dequantize(at::TensorList state, at::IntArrayRef header);
 
 /// Rows `indices` of Ŵ, in float32.

@@ -42,7 +42,7 @@ struct Diagnostics {
 };
 
 /// One weight of the model. A weight of more than two dimensions counts as a matrix of its first
-/// dimension by the rest.
+/// dimension by the rest, and a stack of experts as one of all their rows.
 struct LayerReport {
   std::string name;
   int64_t out_features = 0;
@@ -65,6 +65,8 @@ struct LayerReport {
   std::string codebook;
   /// Empty unless the rows differ in width.
   std::vector<Band> bands;
+  /// For a stack, how many experts share the rows evenly. Otherwise 0.
+  int64_t experts = 0;
 
   bool quantized() const { return bits != 0; }
   int64_t weights() const { return out_features * in_features; }

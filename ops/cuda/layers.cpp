@@ -3,6 +3,7 @@
 #include <ATen/ATen.h>
 
 #include "ops/embedding.h"
+#include "ops/gather.h"
 
 namespace quip::ops::cuda {
 
@@ -25,6 +26,25 @@ at::Tensor run_linear(const LinearCall& call, const Device& device) {
     }
     layers = layers.subspan(plan.layers);
   }
+  return call.output();
+}
+
+at::Tensor run_gather(const at::Tensor& input, const at::Tensor& experts, at::TensorList state,
+                      at::IntArrayRef header, const Device& device, bool may_wait) {
+  // Each slot decodes its expert's codes anew. By estimate, so many bytes take as long as the two
+  // launches that the expert would get instead.
+  constexpr int64_t kSpareBytes = 16 << 20;
+  const format::StackView view(state, header);
+  const kernels::Stack& stack = view.stack();
+  const int64_t slots = experts.numel();
+  const int64_t expert_bytes = state[LayerState::kCodes].numel() / stack.count;
+  const bool are_few = (slots - stack.count) * expert_bytes <= stack.count * kSpareBytes;
+  const auto plan = slots > 0 && (are_few || !may_wait)
+                        ? kernels::cuda::plan_gather(stack, slots, device.limits)
+                        : std::nullopt;
+  if (!plan) return gather_in_turn(input, experts, state, header);
+  const GatherCall call(input, experts, stack);
+  gather(stack, view.codes(), call.tokens(), call.slots(), *plan, device.stream);
   return call.output();
 }
 

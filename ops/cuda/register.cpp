@@ -55,6 +55,17 @@ at::Tensor linear_cuda(const at::Tensor& input, at::TensorList state, at::IntArr
   return siblings_cuda(input, state, header, {std::ssize(header)});
 }
 
+at::Tensor gather_cuda(const at::Tensor& input, const at::Tensor& experts, at::TensorList state,
+                       at::IntArrayRef header) {
+  format::check_entry_count(state);
+  check_same_device(input, "input", state[LayerState::kCodes], "codes");
+  check_same_device(experts, "experts", input, "input");
+  check_on_gpu(input, "input", state);
+  const OnDeviceOf on_device(input);
+  return run_gather(input, experts, state, header, on_device.device(),
+                    /*may_wait=*/!kernels::cuda::is_capturing(on_device.stream()));
+}
+
 at::Tensor embedding_cuda(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header) {
   const format::KernelView view(state, header);
   check_same_device(indices, "indices", state[LayerState::kCodes], "codes");
@@ -119,6 +130,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) { m.def("_gpus() -> str[]", &kernels::cuda::desc
 TORCH_LIBRARY_IMPL(quip, CUDA, m) {
   m.impl("linear", TORCH_FN(linear_cuda));
   m.impl("_linear_siblings", TORCH_FN(siblings_cuda));
+  m.impl("gather_linear", TORCH_FN(gather_cuda));
   m.impl("embedding", TORCH_FN(embedding_cuda));
   m.impl("pack", TORCH_FN(pack_cuda));
   m.impl("_decode", TORCH_FN(decode_cuda));

@@ -24,6 +24,7 @@ from quip_torch.modules import (
     QuIPLSTM,
     QuIPMatrix,
     QuIPMultiheadAttention,
+    QuIPStack,
 )
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "QuIPLinear",
     "QuIPMatrix",
     "QuIPMultiheadAttention",
+    "QuIPStack",
     "Quality",
     "Report",
     "Totals",

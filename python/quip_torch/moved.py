@@ -12,7 +12,7 @@ _PLACES = {
     "report": "base.report",
     "huggingface": "integrations",
     "huggingface.diffusion": "integrations.diffusers.models",
-    "huggingface.experts": "modules.experts",
+    "huggingface.experts": "modules.split_experts",
     "huggingface.quantizer": "integrations.transformers.quantizer",
     **{name: f"language.{name}" for name in ("evaluation", "language_model", "sampling", "text")},
     **{

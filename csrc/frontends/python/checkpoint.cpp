@@ -5,7 +5,7 @@
 
 #include "format/safetensors.h"
 #include "format/shards.h"
-#include "format/state.h"
+#include "format/stack.h"
 
 namespace quip::python {
 namespace {
@@ -30,7 +30,7 @@ std::tuple<std::vector<std::string>, std::vector<at::Tensor>> read_checkpoint(
 
 /// With no tensors, it checks the header alone.
 void check_layer_state(at::TensorList state, at::IntArrayRef header) {
-  state.empty() ? format::read_header(header) : format::check_state(state, header);
+  state.empty() ? format::check_header(header) : format::check_stored(state, header);
 }
 
 }  // namespace

@@ -52,7 +52,8 @@ model::Role role_named(const std::string& name) {
   static const std::map<std::string, model::Role> roles = {{"linear", kLinear},
                                                            {"table", kTable},
                                                            {"convolution", kConvolution},
-                                                           {"recurrent", kRecurrent}};
+                                                           {"recurrent", kRecurrent},
+{"stack", kStack}};
   return roles.at(name);
 }
 

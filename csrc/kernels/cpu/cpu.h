@@ -6,7 +6,7 @@
 #include <string_view>
 
 #include "kernels/cpu/stages.h"
-#include "kernels/layer.h"
+#include "kernels/stack.h"
 
 namespace quip::kernels::cpu {
 
@@ -33,6 +33,10 @@ struct Kernel {
   void linear(const Layer& layer, const Tokens& tokens, const Threads& threads) const {
     linear({&layer, 1}, tokens, threads);
   }
+
+  /// Each slot through its expert. Its output is what `linear` gives for that expert.
+  void gather(const Stack& stack, std::span<const ExpertCodes> codes, const Tokens& tokens,
+              const Slots& slots, const Threads& threads) const;
 
   /// Writes some rows of the weight, [rows, input.features], of bands that do not mix their
   /// outputs. The caller has checked that each row exists.

@@ -47,7 +47,7 @@ void prefetch_starts(const Vectors*... vectors) {
 // One thread's part of a call.
 class alignas(kCacheLine) Task {
  public:
-  void forget_token() { prepared_for_ = nullptr; }
+  void forget_token() { prepared_input_ = nullptr; }
 
   // Writes the outputs of a layer's rows of tiles first .. last - 1.
   void run(const Stages& stages, const Layer& layer, int64_t first, int64_t last,
@@ -74,15 +74,17 @@ class alignas(kCacheLine) Task {
 
  private:
   void prepare(const Stages& stages, const Layer& layer, const Tokens& token) {
-    if (prepared_for_ != nullptr && transform_alike(*prepared_for_, layer)) return;
+    if (prepared_input_ == token.input && transform_alike(*prepared_for_, layer)) return;
     const int64_t width = layer.input.width;
     const float* factors = expand_factors(stages, layer.input, /*transposed=*/false, factors_);
     scale_ = stages.prepare_input(layer, token, 0, Workspaces(workspace_, 1, width, factors)[0],
                                   activations_.reserve(round_up(width, kCacheLine)));
     prepared_for_ = &layer;
+    prepared_input_ = token.input;
   }
 
   const Layer* prepared_for_ = nullptr;
+  const void* prepared_input_ = nullptr;
   TokenScale scale_{};
   Buffer<int8_t> activations_;
   Buffer<float> factors_, workspace_;
@@ -92,7 +94,7 @@ class alignas(kCacheLine) Task {
 }  // namespace
 
 void linear_of_one_token(const Stages& stages, std::span<const Layer> layers, const Tokens& token,
-                         const Threads& threads) {
+                         const Threads& threads, std::span<const Tokens> own_tokens) {
   int64_t strips = 0;
   for (const Layer& layer : layers) strips += strips_of(layer);
   const int64_t strip_bytes = column_tiles(layers[0].input.width) * kPlaneBytes;
@@ -105,6 +107,7 @@ void linear_of_one_token(const Stages& stages, std::span<const Layer> layers, co
   work.share([&](int64_t task, int64_t first, int64_t last) {
     Tokens own = token;
     for (const Layer& layer : layers) {
+      if (!own_tokens.empty()) own = own_tokens[&layer - layers.data()];
       // A row of tiles goes to the task that has its first strip.
       const auto tile_at = [&](int64_t strip) {
         return ceil_div(std::clamp<int64_t>(strip, 0, strips_of(layer)), layer.coding.bits);

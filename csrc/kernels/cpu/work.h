@@ -42,6 +42,14 @@ class Work {
     });
   }
 
+  /// Calls task(index) once for each task.
+  template <typename Task>
+  void run(Task task) const {
+    if (tasks_ == 1) return task(0);
+    threads_.run(
+        tasks_, [](void* context, int64_t index) { (*static_cast<Task*>(context))(index); }, &task);
+  }
+
  private:
   // In units of the task cost. Shorter tasks lose more by balancing than they gain.
   static constexpr int64_t kLongTask = 64;
@@ -61,13 +69,6 @@ class Work {
         body(task, first, std::min(first + count, size_));
       }
     });
-  }
-
-  template <typename Task>
-  void run(Task task) const {
-    if (tasks_ == 1) return task(0);
-    threads_.run(
-        tasks_, [](void* context, int64_t index) { (*static_cast<Task*>(context))(index); }, &task);
   }
 
   const Threads& threads_;

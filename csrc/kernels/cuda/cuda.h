@@ -22,6 +22,8 @@ inline constexpr int kMaxBlockColumns = 256;
 
 /// `device` must be the current one.
 DeviceLimits device_limits(int device);
+/// Whether a graph is capturing the stream, so that the host must not wait for it.
+bool is_capturing(Stream stream);
 /// A line about each device, for a bug report.
 std::vector<std::string> describe_devices();
 
@@ -29,6 +31,10 @@ std::vector<std::string> describe_devices();
 /// `output_stride` elements from one token's to the next. `workspace` has plan.workspace_bytes.
 void linear(std::span<const Layer> layers, const Tokens& tokens, int64_t output_stride,
             const Plan& plan, uint8_t* workspace, Stream stream);
+
+/// Runs each slot through its expert, by a plan of plan_gather(). Only `codes` is on the host.
+void gather(const Stack& stack, std::span<const ExpertCodes> codes, const Tokens& tokens,
+            const Slots& slots, const Plan& plan, Stream stream);
 
 /// Writes rows `indices` of a weight of at most kMaxLayers bands, which do not mix their outputs.
 /// As in torch's embedding, an index out of range fails an assertion on the device.

@@ -44,21 +44,20 @@ __device__ inline void prefetch_layer(const Layer& layer, const Plan& plan, cons
   }
 }
 
-/// Two blocks fit a multiprocessor, so that the next launch's can start beside this one.
-template <Storage kStorage, int kLayers>
-__global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 2 : 1)
-    fused_kernel(const __grid_constant__ CallOf<kLayers> call) {
-  const Plan& plan = call.plan;
-  const auto count = static_cast<int>(call.tokens.count);
-  const auto [block, token] = count == 1 ? Cell{block_index(), 0} : locate(block_index(), count);
-  int index = 0;
-#pragma unroll
-  for (int i = 1; i < kLayers; ++i) index += block >= plan.fused.parts[i].first_block ? 1 : 0;
-  const Layer& layer = call.layers[index];
-  const FusedPlan::Part& part = plan.fused.parts[index];
+/// The rows of tiles that one of a token's blocks takes.
+__device__ __forceinline__ Range tiles_of_block(const FusedPlan::Part& part, int block) {
   const int own = block - part.first_block;
   const int first_tile = own * part.tiles + min(own, int{part.longer_blocks});
-  const Range tiles = {first_tile, first_tile + part.tiles + (own < part.longer_blocks ? 1 : 0)};
+  return {first_tile, first_tile + part.tiles + (own < part.longer_blocks ? 1 : 0)};
+}
+
+/// The block multiplies some rows by row `input` of the input, and writes row `token` of the output.
+template <Storage kStorage>
+__device__ __forceinline__ void multiply_rows(const Call& call, const Layer& layer,
+                                              const FusedPlan::Part& part, int block, int input,
+                                              int token) {
+  const Plan& plan = call.plan;
+  const Range tiles = tiles_of_block(part, block);
   const int first_row = tiles.first * kTileRows;
   const int rows = tiles.size() * kTileRows;
 
@@ -69,7 +68,7 @@ __global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 
   for_each_in_block(rows, [&](int row) { sums[row] = 0; });
   follow_previous_launch();
 
-  const auto values = rotate_token<kStorage>(call, layer, token);
+  const auto values = rotate_token<kStorage>(call, layer, input);
   with_decoder(layer.coding, [&]<typename Decoder>(Decoder) {
     Matvec<Decoder> matvec(codes);
     convert_token(plan, values, Decoder::kLooksUp, [&](int column, uint2 steps) {
@@ -94,6 +93,19 @@ __global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 
     row += thread_count();
     if (row < rows) writer = {call, layer, first_row + row};
   }
+}
+
+/// Two blocks fit a multiprocessor, so that the next launch's can start beside this one.
+template <Storage kStorage, int kLayers>
+__global__ void __launch_bounds__(kMaxThreads, kStorage == Storage::kBFloat16 ? 2 : 1)
+    fused_kernel(const __grid_constant__ CallOf<kLayers> call) {
+  const Plan& plan = call.plan;
+  const auto count = static_cast<int>(call.tokens.count);
+  const auto [block, token] = count == 1 ? Cell{block_index(), 0} : locate(block_index(), count);
+  int index = 0;
+#pragma unroll
+  for (int i = 1; i < kLayers; ++i) index += block >= plan.fused.parts[i].first_block ? 1 : 0;
+  multiply_rows<kStorage>(call, call.layers[index], plan.fused.parts[index], block, token, token);
 }
 
 }  // namespace quip::kernels::cuda

@@ -1,6 +1,7 @@
 // A layer's launches. docs/cuda.md describes them.
 #include "kernels/cuda/cuda.h"
 #include "kernels/cuda/fused.cuh"
+#include "kernels/cuda/gather.cuh"
 #include "kernels/cuda/gemm.cuh"
 
 namespace quip::kernels::cuda {
@@ -43,6 +44,15 @@ void linear(std::span<const Layer> layers, const Tokens& tokens, int64_t output_
   launch(plan.output.storage == Storage::kWide ? output_kernel<Storage::kWide>
                                                : output_kernel<Storage::kFloat>,
          plan.output.grid, call, stream);
+}
+
+void gather(const Stack& stack, std::span<const ExpertCodes> codes, const Tokens& tokens,
+            const Slots& slots, const Plan& plan, Stream stream) {
+  GatherCall call{{tokens, stack.first.output.features, plan, /*workspace=*/nullptr}, stack, slots};
+  for (size_t expert = 0; expert < codes.size(); ++expert) call.codes[expert] = codes[expert];
+  launch(plan.input.storage == Storage::kBFloat16 ? gather_kernel<Storage::kBFloat16>
+                                                  : gather_kernel<Storage::kFloat>,
+         plan.input.grid, call, stream);
 }
 
 }  // namespace quip::kernels::cuda

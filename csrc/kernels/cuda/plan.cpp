@@ -136,19 +136,13 @@ bool can_share_launch(const Layer& first, const Layer& other, const DeviceLimits
          suits_bfloat16(first, device) == suits_bfloat16(other, device);
 }
 
-}  // namespace
+/// As many as locate() divides exactly.
+constexpr int64_t kMaxLocated = 1 << 20;
 
-std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
-                               const DeviceLimits& device) {
-  // Each further token decodes the codes again. A multiprocessor gets through about this many bytes
-  // in the time of the two launches that the tensor cores would add.
-  constexpr int64_t kSpareBytes = 128 << 10;
-  constexpr int64_t kMaxBlockTiles = 1 << 20;  // as many as locate() divides exactly
+/// The fused kernel, for any number of tokens.
+std::optional<Plan> plan_whole_rows(std::span<const Layer> layers, int64_t tokens,
+                                    const DeviceLimits& device) {
   const Layer& first = layers.front();
-  const int64_t bytes = row_tiles(first.output.width) * first.tile_row_bytes();
-  if (tokens > kMaxFusedTokens || (tokens - 1) * bytes > kSpareBytes * device.multiprocessors) {
-    return std::nullopt;
-  }
   Plan plan = plan_input(first, tokens, device);
   while (plan.layers < std::min<int64_t>(std::ssize(layers), kMaxLayers) &&
          can_share_launch(first, layers[plan.layers], device)) {
@@ -173,7 +167,7 @@ std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
   int64_t block_tiles = 0;
   int token_blocks = 0;
   for (int i = 0, outputs = 0; i < plan.layers; ++i) {
-    if (tiles(i) >= kMaxBlockTiles) return std::nullopt;
+    if (tiles(i) >= kMaxLocated) return std::nullopt;
     const auto [each, longer] = std::div(static_cast<int>(tiles(i)), blocks[i]);
     fused.parts[i] = {outputs, each, static_cast<int16_t>(longer),
                       static_cast<int16_t>(token_blocks)};
@@ -191,10 +185,35 @@ std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
   // A quarter of L2, which leaves room for the launch before.
   fused.bytes_ahead = round_up(device.l2_bytes / 4 / grid.blocks, 128);
   if (plan.input.storage == Storage::kWide || grid.shared_bytes > device.shared_bytes_per_block ||
-      block_tiles * column_tiles(first.input.width) >= kMaxBlockTiles) {
+      block_tiles * column_tiles(first.input.width) >= kMaxLocated) {
     return std::nullopt;
   }
   return with_output(plan, first, tokens, device);
+}
+
+}  // namespace
+
+std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
+                               const DeviceLimits& device) {
+  // Each further token decodes the codes again. A multiprocessor gets through about this many bytes
+  // in the time of the two launches that the tensor cores would add.
+  constexpr int64_t kSpareBytes = 128 << 10;
+  const Layer& first = layers.front();
+  const int64_t bytes = row_tiles(first.output.width) * first.tile_row_bytes();
+  if (tokens > kMaxFusedTokens || (tokens - 1) * bytes > kSpareBytes * device.multiprocessors) {
+    return std::nullopt;
+  }
+  return plan_whole_rows(layers, tokens, device);
+}
+
+std::optional<Plan> plan_gather(const Stack& stack, int64_t slots, const DeviceLimits& device) {
+  if (stack.count > kMaxGatheredExperts || stack.first.mixes_outputs() || slots >= kMaxLocated)
+    return std::nullopt;
+  DeviceLimits left = device;
+  left.shared_bytes_per_block -= kLayerBytes;
+  std::optional<Plan> plan = plan_whole_rows({&stack.first, 1}, slots, left);
+  if (plan) plan->input.grid.shared_bytes += kLayerBytes;
+  return plan;
 }
 
 Plan plan_gemm(const Layer& layer, int64_t tokens, const DeviceLimits& device) {

@@ -6,8 +6,8 @@
 #include <optional>
 #include <span>
 
-#include "kernels/layer.h"
 #include "kernels/layout.h"
+#include "kernels/stack.h"
 
 namespace quip::kernels::cuda {
 
@@ -20,6 +20,8 @@ inline constexpr int kMaxWarps = kMaxThreads / kWarpSize;
 inline constexpr int kDefaultSharedBytes = 48 * 1024;
 /// The layers, or bands, that fit the 4 KB of a launch's arguments.
 inline constexpr int kMaxLayers = 16;
+/// The experts that do.
+inline constexpr int kMaxGatheredExperts = 512;
 
 struct DeviceLimits {
   int multiprocessors = 0;
@@ -191,6 +193,10 @@ inline constexpr int kMaxFusedTokens = 8;
 /// Empty if the first does not fit shared memory, or if the tensor cores would be done sooner.
 std::optional<Plan> plan_fused(std::span<const Layer> layers, int64_t tokens,
                                const DeviceLimits& device);
+/// For the fused kernel on each of a stack's slots. A block keeps its expert's Layer in the last
+/// kLayerBytes of its shared memory. Empty if the stack does not suit that kernel.
+std::optional<Plan> plan_gather(const Stack& stack, int64_t slots, const DeviceLimits& device);
+inline constexpr int kLayerBytes = ceil_div(sizeof(Layer), kVectorBytes) * kVectorBytes;
 /// On the tensor cores. Every layer has such a plan, for any number of tokens from one.
 Plan plan_gemm(const Layer& layer, int64_t tokens, const DeviceLimits& device);
 /// For rows of a weight, which go back through the input's rotation. Only `input` has a grid.

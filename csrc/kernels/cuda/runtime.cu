@@ -47,6 +47,12 @@ DeviceLimits device_limits(int device) {
           .architecture = running_architecture()};
 }
 
+bool is_capturing(Stream stream) {
+  cudaStreamCaptureStatus status{};
+  check(cudaStreamIsCapturing(stream, &status), "ask whether a stream is being captured");
+  return status != cudaStreamCaptureStatusNone;
+}
+
 std::vector<std::string> describe_devices() {
   int count = 0;
   int driver = 0;

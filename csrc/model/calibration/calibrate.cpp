@@ -10,6 +10,7 @@
 #include "format/state.h"
 #include "model/calibration/lockstep.h"
 #include "model/calibration/spill.h"
+#include "model/calibration/stack.h"
 #include "model/job/selection.h"
 #include "model/sites/report_rows.h"
 #include "rounding/method.h"
@@ -88,7 +89,11 @@ class Calibration {
                       guidance_.token_weights);
     while (const std::optional<size_t> site = lockstep.advance()) {
       if (restore(*site, kLockstep)) continue;
-      if (const auto& inputs = lockstep.inputs()) quantize_site(*site, *inputs, kLockstep);
+      if (model_.sites[*site].is_stack()) {
+        quantize_experts(*site, {lockstep.routed_inputs()}, kLockstep);
+      } else if (const auto& inputs = lockstep.inputs()) {
+        quantize_site(*site, *inputs, kLockstep);
+      }
     }
     undo.release();
   }
@@ -110,26 +115,47 @@ class Calibration {
     return true;
   }
 
+  /// It follows the order of calls, which unlike the index is the same in every front end.
+  uint64_t seed_of(size_t index) const {
+    constexpr uint64_t kSeedsApart = 1'000'003;
+    return job_.options.seed() + kSeedsApart * (std::ranges::find(survey_.order, index) - survey_.order.begin());
+  }
+
+  rounding::OutputHessian output_hessian(size_t index) const {
+    if (!guidance_.output_hessian) return {};
+    rounding::OutputHessian outputs = guidance_.output_hessian(index);
+    outputs.matrix = as_float32(moved_to(model_.place_of_work(model_.sites[index].device), outputs.matrix));
+    return outputs;
+  }
+
   void quantize_site(size_t index, const rounding::Moments& inputs, const char* source) {
     const Site& site = model_.sites[index];
-    // The seed follows the order of calls, which unlike the index is the same in every front end.
-    const auto place = std::ranges::find(survey_.order, index) - survey_.order.begin();
-    constexpr uint64_t kSeedsApart = 1'000'003;
-    const Recipe recipe = plan_[index].recipe(job_);
+    if (site.is_stack()) return quantize_experts(index, {.pooled = inputs}, source);
     const at::Device device = model_.place_of_work(site.device);
     const DenseMatrix dense = site.fetch().to(device);
-    rounding::OutputHessian outputs;
-    if (guidance_.output_hessian) outputs = guidance_.output_hessian(index);
-    outputs.matrix = as_float32(moved_to(device, outputs.matrix));
+    const rounding::OutputHessian outputs = output_hessian(index);
     rounding::Result result;
     naming_layer(site.name, [&] {
-      result = rounding::quantize(dense.weight, dense.bias, inputs.to(device), recipe,
-                                  job_.options.seed() + kSeedsApart * place, outputs);
+      result = rounding::quantize(dense.weight, dense.bias, inputs.to(device), plan_[index].recipe(job_),
+                                  seed_of(index), outputs);
     });
-    FinishedLayer layer{format::store(result.matrix), result.error, result.damping, inputs.tokens};
-    layer.state.tensors = moved_to(site.device, std::move(layer.state.tensors));
+    keep(index, {format::store(result.matrix), result.error, result.damping, inputs.tokens}, source,
+         std::move(result.diagnostics));
+  }
+
+  void quantize_experts(size_t index, const StackInputs& inputs, const char* source) {
+    const rounding::OutputHessian outputs = output_hessian(index);
+    FinishedLayer layer;
+    naming_layer(model_.sites[index].name, [&] {
+      layer = quantize_stack(model_, index, plan_[index], job_, inputs, seed_of(index), outputs);
+    });
+    keep(index, std::move(layer), source, std::nullopt);
+  }
+
+  void keep(size_t index, FinishedLayer layer, const char* source, std::optional<Diagnostics> diagnostics) {
+    layer.state.tensors = moved_to(model_.sites[index].device, std::move(layer.state.tensors));
     if (folder_ != nullptr) folder_->write(file_name(index, source), layer);
-    finish(index, std::move(layer), std::move(result.diagnostics));
+    finish(index, std::move(layer), std::move(diagnostics));
   }
 
   void finish(size_t index, FinishedLayer layer, std::optional<Diagnostics> diagnostics) {
@@ -161,7 +187,7 @@ class Calibration {
       if (states_[index]) continue;
       Site& site = model_.sites[index];
       if (!site.stays_dense()) site.dense_reason = "no calibration batch reached it";
-      report.layers.push_back(dense_row(site.name, site.held.weight, site.dense_reason));
+      report.layers.push_back(dense_row(site));
     }
     require_a_site(model_.sites);
     return {std::move(states_), std::move(report)};

@@ -176,7 +176,7 @@ std::optional<size_t> Lockstep::advance() {
     for (size_t batch = 0; batch < runs_.size(); ++batch) {
       if (runs_[batch]->site() != site_) continue;
       waiting_.push_back(batch);
-      if (!bring_twin(batch)) continue;
+      if (!bring_twin(batch) || model_.sites[site_].is_stack()) continue;
       routes_tokens_ |=
           twins_[batch]->paused().input.sizes() != runs_[batch]->paused().input.sizes();
     }
@@ -310,6 +310,23 @@ const std::optional<rounding::Moments>& Lockstep::inputs() {
   summed_site_ = site_;
   summed_batches_ = waiting_;
   return inputs_ = std::move(statistics).finish(model_.ranks, model_.sites[site_].outline(device));
+}
+
+std::vector<RoutedRows> Lockstep::routed_inputs() {
+  summed_site_.reset();
+  inputs_.reset();
+  const at::Device device = model_.place_of_work(model_.sites[site_].device);
+  std::vector<RoutedRows> calls;
+  together([&] {
+    for (const size_t batch : waiting_) {
+      const Run::Paused& own = runs_[batch]->paused();
+      calls.emplace_back(model_, batch, own.use, own.input.to(device), weights_.of(site_, batch));
+      if (!has_twin(batch) || job_.recipe.drift == 0) continue;
+      const Run::Paused& twin = twins_[batch]->paused();
+      calls.back().pair_with(*twin.use.kind->routing(), twin.input.to(device));
+    }
+  });
+  return calls;
 }
 
 }  // namespace quip::model

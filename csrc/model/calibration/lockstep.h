@@ -15,6 +15,7 @@
 #include <stdexcept>
 #include <vector>
 
+#include "model/sites/routed_rows.h"
 #include "model/survey/survey.h"
 #include "ops/workspaces.h"
 #include "options/recipe.h"
@@ -41,6 +42,8 @@ class Lockstep {
   std::optional<size_t> advance();
   /// Sums that site's inputs. Empty if it got no token.
   const std::optional<rounding::Moments>& inputs();
+  /// For a stack instead: the call of each batch that has come to it. They hold until `advance`.
+  std::vector<RoutedRows> routed_inputs();
 
  private:
   class Run;
@@ -69,7 +72,8 @@ class Lockstep {
   /// The site last chosen, and the batches that are paused there.
   size_t site_ = 0;
   std::vector<size_t> waiting_;
-  /// Whether some layer got another number of tokens than its twin, as behind a router.
+  /// Whether some layer got another number of tokens than its twin, as behind a router whose experts
+  /// are layers of their own.
   bool routes_tokens_ = false;
   /// The moments last summed, with their site and batches.
   std::optional<rounding::Moments> inputs_;

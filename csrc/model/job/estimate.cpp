@@ -75,7 +75,7 @@ std::string estimate_memory(const Model& model, const Survey& first_batch, const
     if (site.stays_dense()) continue;
     const auto m = static_cast<double>(site.out_features());
     const auto n = static_cast<double>(site.in_features());
-    kept += m * n * bytes_per_weight;
+    kept += static_cast<double>(site.matrices()) * m * n * bytes_per_weight;
     // Rounding a layer takes about nine copies of its Hessian, and four of its weight.
     largest_layer = std::max(largest_layer, sizeof(float) * (9 * n * n + 4 * m * n));
     // Each batch and its twin hold about two tensors the size of the layer's input.

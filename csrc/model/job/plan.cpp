@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "format/stack.h"
 #include "kernels/layout.h"
 #include "model/job/selection.h"
 
@@ -19,6 +20,13 @@ bool is_head(const std::vector<Site>& sites, size_t index, const std::vector<siz
   });
 }
 
+/// Whether a stack takes what the one before it gave, gated or not.
+bool follows_stack(const Site& site, const Site* previous) {
+  return previous != nullptr && previous->is_stack() &&
+         (previous->out_features() == site.in_features() ||
+          previous->out_features() == 2 * site.in_features());
+}
+
 }  // namespace
 
 int64_t two_sided_rows(const Site& site, const Recipe& recipe) {
@@ -33,9 +41,30 @@ int64_t two_sided_rows(const Site& site, const Recipe& recipe) {
 
 Recipe SitePlan::recipe(const Job& job) const {
   Recipe result = job.recipe_for(bits, keeps_rows_readable);
-  result.bands = bands;
+  if (!is_stack) result.bands = bands;
   result.centre = result.centre && may_centre;
   return result;
+}
+
+Recipe SitePlan::recipe_at(int64_t row, const Job& job) const {
+  SitePlan expert = *this;
+  for (const Band& band : bands) {
+    if (row >= 0) expert.bits = band.bits;
+    row -= band.rows;
+  }
+  return expert.recipe(job);
+}
+
+int64_t SitePlan::stored_bytes(const Site& site, const Job& job) const {
+  const Recipe own = recipe(job);
+  const rounding::Transforms transforms = format::outline_of(
+      site.out_features(), site.in_features(), site.held.bias.defined(), own);
+  const int64_t codes = kernels::packed_bytes(transforms.output.width(), transforms.input.width(),
+                                              static_cast<int>(own.bits));
+  const LayerState rest = format::without_codes(transforms);
+  if (!is_stack) return codes + rest.bytes();
+  const bool has_own_factors = own.factors != Factors::kFlat;
+  return site.matrices() * codes + format::stack_bytes(rest, site.matrices(), pools_inputs, has_own_factors);
 }
 
 bool SitePlan::has_widths_of(const LayerState& state) const {
@@ -44,6 +73,18 @@ bool SitePlan::has_widths_of(const LayerState& state) const {
 
 Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& job) {
   Plan plan(sites.size());
+  // Every token passes through the layers beside a mixture's experts, which hold few of its weights.
+  // So a bit more for them lowers the loss much, and adds little to the size.
+  int64_t expert_weights = 0;
+  int64_t all_weights = 0;
+  for (const size_t index : survey.order) {
+    if (sites[index].stays_dense()) continue;
+    all_weights += sites[index].held.weight.numel();
+    if (sites[index].is_stack()) expert_weights += sites[index].held.weight.numel();
+  }
+  const bool widens_others = !job.has_budget && job.options.bits() < 4 && 5 * expert_weights > 4 * all_weights;
+
+  const Site* previous = nullptr;
   for (const size_t index : survey.order) {
     const Site& site = sites[index];
     const bool is_repeated = survey.facts[index].is_repeated;
@@ -51,6 +92,7 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     SitePlan& entry = plan[index];
 
     entry.asked_bits = head ? static_cast<double>(job.head_bits()) : job.options.bits();
+    if (widens_others && !head && !site.is_stack()) entry.asked_bits += 1;
     if (const std::optional<int64_t> named = named_bits(site, job.options)) {
       entry.asked_bits = static_cast<double>(*named);
       entry.has_fixed_bits = true;
@@ -63,9 +105,15 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     if (site.is_looked_up) entry.turn = Turn::kFirst;
     entry.keeps_rows_readable = site.is_looked_up;
     entry.may_centre = site.role != Role::kTable;
+    entry.is_stack = site.is_stack();
+    entry.pools_inputs = site.is_stack() && !follows_stack(site, previous);
+    previous = &site;
+    if (site.is_stack()) entry.bands = {{site.matrices() * site.out_features(), entry.bits}};
     // Skip the head: classes absent from calibration get no gradient, so two-sided rounding would
     // push all error onto their rows.
-    if (!head) entry.two_sided_rows = two_sided_rows(site, job.recipe);
+    // A stack has one G, since an expert's few tokens give a noisy one. That suits experts whose
+    // outputs are added up, and not those whose outputs are their own.
+    if (!head && !entry.pools_inputs) entry.two_sided_rows = two_sided_rows(site, job.recipe);
     // Most rows of an embedding are looked up too seldom for their gradients to be trusted.
     entry.tunes_codes = job.tuning && job.tuning->moves_codes && !site.is_looked_up;
 

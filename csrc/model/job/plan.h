@@ -23,7 +23,8 @@ struct SitePlan {
   double asked_bits = 0;
   /// The width that the site gets.
   int64_t bits = 0;
-  /// For a vocabulary's head, the widths of its rows, in place of `bits`.
+  /// For a vocabulary's head, or for all of a stack's experts, the widths of the rows, in place of
+  /// `bits`.
   std::vector<Band> bands;
   /// Whether layer_bits names the site, so that no budget changes its width.
   bool has_fixed_bits = false;
@@ -32,12 +33,20 @@ struct SitePlan {
   bool keeps_rows_readable = false;
   /// False for a table, which has no inputs.
   bool may_centre = true;
+  bool is_stack = false;
+  /// For a stack, whether an input means the same to all experts. It does not if each expert made
+  /// its own, in the stack before.
+  bool pools_inputs = false;
   /// How many consecutive rows make up for each other if the rounding is two-sided, or 0.
   int64_t two_sided_rows = 0;
   /// Whether tuning may move its codes as well as its scales.
   bool tunes_codes = false;
 
   Recipe recipe(const Job& job) const;
+  /// For the expert that has this one of a stack's rows.
+  Recipe recipe_at(int64_t row, const Job& job) const;
+  /// Everything that the site would store at `bits`.
+  int64_t stored_bytes(const Site& site, const Job& job) const;
   bool has_widths_of(const LayerState& state) const;
 };
 

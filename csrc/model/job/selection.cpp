@@ -7,7 +7,7 @@
 #include <string>
 
 #include "base/exact_math.h"
-#include "format/state.h"
+#include "kernels/stack.h"
 #include "model/sites/report_rows.h"
 #include "rounding/method.h"
 
@@ -30,13 +30,6 @@ void require_a_match(const std::vector<Site>& sites, const std::string& pattern,
 }
 
 bool takes_all(const Options& options) { return options.layers() == "all"; }
-
-/// A look-up returns a row itself, so an error counts alike in every direction and for every row.
-rounding::Moments white_inputs(const Site& site) {
-  const at::Tensor mean =
-      at::zeros({site.in_features()}, site.outline().options().dtype(at::kFloat));
-  return {.tokens = site.in_features(), .mean = mean, .covariance = (mean + 1).diag()};
-}
 
 }  // namespace
 
@@ -68,7 +61,12 @@ void exclude_sites(std::vector<Site>& sites, const Options& options) {
     }
     if (site.stays_dense()) continue;
     const DenseMatrix matrix = site.fetch();
-    site.dense_reason = rounding::obstacle(matrix.weight);
+    if (site.matrices() == 0 || site.matrices() > kernels::kMaxExperts) {
+      site.dense_reason = c10::str("a stack must have 1 to ", kernels::kMaxExperts, " experts, got ", site.matrices());
+      continue;
+    }
+    const std::vector<at::Tensor> weights = site.is_stack() ? matrix.weight.unbind() : std::vector{matrix.weight};
+    site.dense_reason = rounding::obstacle(weights[0]);
     if (site.stays_dense()) continue;
     // A table may be a mask, with infinite entries by design.
     if (site.role == Role::kTable && !all_finite(matrix.weight)) {
@@ -76,7 +74,7 @@ void exclude_sites(std::vector<Site>& sites, const Options& options) {
       continue;
     }
     naming_layer(site.name, [&] {
-      rounding::check_layer(matrix.weight, matrix.bias);
+      for (const at::Tensor& weight : weights) rounding::check_layer(weight, matrix.bias);
       // The survey may sum this site's inputs, which for such a width takes many gigabytes.
       if (options.factors() && (site.role != Role::kTable || takes_all(options))) {
         rounding::factor_sizes(site.in_features(), Factors::kFlat, *options.factors());
@@ -100,7 +98,8 @@ void select_tables(std::vector<Site>& sites, Survey& survey, const Options& opti
       site.dense_reason = kUnasked;
     } else {
       tables.push_back(index);
-      survey.early_inputs[index] = white_inputs(site);
+      // A look-up returns a row itself, so an error counts alike in every direction.
+      survey.early_inputs[index] = rounding::Moments::white(site.in_features(), site.device);
     }
   }
   survey.order.insert(survey.order.begin(), tables.begin(), tables.end());
@@ -117,8 +116,7 @@ void exclude_growing(std::vector<Site>& sites, const Survey& survey, const Plan&
     const int64_t dense = (weight.numel() + (bias.defined() ? bias.numel() : 0)) * site.value_bytes;
     int64_t quantized = 0;
     naming_layer(site.name, [&] {
-      quantized = format::stored_bytes(site.out_features(), site.in_features(),
-                                       site.held.bias.defined(), plan[index].recipe(job));
+      quantized = plan[index].stored_bytes(site, job);
     });
     if (quantized > dense && !plan[index].has_fixed_bits) {
       growing.push_back(index);

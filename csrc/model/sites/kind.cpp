@@ -6,6 +6,7 @@
 
 #include "base/bands.h"
 #include "base/exact_math.h"
+#include "ops/slots.h"
 #include "rounding/fast_type.h"
 
 namespace quip::model {
@@ -64,6 +65,29 @@ class ConvolutionKind : public Kind {
   ops::Window window_;
 };
 
+class StackKind : public Kind {
+ public:
+  explicit StackKind(Routing routing) : routing_(std::move(routing)) {}
+
+ private:
+  const Routing* routing() const override { return &routing_; }
+  RowView input_rows(const at::Tensor& input) const override { return {input, input.dim() - 1}; }
+
+  at::Tensor run_dense(const DenseMatrix& matrix, const at::Tensor& input) const override {
+    const at::Tensor& weights = matrix.weight;
+    return ops::experts_in_turn(input, routing_.experts.to(input.device()), weights.size(0), weights.size(1),
+                                [&](int64_t expert, const at::Tensor& rows) {
+                                  return kind_named("linear")->run_dense({weights[expert]}, rows);
+                                });
+  }
+
+  at::Tensor run_quantized(const MatrixOperations& matrix, const at::Tensor& input) const override {
+    return matrix.gather(input, routing_.experts.to(input.device()));
+  }
+
+  Routing routing_;
+};
+
 class EmbeddingKind : public Kind {
   bool looks_up() const override { return true; }
 
@@ -90,6 +114,10 @@ std::shared_ptr<const Kind> kind_named(const std::string& name) {
 
 std::shared_ptr<const Kind> convolution_kind(ops::Window window) {
   return std::make_shared<ConvolutionKind>(std::move(window));
+}
+
+std::shared_ptr<const Kind> stack_kind(Routing routing) {
+  return std::make_shared<StackKind>(std::move(routing));
 }
 
 }  // namespace quip::model

@@ -13,6 +13,7 @@
 
 namespace quip::model {
 
+/// A stack has a matrix for each expert, and no bias.
 struct DenseMatrix {
   at::Tensor weight;  // (out_features, in_features), in any memory order
   at::Tensor bias;    // (out_features), or undefined
@@ -26,6 +27,19 @@ struct MatrixOperations {
   std::function<at::Tensor(const at::Tensor& rows)> multiply;
   /// From indices (...) to the matrix's rows (..., in_features), in the dense weight's type.
   std::function<at::Tensor(const at::Tensor& indices)> look_up;
+  /// For a stack, as quip::gather_linear.
+  std::function<at::Tensor(const at::Tensor& input, const at::Tensor& experts)> gather;
+};
+
+/// Where a call of a stack sends its rows. A slot is one token's use of one expert.
+struct Routing {
+  /// (tokens, slots). It is (rows) if the model has sorted those, and their tokens are unknown.
+  at::Tensor experts;
+  /// Of the same shape, or undefined: how much each slot's output counts.
+  at::Tensor weights;
+
+  bool knows_tokens() const { return experts.dim() == 2; }
+  bool has_row_for_each_slot(const at::Tensor& input) const { return input.dim() > experts.dim(); }
 };
 
 class Kind {
@@ -38,7 +52,9 @@ class Kind {
   virtual bool is_observed() const { return !looks_up(); }
   /// Whether the caller wants the bare product, and so takes the bias off again.
   virtual bool is_bare() const { return false; }
-  /// The vectors that a call multiplies by the matrix.
+  /// Null unless the call is of a stack.
+  virtual const Routing* routing() const { return nullptr; }
+  /// The vectors that a call multiplies by the matrix. For a stack, each token's lie side by side.
   virtual RowView input_rows(const at::Tensor& input) const { return {input}; }
   /// The dimension of a call's output that holds the features.
   virtual int64_t feature_dim(const at::Tensor& output) const { return output.dim() - 1; }
@@ -52,5 +68,6 @@ class Kind {
 /// a recurrence.
 std::shared_ptr<const Kind> kind_named(const std::string& name);
 std::shared_ptr<const Kind> convolution_kind(ops::Window window);
+std::shared_ptr<const Kind> stack_kind(Routing routing);
 
 }  // namespace quip::model

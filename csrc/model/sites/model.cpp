@@ -9,6 +9,7 @@
 #include "base/interrupt.h"
 #include "base/message.h"
 #include "format/crc32.h"
+#include "model/sites/routed_rows.h"
 
 namespace quip::model {
 namespace {
@@ -65,12 +66,14 @@ at::Tensor Model::tokens(size_t batch, const Use& use, const at::Tensor& values)
 }
 
 at::Tensor Model::mask_for(size_t batch, const Use& use, const RowView& rows) const {
+  if (const Routing* routing = use.kind->routing(); routing != nullptr && !routing->knows_tokens()) return {};
   const std::vector<Masks>& own = sites.at(use.site).masks;
   if (!own.empty()) return own.at(batch_numbers[batch]).flags_for(rows);
   return masks.empty() ? at::Tensor() : masks[batch].flags_for(rows);
 }
 
 at::Tensor Model::output_tokens(size_t batch, const Use& use, const at::Tensor& output) const {
+  if (use.kind->routing() != nullptr) return tokens(batch, use, output.flatten(1));
   return tokens(batch, use, output.movedim(use.kind->feature_dim(output), -1));
 }
 
@@ -78,6 +81,11 @@ void Model::add_call(rounding::Statistics& sums, size_t batch, const Use& use,
                      const at::Tensor& input, const at::Tensor& drift,
                      const at::Tensor& weights) const {
   if (batch < batch_numbers.size()) sums.begin_batch(batch_numbers[batch]);
+  const Routing* routing = use.kind->routing();
+  if (routing != nullptr && routing->has_row_for_each_slot(input)) {
+    RoutedRows rows(*this, batch, use, input, weights);
+    return rows.all().add_to(sums);
+  }
   const RowView inputs = use.kind->input_rows(input);
   const at::Tensor mask = mask_for(batch, use, inputs);
   const bool at_inputs = drift.defined() && sums.drift_at() == rounding::DriftAt::kInputs;

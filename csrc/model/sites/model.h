@@ -23,13 +23,15 @@ namespace quip::model {
 /// A head with this many outputs is taken for a vocabulary's.
 inline constexpr int64_t kLeastVocabulary = 4096;
 
-/// What a matrix is to the model. The option layers="linear" takes only the first.
+/// What a matrix is to the model. The option layers="linear" takes the first and the last.
 enum class Role {
   kLinear,
   /// An embedding's table or a plain parameter. It becomes kLinear if a call multiplies by it.
   kTable,
   kConvolution,
   kRecurrent,
+  /// A mixture's experts: a matrix for each, in one tensor.
+  kStack,
 };
 
 /// One weight matrix of the model, with its bias.
@@ -37,7 +39,8 @@ struct Site {
   std::string name;
   /// The tensors as the model holds them. They give the shape and the type, and show which other
   /// tensors alias them. Their values may be elsewhere, so read those through `fetch`.
-  /// A convolution's weight has more dimensions here, and `fetch` makes it a matrix.
+  /// A convolution's weight has more dimensions here, and `fetch` makes it a matrix. A stack's
+  /// is (experts, out_features, in_features).
   DenseMatrix held;
   /// Why the matrix stays dense. Empty until that is known.
   std::string dense_reason;
@@ -56,9 +59,12 @@ struct Site {
   int64_t value_bytes = held.weight.element_size();
 
   DenseMatrix fetch() const;
-  int64_t out_features() const { return held.weight.size(0); }
-  int64_t in_features() const { return c10::multiply_integers(held.weight.sizes().slice(1)); }
-  /// A tensor with the fetched weight's shape and type, and none of its memory. By default it is on
+  bool is_stack() const { return role == Role::kStack; }
+  int64_t matrices() const { return is_stack() ? held.weight.size(0) : 1; }
+  /// Those of one matrix.
+  int64_t out_features() const { return held.weight.size(is_stack() ? 1 : 0); }
+  int64_t in_features() const { return c10::multiply_integers(held.weight.sizes().slice(is_stack() ? 2 : 1)); }
+  /// A tensor with one matrix's shape and type, and none of its memory. By default it is on
   /// `device`.
   at::Tensor outline(std::optional<at::Device> place = {}) const;
   /// Whether `tensor` shares memory with the weight or the bias.
@@ -137,12 +143,13 @@ struct Model {
   at::Tensor tokens(size_t batch, const at::Tensor& values) const;
   /// The same for the rows of a call, whose site may have a mask of its own.
   at::Tensor tokens(size_t batch, const Use& use, const at::Tensor& values) const;
-  /// The same for a tensor that is shaped like a call's output.
+  /// The same for a tensor that is shaped like a call's output. A token's slots lie side by side.
   at::Tensor output_tokens(size_t batch, const Use& use, const at::Tensor& output) const;
   /// A flag for each token of a call's rows, which is zero at padding. Undefined if no mask fits.
   at::Tensor mask_for(size_t batch, const Use& use, const RowView& rows) const;
   /// Adds a call's tokens to `sums`. `drift` is shaped like the input or the output, as `sums`
-  /// expects, or is undefined. `weights` count only if there is one for each token.
+  /// expects, or is undefined. `weights` count only if there is one for each token. A stack's call adds
+  /// the rows of all its experts.
   void add_call(rounding::Statistics& sums, size_t batch, const Use& use, const at::Tensor& input,
                 const at::Tensor& drift = {}, const at::Tensor& weights = {}) const;
   /// Covers the sites' names, weights and biases.

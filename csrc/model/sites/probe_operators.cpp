@@ -38,6 +38,12 @@ at::Tensor probe_convolution(const at::Tensor& input, int64_t site, at::IntArray
   return call_probe(input, site, convolution_kind({kernel_size, stride, padding, dilation}));
 }
 
+at::Tensor probe_stack(const at::Tensor& input, int64_t site, const at::Tensor& experts,
+                       const Optional<at::Tensor>& weights) {
+  const at::Tensor known = weights ? weights->detach() : at::Tensor();
+  return call_probe(input, site, stack_kind({experts, known}));
+}
+
 std::vector<at::Tensor> probe_recurrent(const at::Tensor& input,
                                         const Optional<at::Tensor>& batch_sizes,
                                         at::TensorList hidden, at::IntArrayRef sites,
@@ -65,6 +71,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       "int num_layers, float dropout, bool train, bool bidirectional, bool batch_first) -> "
       "Tensor[]",
       &probe_recurrent);
+  m.def("_probe_stack(Tensor input, int site, Tensor experts, Tensor? weights) -> Tensor", &probe_stack);
   m.def("_enter_block(int block, Tensor[] inputs) -> bool", &enter_block);
   m.def("_leave_block() -> ()", [] { threads_probe().leave_block(); });
   m.def("_repeats_blocks() -> bool", [] { return threads_probe().repeats_blocks(); });

@@ -12,7 +12,8 @@ namespace quip::model {
 LayerReport quantized_row(std::string name, const LayerState& state) {
   LayerReport row;
   row.name = std::move(name);
-  row.out_features = state.out_features();
+  row.experts = state.experts();
+  row.out_features = state.out_features() * std::max<int64_t>(row.experts, 1);
   row.in_features = state.in_features();
   row.bits = state.bits();
   row.codebook = state.codebook();
@@ -28,6 +29,14 @@ LayerReport dense_row(std::string name, const at::Tensor& weight, std::string re
   row.in_features = c10::multiply_integers(weight.sizes().slice(1));
   row.bytes = weight.numel() * static_cast<int64_t>(weight.element_size());
   row.dense_reason = std::move(reason);
+  return row;
+}
+
+LayerReport dense_row(const Site& site) {
+  LayerReport row = dense_row(site.name, site.held.weight, site.dense_reason);
+  row.experts = site.is_stack() ? site.matrices() : 0;
+  row.out_features = site.matrices() * site.out_features();
+  row.in_features = site.in_features();
   return row;
 }
 

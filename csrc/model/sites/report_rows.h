@@ -16,6 +16,7 @@ using NamedTensors = std::vector<std::pair<std::string, at::Tensor>>;
 
 LayerReport quantized_row(std::string name, const LayerState& state);
 LayerReport dense_row(std::string name, const at::Tensor& weight, std::string reason);
+LayerReport dense_row(const Site& site);
 
 /// Whether the report lists `tensor` if it stays dense. Vectors and integers are not weights.
 bool is_weight(const at::Tensor& tensor);

@@ -144,6 +144,15 @@ void merge_ranks(Model& model, Survey& survey) {
   }
 }
 
+/// Empty for a row in each of a stack's slots: a change in the last bits may route them otherwise.
+std::optional<Fingerprint> steady_fingerprint(const Model& model, size_t batch, const Use& use,
+                                              const at::Tensor& input) {
+  const Fingerprint fingerprint = checked_fingerprint(model, batch, use, input);
+  const Routing* routing = use.kind->routing();
+  if (routing != nullptr && routing->has_row_for_each_slot(input)) return std::nullopt;
+  return fingerprint;
+}
+
 class Surveyor : Probe {
  public:
   Surveyor(Model& model, bool finds_residuals) : Probe(model), model_(model) {
@@ -207,7 +216,7 @@ class Surveyor : Probe {
       }
     }
     for (size_t site = 0; residuals_ && site < model_.sites.size(); ++site) {
-      survey_.facts[site].is_residual = residuals_->only_adds(site);
+      survey_.facts[site].is_residual = residuals_->only_adds(site) && !model_.sites[site].is_stack();
     }
     for (size_t batch = 0; batch < std::min(survey_.calls.size(), model_.masks.size()); ++batch) {
       survey_.padding_kept |= !padding_left_out_ && model_.masks[batch].marks_padding();
@@ -254,14 +263,15 @@ class Surveyor : Probe {
     }
     if (input.is_nested()) return;
     const RowView rows = use.kind->input_rows(input);
-    TORCH_CHECK_VALUE(input.dim() > 0 && rows.features() == site.in_features(), "quip: layer '",
+    const int64_t features = site.is_stack() ? input.size(-1) : input.dim() > 0 ? rows.features() : -1;
+    TORCH_CHECK_VALUE(features == site.in_features(), "quip: layer '",
                       site.name, "': the last dimension of the input must be ", site.in_features(),
                       ", got shape ", input.sizes(), " in batch ", model_.batch_numbers[batch_]);
     if (site.stays_dense()) return;
 
     const at::Tensor mask = model_.mask_for(batch_, use, rows);
     padding_left_out_ |= mask.defined() && !mask.all().item<bool>();
-    const Fingerprint fingerprint = checked_fingerprint(model_, batch_, use, input);
+    const auto fingerprint = steady_fingerprint(model_, batch_, use, input);
     if (site.is_looked_up) model_.add_call(early_sums_[use.site], batch_, use, input);
 
     SiteFacts& facts = survey_.facts[use.site];
@@ -325,11 +335,11 @@ class Fingerprinter : public Probe {
  public:
   using Probe::Probe;
 
-  std::map<size_t, Fingerprint> found;
+  std::map<size_t, std::optional<Fingerprint>> found;
 
   at::Tensor call(const Use& use, const at::Tensor& input) override {
     if (use.kind->is_observed() && !model().sites[use.site].stays_dense())
-      found.try_emplace(use.site, checked_fingerprint(model(), 0, use, input));
+      found.try_emplace(use.site, steady_fingerprint(model(), 0, use, input));
     return call_dense(use, input);
   }
 };

@@ -10,8 +10,10 @@
 
 #include "base/exact_math.h"
 #include "base/heap.h"
+#include "format/stack.h"
 #include "model/tuning/student.h"
 #include "model/tuning/written_tensors.h"
+#include "ops/slots.h"
 #include "rounding/fast_type.h"
 
 namespace quip::model::tuning {
@@ -58,8 +60,16 @@ class Student : Probe {
       const bool is_narrow = dense.scalar_type() == at::kBFloat16 &&
                              rounding::is_fast_type(dense) && !plan[site].tunes_codes;
       const at::ScalarType type = is_narrow ? at::kBFloat16 : at::kFloat;
-      const StudentLayer& layer = layers_.try_emplace(site, *state, type).first->second;
-      for (const at::Tensor& adjustment : layer.adjustments()) adjustments_.push_back(adjustment);
+      std::vector<StudentLayer>& layers = layers_[site];
+      if (format::is_stack(state->header)) {
+        const format::StackHeader header(state->header);
+        for (int64_t expert = 0; expert < header.count(); ++expert) {
+          layers.emplace_back(format::expert_of(state->tensors, header, expert), type, /*tunes_inputs=*/false);
+        }
+      } else {
+        layers.emplace_back(*state, type);
+      }
+      for (const StudentLayer& layer : layers) std::ranges::copy(layer.adjustments(), std::back_inserter(adjustments_));
     }
     // Gradients are means over many tokens, and may be far below Adam's usual epsilon.
     adam_ =
@@ -69,10 +79,12 @@ class Student : Probe {
   void learn(size_t batch, Objective& objective, double rate, bool with_codes) {
     std::vector<at::Tensor> leaves = adjustments_;
     std::vector<StudentLayer*> with_free_codes;
-    for (auto& [site, layer] : layers_) {
+    for (auto& [site, layers] : layers_) {
       if (!with_codes || !plan_[site].tunes_codes) continue;
+      for (StudentLayer& layer : layers) {
       leaves.push_back(layer.levels().requires_grad_());
       with_free_codes.push_back(&layer);
+}
     }
     const at::Tensor dense = objective.dense_output(batch);
     const WrittenTensors written;
@@ -97,23 +109,30 @@ class Student : Probe {
 
   States states() const {
     States result(model().sites.size());
-    for (const auto& [site, layer] : layers_) result[site] = layer.state();
+    for (const auto& [site, layers] : layers_) {
+      std::vector<LayerState> own;
+      std::ranges::transform(layers, std::back_inserter(own), &StudentLayer::state);
+      result[site] = plan_[site].is_stack ? format::stack_of(own) : own[0];
+    }
     return result;
   }
 
  private:
   at::Tensor call(const Use& use, const at::Tensor& input) override {
     if (!layers_.contains(use.site)) return call_dense(use, input);
-    StudentLayer& layer = layers_.at(use.site);
-    const at::ScalarType type = model().sites[use.site].held.weight.scalar_type();
+    std::vector<StudentLayer>& layers = layers_.at(use.site);
+    const Site& site = model().sites[use.site];
+    const at::ScalarType type = site.held.weight.scalar_type();
     return use.kind->run_quantized(
-        {[&](const at::Tensor& rows) { return layer.linear(rows); },
-         [&](const at::Tensor& indices) { return layer.embedding(indices).to(type); }},
+        {[&](const at::Tensor& rows) { return layers[0].linear(rows); },
+         [&](const at::Tensor& indices) { return layers[0].embedding(indices).to(type); },
+ [&](const at::Tensor& rows, const at::Tensor& experts) { return ops::experts_in_turn(rows, experts, site.matrices(), site.out_features(), [&](int64_t expert, const at::Tensor& own) { return layers[expert].linear(own); }); }},
         input);
   }
 
   const Plan& plan_;
-  std::map<size_t, StudentLayer> layers_;
+  /// A stack has one for each expert.
+  std::map<size_t, std::vector<StudentLayer>> layers_;
   std::vector<at::Tensor> adjustments_;
   std::unique_ptr<torch::optim::Adam> adam_;
 };

@@ -72,7 +72,7 @@ void GradientSums::add(const Tap& tap, at::Tensor gradient) {
   if (sums.is_on_disk) gradient = gradient.cpu();
   if (tap.input.defined()) {
     const at::Tensor input = tap.input.to(gradient.device());
-    if (settings_.forecasts) {
+    if (settings_.forecasts && (!site.is_stack() || plan_[index].pools_inputs)) {
       model_.add_call(sums.weighted_inputs, tap.batch, tap.use, input, /*drift=*/{},
                       around_one(of_tokens));
       if (sums.is_on_disk) shelf_.put(sums.weighted_inputs.products());
@@ -80,8 +80,37 @@ void GradientSums::add(const Tap& tap, at::Tensor gradient) {
     if (survey_.is_partial && site.is_looked_up)
       model_.add_call(sums.early_inputs, tap.batch, tap.use, input);
   }
+  if (site.is_stack()) return add_slots(sums, tap, gradient);
   if (group_rows(index) > 0) add_output_products(sums, index, gradient, of_tokens);
   accumulate(curvature.of_outputs, gradient.square_().sum(0).div_(all_batches_).to(site.device));
+}
+
+void GradientSums::add_slots(Sums& sums, const Tap& tap, const at::Tensor& gradient) {
+  const size_t index = tap.use.site;
+  const Site& site = model_.sites[index];
+  const Routing& routing = *tap.use.kind->routing();
+  const auto of_real_slots = [&](const at::Tensor& values) {
+    const at::Tensor by_token = values.expand_as(routing.experts).reshape({routing.experts.size(0), -1});
+    return model_.tokens(tap.batch, tap.use, by_token).flatten().to(gradient.device());
+  };
+  const at::Tensor experts = of_real_slots(routing.experts).to(at::kLong);
+  const at::Tensor used = ((experts >= 0) & (experts < site.matrices())).nonzero().flatten();
+  const at::Tensor rows = gradient.reshape({-1, site.out_features()}).index_select(0, used);
+  if (group_rows(index) > 0 && used.numel() > 0) {
+    // One G serves all experts, so a row for each token is enough.
+    const at::Tensor some = rows.slice(0, 0, rows.size(0), kernels::ceil_div(rows.size(0), gradient.size(0)));
+    add_output_products(sums, index, some, some.norm(2, 1).square_());
+  }
+
+  rows.square_();
+  if (tap.input.defined()) {
+    const bool is_shared = !routing.has_row_for_each_slot(tap.input);
+    const at::Tensor energy = as_float32(tap.input).norm(2, -1, /*keepdim=*/is_shared).square_();
+    rows.mul_(of_real_slots(energy / site.in_features()).index_select(0, used).unsqueeze(1));
+  }
+  const at::Tensor of_experts = at::zeros({site.matrices(), site.out_features()}, rows.options())
+                                    .index_add_(0, experts.index_select(0, used), rows);
+  accumulate(sums.curvature.of_outputs, of_experts.flatten().div_(all_batches_).to(site.device));
 }
 
 void GradientSums::add_output_products(Sums& sums, size_t site, const at::Tensor& gradient,
@@ -124,7 +153,7 @@ Swept GradientSums::finish(size_t index) {
   Sums sums = std::exchange(sums_[index], {.is_finished = true});
   Swept found{std::move(sums.curvature), finish_output_products(sums, index)};
   for (at::Tensor* of_rows : {&found.curvature.of_outputs, &found.curvature.of_rows}) {
-    *of_rows = sum_of_ranks(ranks, *of_rows, {site.out_features()}, site.device);
+    *of_rows = sum_of_ranks(ranks, *of_rows, {site.matrices() * site.out_features()}, site.device);
   }
   const at::Tensor outline = site.outline(model_.place_of_work(site.device));
   found.weighted_inputs = std::move(sums.weighted_inputs).finish(ranks, outline);

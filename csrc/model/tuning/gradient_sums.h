@@ -35,6 +35,7 @@ class GradientSums {
   int64_t group_rows(size_t site) const {
     return settings_.two_sided ? plan_[site].two_sided_rows : 0;
   }
+  void add_slots(Sums& sums, const Tap& tap, const at::Tensor& gradient);
   void add_output_products(Sums& sums, size_t site, const at::Tensor& gradient,
                            const at::Tensor& of_tokens);
   rounding::OutputHessian finish_output_products(const Sums& sums, size_t site) const;

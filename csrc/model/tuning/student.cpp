@@ -28,23 +28,24 @@ at::Tensor robust_spread(const at::Tensor& rows) {
 
 }  // namespace
 
-StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type)
-    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(level_type)) {
+StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_inputs)
+    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(level_type)), tunes_inputs_(tunes_inputs) {
   const auto zeros = [&](int64_t size) {
     return at::zeros({size}, levels_.options().dtype(at::kFloat)).requires_grad_();
   };
   // Autograd will keep it, and a float32 entry is still the state's own tensor.
   at::Tensor& centre_output = matrix_.transforms.centre_output;
   if (centre_output.defined()) centre_output = centre_output.clone();
-  in_gain_ = zeros(state.in_features());
+  in_gain_ = zeros(state.in_features()).requires_grad_(tunes_inputs);
   row_gain_ = zeros(levels_.size(0));
   shift_ = zeros(state.out_features());
   for (const at::Tensor& factor : matrix_.transforms.input.factors) {
-    factor_changes_.push_back(at::zeros_like(factor).requires_grad_());
+    factor_changes_.push_back(at::zeros_like(factor).requires_grad_(tunes_inputs));
   }
 }
 
 std::vector<at::Tensor> StudentLayer::adjustments() const {
+  if (!tunes_inputs_) return {row_gain_, shift_};
   std::vector<at::Tensor> all = {in_gain_, row_gain_, shift_};
   all.insert(all.end(), factor_changes_.begin(), factor_changes_.end());
   return all;

@@ -14,7 +14,8 @@ namespace quip::model::tuning {
 class StudentLayer {
  public:
   /// The levels are held and multiplied in `level_type`, and all else in float32.
-  StudentLayer(const LayerState& state, at::ScalarType level_type);
+  /// Without `tunes_inputs`, in_scale and the factors stay, so that a stack's experts can share them.
+  StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_inputs = true);
 
   at::Tensor linear(const at::Tensor& input);
   /// For a layer whose outputs are not rotated.
@@ -41,6 +42,7 @@ class StudentLayer {
   /// A fading sum of the gradients at levels_, and for each row the spread that chance gives it.
   at::Tensor evidence_;
   at::Tensor noise_;
+  bool tunes_inputs_;
   at::Tensor in_gain_;
   at::Tensor row_gain_;
   at::Tensor shift_;

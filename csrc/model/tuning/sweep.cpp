@@ -117,6 +117,7 @@ void sweep(const Model& model, const Survey& survey, const Plan& plan, const Job
   const auto add = [&](const Tap& tap, const at::Tensor& gradient) { sums.add(tap, gradient); };
   const Taps::Settings tapping{
       .by_blocks = settings.by_blocks, .keeps_input = [&](size_t batch, const Site& site) {
+        if (site.is_stack()) return settings.forecasts;
         return batch < few && (settings.forecasts || (survey.is_partial && site.is_looked_up));
       }};
   const auto together = [&](const std::function<void()>& work) {

@@ -19,7 +19,8 @@ inline constexpr double kLeastTokenWeight = 0.1;
 /// The loss's curvature at one site, as mean squares of gradients. All is undefined for a site that
 /// gets no gradient.
 struct Curvature {
-  /// [out_features]: twice the rise of the loss if that output gains noise of unit variance.
+  /// [out_features]: twice the rise of the loss if that output gains noise of unit variance. For
+  /// a stack it covers every expert's outputs, and the noise has the mean square of the inputs.
   at::Tensor of_outputs;
   /// [out_features], if the site is looked up: the same for noise in each weight of that row.
   at::Tensor of_rows;

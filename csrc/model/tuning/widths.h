@@ -1,4 +1,4 @@
-// Chooses the width of each layer, and of each band of a vocabulary's head.
+// Chooses the width of each layer, of each expert, and of each band of a vocabulary's head.
 #pragma once
 
 #include <cstdint>

@@ -35,7 +35,7 @@ def in_a_fast_type(model: Any) -> Iterator[None]:
         yield
     finally:
         del vars(model)[_OWN_TYPE]
-        # A stack of experts may have been split into new parameters.
+        # An attention's dense projections may have become layers, with new parameters.
         for parameter in model.parameters():
             if parameter not in originals and parameter.is_floating_point():
                 parameter.data = parameter.data.to(narrow)

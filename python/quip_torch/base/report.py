@@ -22,6 +22,7 @@ class LayerReport:
     cost: float | None = None
     codebook: str | None = None
     bands: list[dict[str, int]] | None = None
+    experts: int = 0
 
 
 @dataclass(frozen=True)

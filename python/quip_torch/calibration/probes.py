@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from quip_torch.base import forwards
 from quip_torch.library import ops
-from quip_torch.modules import dense
+from quip_torch.modules import dense, experts
 from quip_torch.modules.computed import watched
 from quip_torch.modules.products import Operand, Window
 
@@ -22,6 +24,7 @@ class Probes(NamedTuple):
     call: Call = ops._probe.default
     convolve: Callable[..., Any] = ops._probe_convolution.default
     recur: Callable[..., Any] = ops._probe_recurrent
+    gather: Callable[..., Any] = ops._probe_stack.default
 
     def linear(self, site: int) -> Callable[[Tensor], Any]:
         return lambda input: self.call(input, site, "linear")
@@ -55,6 +58,17 @@ class _Probe:
     def convolve(self, input: Tensor, window: Window) -> Any:
         output = self._convolve(input.to(self._dtype), self._site, *window)
         return output if input.dtype == self._dtype else output.to(input.dtype)
+
+
+class _StackProbe(NamedTuple):
+    """The same for a stack."""
+
+    site: int
+    dtype: torch.dtype
+    probes: Probes
+
+    def gather(self, input: Tensor, experts: Tensor, weights: Tensor | None) -> Any:
+        return self.probes.gather(input.to(self.dtype), self.site, experts, weights).to(input.dtype)
 
 
 def shadow(stack: ExitStack, module: nn.Module, name: str, value: Any) -> None:
@@ -97,7 +111,12 @@ def _divert_weight(
     stack: ExitStack, matrix: dense.Matrix, owner: dense.Matrix, site: int, probes: Probes
 ) -> None:
     module: Any = matrix.module
-    parameter, probe = module.get_parameter(matrix.parameter), _Probe(site, owner, probes)
+    parameter = module.get_parameter(matrix.parameter)
+    probe: _Probe | _StackProbe = _Probe(site, owner, probes)
+    if matrix.role == "stack":
+        probe = _StackProbe(site, parameter.dtype, probes)
+        if design := experts.design_of(type(module)):
+            _run_as(stack, module, partial(design.forward_in_calibration, module))
     if matrix.role == "convolution" and not matrix.is_held:
         weight = watched(parameter, Operand(probe, is_whole=True))
         _run_as(stack, module, lambda input: module._conv_forward(input, weight, None))

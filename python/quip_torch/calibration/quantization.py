@@ -14,7 +14,7 @@ from quip_torch.base.report import Report
 from quip_torch.calibration import eager, scripted
 from quip_torch.calibration.batches import call, collect
 from quip_torch.calibration.refusals import require_quantizable
-from quip_torch.checkpoint.conversion import converting
+from quip_torch.checkpoint import changes
 
 
 def quantize(
@@ -46,8 +46,10 @@ def quantize(
     encoded, host = encode(options), Host(progress, loss, group)
     if not isinstance(model, torch.jit.ScriptModule):
         require_quantizable(model)
-        with offloading.loaded(model), converting(model):
-            return eager.quantize(model, collect(batches), forward or call, encoded, host)
+        with offloading.loaded(model):
+            report = eager.quantize(model, collect(batches), forward or call, encoded, host)
+            changes.announce(model)
+        return report
     return scripted.quantize(model, collect(batches), forward, encoded, host)
 
 
@@ -55,5 +57,4 @@ def preview(model: nn.Module, batches: list[Any], stretch: int, options: Options
     """What `quantize` would do if each batch were `stretch` times as long. It runs only the first,
     and changes nothing. The report's first note is the estimate of memory."""
     require_quantizable(model)
-    with converting(model, is_trial=True):
-        return eager.quantize(model, batches, call, encode(options), Host(), stretch)
+    return eager.quantize(model, batches, call, encode(options), Host(), stretch)

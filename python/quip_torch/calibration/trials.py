@@ -45,7 +45,7 @@ def habits(model: nn.Module, run: Callable[[], object]) -> Habits:
         with suppress(Exception):  # Calibration meets it again, and can name the layer.
             quietly(run)
     loose = [
-        dense.held_matrix(module, name, trial.transposed)
+        dense.held_matrix(module, name, trial.transposed, trial.is_stack)
         for (module, name), trial in trials.items()
         if trial.transposed is not None
     ]

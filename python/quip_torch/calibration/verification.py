@@ -15,6 +15,7 @@ from quip_torch.calibration import probes
 from quip_torch.library import ops
 from quip_torch.modules.dense import Matrix
 from quip_torch.modules.matrix import Kernels, QuIPMatrix
+from quip_torch.modules.stack import QuIPStack
 from quip_torch.modules.state import State
 
 # Far above the kernels' own noise, and about the error of one layer at 4 bits.
@@ -36,7 +37,7 @@ class _OnCodes:
     def __init__(self, sites: Mapping[Matrix, int], states: Mapping[Matrix, State]) -> None:
         self._matrices = {site: matrix for matrix, site in sites.items()}
         self._layers = {
-            sites[matrix]: QuIPMatrix(state, matrix.weight.dtype)
+            sites[matrix]: (QuIPStack if matrix.role == "stack" else QuIPMatrix)(state, matrix.weight.dtype)
             for matrix, state in states.items()
         }
 
@@ -53,6 +54,9 @@ class _OnCodes:
 
     def convolve(self, input: Tensor, site: int, *window: Any) -> Any:
         return Kernels(self._layers[site]).convolve(input, window)
+
+    def gather(self, input: Tensor, site: int, experts: Tensor, _: Tensor | None) -> Any:
+        return self._layers[site](input, experts)
 
     def recur(self, input: Tensor, sizes: Any, hidden: Any, sites: list[int], *rest: Any) -> Any:
         states: list[Tensor] = []
@@ -87,7 +91,7 @@ def predict(
             stack,
             {matrix: site for matrix, site in sites.items() if is_converted(matrix)},
             {borrower: owner for borrower, owner in lenders.items() if owner in states},
-            probes.Probes(on_codes.call, on_codes.convolve, on_codes.recur),
+            probes.Probes(on_codes.call, on_codes.convolve, on_codes.recur, on_codes.gather),
         )
         predicted, again = _outputs(run), _outputs(run)
     if not _are_finite(predicted) and _works(run):

@@ -1,45 +1,21 @@
 """Turns dense modules into quantized ones in place, after quantizing or while loading."""
 
-from collections.abc import Container, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Container, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
-from quip_torch.checkpoint import changes
 from quip_torch.modules import (
     QuIPLinear,
     QuIPMatrix,
     QuIPMultiheadAttention,
+    QuIPStack,
     dense,
-    experts,
     holder,
     tied_bias,
 )
 from quip_torch.modules.dense import Matrix
 from quip_torch.modules.state import State, check_shape
-
-
-@contextmanager
-def converting(
-    model: nn.Module, file: dict[str, Tensor] | None = None, *, is_trial: bool = False
-) -> Iterator[None]:
-    """Surrounds the conversion of a model's layers, by quantization or to those of a `file`."""
-    with ExitStack() as undo:
-        splits = []
-        for path, module in experts.stacks_in(model):
-            if file is None or experts.is_split_in(file, path):
-                splits.append(experts.Split(module))
-                undo.callback(splits[-1].undo)
-                if file is not None:
-                    file.pop(experts.stack_name(path), None)  # The decoy of save_pretrained.
-        yield
-        if is_trial:
-            return
-        undo.pop_all()
-    for split in splits:
-        split.finish()
-    changes.announce(model)
 
 
 def convert(
@@ -153,7 +129,8 @@ def match_states(
 
 def _linear_matrix(path: str, layer: nn.Module) -> Matrix:
     if isinstance(layer, QuIPMatrix):
-        return Matrix(layer, "weight", "", "linear", layer.weight)
+        role = "stack" if isinstance(layer, QuIPStack) else "linear"
+        return Matrix(layer, "weight", "", role, layer.weight)
     if dense.linear_class(layer) is None:
         _refuse(path, f"it is a {type(layer).__name__}")
     (matrix,) = dense.matrices_of(layer)

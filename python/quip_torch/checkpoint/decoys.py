@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from quip_torch.modules import (
     QuIPMatrix,
-    experts,
+    split_experts,
 )
 from quip_torch.modules.quantized import Quantized
 
@@ -18,9 +18,9 @@ def tensors(model: nn.Module) -> dict[str, Tensor]:
 
 
 def names(model: nn.Module) -> list[str]:
-    mixtures = {path: module for path, module in model.named_modules() if experts.is_split(module)}
+    mixtures = {path: module for path, module in model.named_modules() if split_experts.is_split(module)}
     in_mixtures = {layer for module in mixtures.values() for layer in module.modules()}
-    weights, others = [], [experts.stack_name(path) for path in mixtures]
+    weights, others = [], [split_experts.stack_name(path) for path in mixtures]
     for path, module in model.named_modules():
         if isinstance(module, QuIPMatrix) and module not in in_mixtures:
             parent, _, child = path.rpartition(".")

@@ -16,10 +16,11 @@ from quip_torch.modules import (
     QuIPEmbedding,
     QuIPLinear,
     QuIPMatrix,
+    QuIPStack,
     dense,
-    experts,
     holder,
     lenders_of,
+    split_experts,
     tied_bias,
 )
 from quip_torch.modules.convolution import as_filters
@@ -37,7 +38,7 @@ def dequantize(model: Model) -> Model:
         raise TypeError(f"quip: model must be an eager module, got a {type(model).__name__}")
     with offloading.loaded(model):
         restore(model, model.modules())
-        experts.restack(model)
+        split_experts.restack(model)
     changes.announce(model)
     return model
 
@@ -128,8 +129,9 @@ def _restore(module: Any, path: str, shared: dict[nn.Module, nn.Parameter]) -> N
         module._parameters[name] = values
     if adapter := dense.adapter_of(module):
         adapter.rebuild(module)
+    stacks = [name for name, layer in layers.items() if isinstance(layer, QuIPStack)]
     held = [
-        (dense.held_matrix(module, name, link.transposed), link) for name, link in links.items()
+        (dense.held_matrix(module, name, link.transposed, link.layer in stacks), link) for name, link in links.items()
     ]
     matrices = [(matrix, link.layer) for matrix, link in held] or [
         (matrix, matrix.child) for matrix in dense.matrices_of(module)
@@ -168,7 +170,7 @@ def _fill(matrix: dense.Matrix, layer: Any) -> None:
         weight, bias = layer._dense(has_bias=matrix.bias is not None)
     else:
         weight, bias = layer.weight, layer.bias
-    kernel_size = tuple(matrix.weight.shape[2:])
+    kernel_size = () if matrix.role == "stack" else tuple(matrix.weight.shape[2:])
     matrix.weight.copy_(as_filters(weight, kernel_size) if kernel_size else weight)
     if matrix.bias is not None and bias is not None:
         matrix.bias.copy_(bias)

@@ -3,16 +3,16 @@
 import os
 import zipfile
 from collections.abc import Container, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
 
 from quip_torch.base.undo import all_or_nothing
-from quip_torch.checkpoint import checksums
-from quip_torch.checkpoint.conversion import convert, converting, layer_of, lenders_in, match_states
+from quip_torch.checkpoint import changes, checksums
+from quip_torch.checkpoint.conversion import convert, layer_of, lenders_in, match_states
 from quip_torch.checkpoint.dequantization import restore_like
-from quip_torch.modules import ENTRIES, QuIPMatrix, dense
+from quip_torch.modules import ENTRIES, QuIPMatrix, dense, split_experts
 from quip_torch.modules.state import State, beside, take_states
 
 
@@ -45,8 +45,18 @@ def has_layers(stored: Mapping[str, Tensor]) -> bool:
 @contextmanager
 def loading(model: nn.Module, stored: dict[str, Tensor]) -> Iterator[dict[QuIPMatrix, State]]:
     """`convert_like`, for a model that must stay as it was if the block fails."""
-    with converting(model, stored), all_or_nothing(model):
-        yield convert_like(model, stored)
+    with ExitStack() as undo:
+        splits = []
+        for path, module in split_experts.split_in(model, stored):
+            splits.append(split_experts.Split(module))
+            undo.callback(splits[-1].undo)
+            stored.pop(split_experts.stack_name(path), None)  # The decoy of save_pretrained.
+        with all_or_nothing(model):
+            yield convert_like(model, stored)
+        undo.pop_all()
+    for split in splits:
+        split.finish()
+    changes.announce(model)
 
 
 def convert_like(model: nn.Module, stored: dict[str, Tensor]) -> dict[QuIPMatrix, State]:

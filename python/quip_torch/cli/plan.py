@@ -3,22 +3,27 @@
 import gc
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from types import MethodType
+from typing import NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from quip_torch.base.options import Options
 from quip_torch.base.precision import most_value_bytes
 from quip_torch.base.report import LayerReport, Report
 from quip_torch.calibration import overwrites
+from quip_torch.calibration.probes import shadow
 from quip_torch.calibration.quantization import preview
-from quip_torch.checkpoint.conversion import converting
 from quip_torch.cli.calibration import TUNING_STEPS, Shares
 from quip_torch.cli.terminal import listed, one_line
 from quip_torch.generation import sources, tracing
 from quip_torch.generation.checks import plain_modes
 from quip_torch.language.language_model import LanguageModel, as_batches
-from quip_torch.modules import QuIPLinear
+from quip_torch.modules import QuIPLinear, dense, experts
+from quip_torch.modules.computed import watched
+from quip_torch.modules.products import Operand
 
 _TRIAL_TOKENS = 16
 _TRIAL_WIDTH = 512
@@ -82,13 +87,34 @@ def _dense_parts(report: Report) -> Iterator[str]:
         yield f"{_megabytes(sum(row.bytes for row in rows))} in {names} ({reason})"
 
 
+class _NoProduct(NamedTuple):
+    """A stack's product, in all that tracing can see of it."""
+
+    outputs: int
+
+    def gather(self, input: Tensor, experts: Tensor, weights: Tensor | None) -> Tensor:
+        return input.new_zeros(*experts.shape, self.outputs)
+
+
+def _static_experts(model: LanguageModel) -> ExitStack:
+    """Until it closes, the experts run the forward that they will have once they are quantized."""
+    stack = ExitStack()
+    for module in model.modules():
+        for matrix in dense.matrices_of(module):
+            if matrix.role == "stack" and (design := experts.design_of(type(module))):
+                operand = Operand(_NoProduct(matrix.shape[1]), matrix.transposed)
+                shadow(stack, module, matrix.parameter, watched(module.get_parameter(matrix.parameter), operand))
+                shadow(stack, module, "forward", MethodType(design.forward, module))
+    return stack
+
+
 def _generation(model: LanguageModel) -> str:
     if model.device.type != "cpu":
         return "whether it compiles shows on the first run"
     try:
-        # With its experts split, as they will be. A forward may write to the weights.
+        # A forward may write to the weights.
         with (
-            converting(model, is_trial=True),
+            _static_experts(model),
             overwrites.undone(model) as writes,
             writes,
             plain_modes(model.device),
@@ -120,7 +146,10 @@ def _seconds(
     device: torch.device,
 ) -> float:
     """Times one product and one rounding, and scales them by the job's work."""
-    layers = [(row.out_features, row.in_features) for row in report.layers if row.bits]
+    rows = [row for row in report.layers if row.bits]
+    layers = [(row.out_features // (row.experts or 1), row.in_features) for row in rows]
+    # A token passes through only some of a stack's experts, but all are rounded.
+    slots = getattr(model.config.get_text_config(), "num_experts_per_tok", None) or 1
     width = min(_TRIAL_WIDTH, *map(max, zip(*layers, strict=True)))
     inputs = torch.randn(4 * width, width, generator=torch.Generator().manual_seed(0)).to(device)
     layer = nn.Linear(width, width, bias=False, device="meta")
@@ -137,8 +166,9 @@ def _seconds(
     if options["recipe"] == "best":
         steps = options.get("tune_steps")
         passes += _TUNING_PASSES * (TUNING_STEPS if steps is None else steps)
-    products = passes * length * sum(m * (n + _OVERHEAD_INPUTS) for m, n in layers)
-    roundings = sum(search_and_algebra(*each) for each in layers)
+    products = passes * length * sum(
+        min(row.experts or 1, slots) * m * (n + _OVERHEAD_INPUTS) for row, (m, n) in zip(rows, layers, strict=True))
+    roundings = sum((row.experts or 1) * search_and_algebra(*each) for row, each in zip(rows, layers, strict=True))
     return product * products / (32 * width**3) + rounding * roundings / search_and_algebra(
         width, width
     )

@@ -29,6 +29,7 @@ _T = "AtenTensorHandle"
 _CALLBACKS = {
     "_step_multiply": f"{_T}, int64_t, {_T}, int64_t, {_T}*",
     "_step_look_up": f"{_T}, int64_t, {_T}, int64_t, {_T}*",
+    "_step_gather": f"{_T}, int64_t, {_T}, {_T}, int64_t, {_T}*",
 }
 _OPTIONS = {
     # One token's vectors are too short to pay for threads. The layers and attention use them.

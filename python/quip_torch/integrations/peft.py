@@ -1,9 +1,11 @@
 """Adapts PEFT where it looks for a layer's parameters. Importing this module does it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from peft.peft_model import PeftModel
+from peft.tuners.lora import ParamWrapper
 from peft.tuners.tuners_utils import BaseTuner, BaseTunerLayer
 from peft.utils.other import ModulesToSaveWrapper
 from torch import nn
@@ -13,8 +15,9 @@ from quip_torch.base.undo import all_or_nothing
 from quip_torch.base.wrapping import around
 from quip_torch.checkpoint import changes
 from quip_torch.checkpoint.dequantization import dequantize, restore
-from quip_torch.modules import QuIPLinear, history, holds_quantized
+from quip_torch.modules import QuIPLinear, QuIPStack, history, holder, holds_quantized
 from quip_torch.modules.quantized import Quantized
+from quip_torch.modules.stack import CHANGES, LowRank
 
 
 @changes.listen
@@ -47,7 +50,47 @@ def _inject(
         if is_tied and any(getattr(config, name, None) for name in options):
             restore(model, model.get_input_embeddings().modules())
             changes.announce(model)
-        original(tuner, model, adapter_name, *a, **k)
+        with _showing_stacks(model):
+            original(tuner, model, adapter_name, *a, **k)
+
+
+def _stacks_of(module: nn.Module) -> dict[str, QuIPStack]:
+    layers = {name: holder.layer_of(module, link) for name, link in holder.links_of(module).items()}
+    return {name: layer for name, layer in layers.items() if isinstance(layer, QuIPStack)}
+
+
+@contextmanager
+def _showing_stacks(model: nn.Module) -> Iterator[None]:
+    """PEFT looks for a mixture's experts among the parameters."""
+    shown: Any = [(module, name) for module in model.modules() for name in _stacks_of(module)]
+    for module, name in shown:
+        module._parameters[name] = getattr(module, name)
+    try:
+        yield
+    finally:
+        for module, name in shown:
+            del module._parameters[name]
+
+
+@around(ParamWrapper, "forward")
+def _beside_codes(original: Callable[..., Any], wrapper: Any, *a: Any, **k: Any) -> Any:
+    """PEFT would add the adapter to the dense weights. It runs beside the codes instead."""
+    base = wrapper.get_base_layer()
+    stack = _stacks_of(base).get(wrapper.parameter_name)
+    if stack is None or wrapper.disable_adapters or wrapper.merged or k.get("adapter_names"):
+        return original(wrapper, *a, **k)
+    terms = []
+    for name in filter(wrapper.lora_A.__contains__, wrapper.active_adapters):
+        left, right, scaling = wrapper.get_delta_factors(name)
+        is_transposed = holder.links_of(base)[wrapper.parameter_name].transposed
+        up, down = (right.mT, left.mT) if is_transposed else (left, right)
+        terms.append(LowRank(up, down * scaling))
+    k.pop("adapter_names", None)
+    vars(stack)[CHANGES] = terms
+    try:
+        return wrapper.base_layer(*a, **k)
+    finally:
+        vars(stack).pop(CHANGES, None)
 
 
 def _require_dense_biases(model: nn.Module) -> None:

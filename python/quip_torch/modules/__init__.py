@@ -10,6 +10,7 @@ from quip_torch.modules.linear import QuIPLinear
 from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.quantized import Quantized
 from quip_torch.modules.recurrent import QuIPGRU, QuIPLSTM
+from quip_torch.modules.stack import QuIPStack
 from quip_torch.modules.state import ENTRIES
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "QuIPLinear",
     "QuIPMatrix",
     "QuIPMultiheadAttention",
+    "QuIPStack",
     "adopt_heads",
     "holds_quantized",
     "lenders_of",

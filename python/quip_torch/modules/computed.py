@@ -192,12 +192,12 @@ def _without_values(func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> 
         return None
     weight = args[0]
     # The call itself shows what it does, on a tensor that costs nothing.
-    outline = torch.empty([0, 1, 1, 1][: weight.dim()], dtype=weight.dtype, device=weight.device)
+    outline = torch.empty([1, 1, 0, 1][-weight.dim() :], dtype=weight.dtype, device=weight.device)
     result = func(outline, *_each(_values, args[1:]), **kwargs)
     if result is outline:
         return weight  # type: ignore[no-any-return]
-    if name in _TRANSPOSES and result.shape == (1, 0):
-        shape, operand = weight.sizes[::-1], operand.flipped()
+    if name in _TRANSPOSES and result.shape in ((1, 0), (1, 1, 0)):
+        shape, operand = (*weight.sizes[:-2], *weight.sizes[:-3:-1]), operand.flipped()
     elif name in _CASTS and operand.is_whole and result.is_floating_point():
         shape = weight.sizes
     else:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from quip_torch.base import forwards
+from quip_torch.modules import experts
 from quip_torch.modules.quantized import Quantized, change_class, outline_of, remember
 
 
@@ -21,15 +22,17 @@ class Matrix:
     module: nn.Module
     parameter: str  # The name of the parameter that holds it, perhaps beside others.
     child: str  # The module's name for its QuIPMatrix, or "" if the module itself becomes one.
-    role: str  # The library's word: "linear", "table", "convolution" or "recurrent".
-    weight: Tensor = field(compare=False)  # Its first dimension is the outputs.
+    role: str  # The library's word: "linear", "table", "convolution", "recurrent" or "stack".
+    weight: Tensor = field(compare=False)  # The outputs come first, after a stack's experts.
     bias: Tensor | None = field(default=None, compare=False)
     transposed: bool = False  # Whether the parameter is (in_features, out_features).
     is_held: bool = False  # Whether the module keeps its class: see modules/holder.py.
     obstacle: str = ""  # Why it must stay dense.
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, ...]:
+        if self.role == "stack":
+            return tuple(self.weight.shape)
         return self.weight.size(0), math.prod(self.weight.shape[1:])
 
     @property
@@ -165,7 +168,7 @@ def _is_plain(module: nn.Module, name: str) -> bool:
 def matrices_of(module: nn.Module) -> list[Matrix]:
     """The matrices that the module's class is known to use."""
     if (adapter := adapter_of(module)) is None:
-        return []
+        return _stacks_of(module)
     reason = deviation(module)
     if reason and _is_plain(module, "weight") and not forwards.is_replaced(module):
         stock = adapter.matrices(module)[0]
@@ -181,8 +184,20 @@ def matrices_of(module: nn.Module) -> list[Matrix]:
     ]
 
 
-def held_matrix(module: nn.Module, name: str, transposed: bool) -> Matrix:
+def _stacks_of(module: nn.Module) -> list[Matrix]:
+    design = None if isinstance(module, _OPAQUE) else experts.design_of(type(module))
+    return [
+        held_matrix(module, name, experts.is_transposed(module), is_stack=True)
+        for name in (design.stacks if design and not forwards.is_replaced(module) else ())
+        if _is_plain(module, name) and module.get_parameter(name).dim() == 3
+    ]
+
+
+def held_matrix(module: nn.Module, name: str, transposed: bool, is_stack: bool = False) -> Matrix:
     weight = module.get_parameter(name).detach()
+    if is_stack:
+        child, weight = experts.child_for(name, transposed), weight.mT if transposed else weight
+        return Matrix(module, name, child, "stack", weight, transposed=transposed, is_held=True)
     return Matrix(
         module,
         name,
@@ -196,8 +211,7 @@ def held_matrix(module: nn.Module, name: str, transposed: bool) -> Matrix:
 
 def loose_parameters(module: nn.Module) -> list[str]:
     """The module's other parameters that a function might use as a layer's weight."""
-    # A router is small, and its errors send tokens to the wrong experts.
-    if isinstance(module, _OPAQUE) or hasattr(module, "top_k") or forwards.is_replaced(module):
+    if isinstance(module, _OPAQUE) or forwards.is_replaced(module):
         return []
     known = {matrix.parameter for matrix in matrices_of(module)}
     return [
@@ -210,10 +224,12 @@ def loose_parameters(module: nn.Module) -> list[str]:
 
 def possible_matrices(module: nn.Module) -> list[Matrix]:
     """Every matrix that quantizing could have found in the module."""
+    # By a parameter's dimensions: whether it is transposed, and whether it is a stack.
+    ways = {2: [(True, False)], 3: [(False, True), (True, True)], 4: []}
     return matrices_of(module) + [
-        held_matrix(module, name, transposed)
+        held_matrix(module, name, *way)
         for name in loose_parameters(module)
-        for transposed in (False, True)[: 1 + (module.get_parameter(name).dim() == 2)]
+        for way in [(False, False), *ways[module.get_parameter(name).dim()]]
     ]
 
 

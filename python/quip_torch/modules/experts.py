@@ -1,135 +1,102 @@
-"""Linear layers for a mixture of experts, whose weights transformers holds in 3-D stacks.
+"""Forwards for the modules that hold a mixture's experts in 3-D parameters.
 
-A split module keeps its class and its activation. Each stack becomes a list of the same name, so
-expert 3's last layer is `experts.down_proj.3`.
+Each does what its module's own does, in tensors of static shape, with one product for each
+parameter. A module that multiplies by `torch.bmm` needs none: see products.py.
 """
 
-from collections.abc import Container
-from functools import partial
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from quip_torch.base import forwards
+from quip_torch.library import ops
+from quip_torch.modules.products import stack_operations_of
 
-_STACKS = ("gate_up_proj", "up_proj", "down_proj")
-
-
-def stacks_in(model: nn.Module) -> list[tuple[str, nn.Module]]:
-    """The modules that follow transformers' common experts interface and are not split yet."""
-    return [
-        (path, module)
-        for path, module in model.named_modules()
-        if hasattr(module, "_apply_gate")
-        and isinstance(stack := getattr(module, "down_proj", None), nn.Parameter)
-        and stack.dim() == 3
-    ]
+STACKS = ("gate_up_proj", "up_proj", "down_proj")
 
 
-def is_split(module: nn.Module) -> bool:
-    return getattr(vars(module).get(forwards.slot(module)), "func", None) is _forward
+class Design(NamedTuple):
+    stacks: tuple[str, ...]
+    forward: Callable[..., Tensor]
+    forward_in_calibration: Callable[..., Tensor]
 
 
-def stack_name(path: str) -> str:
-    """A stack that every kind of experts has."""
-    return f"{path}.down_proj".removeprefix(".")
+def design_of(kind: type[nn.Module]) -> Design | None:
+    if hasattr(kind, "_apply_gate") and hasattr(kind.forward, "__wrapped__"):
+        return Design(STACKS, _routed, _routed_with_spares)
+    if "Experts" in kind.__name__ and "expert_size" in inspect.signature(kind.forward).parameters:
+        return Design(("weight",), _sorted, _sorted)
+    return None
 
 
-def is_split_in(names: Container[str], path: str) -> bool:
-    """Whether a checkpoint with these names holds the experts at `path` one by one."""
-    return any(f"{stack_name(path)}.0.{entry}" in names for entry in ("codes", "weight"))
+def is_transposed(module: nn.Module) -> bool:
+    """Whether its parameters are (experts, in_features, out_features)."""
+    return bool(getattr(module, "is_transposed", False))
 
 
-class Split:
-    """Gives each expert its own `nn.Linear` layers, which are views of the stacks."""
-
-    def __init__(self, experts: Any) -> None:
-        self._experts = experts
-        self._stacks = dict(experts._parameters)
-        self._lists = {
-            name: _layers(stack, self._stacks.get(f"{name}_bias"), experts.is_transposed)
-            for name, stack in self._stacks.items()
-            if name in _STACKS
-        }
-        for name, layers in self._lists.items():
-            del experts._parameters[name]
-            experts._parameters.pop(f"{name}_bias", None)
-            experts.add_module(name, layers.train(experts.training))
-        # An experts implementation is chosen for a whole model, and `generate` changes it.
-        vars(experts)[forwards.slot(experts)] = partial(_forward, experts)
-
-    def undo(self) -> None:
-        for name in self._lists:
-            delattr(self._experts, name)
-        self._experts._parameters.clear()
-        self._experts._parameters.update(self._stacks)
-        forwards.reset(self._experts)
-
-    def finish(self) -> None:
-        """Frees the stacks, or goes back to them if every expert stayed dense."""
-        layers = [layer for layers in self._lists.values() for layer in layers]
-        dense = [layer for layer in layers if type(layer) is nn.Linear]
-        if len(dense) == len(layers):
-            self.undo()
-            return
-        for layer in dense:
-            for parameter in layer.parameters():
-                parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
+def child_for(parameter: str, transposed: bool) -> str:
+    """The module's name for the QuIPStack that replaces a parameter."""
+    return f"{parameter}_transposed_stack" if transposed else f"{parameter}_stack"
 
 
-def restack(model: nn.Module) -> None:
-    """Gives back their stacks to the split modules whose experts are all dense."""
-    experts: Any
-    for experts in [module for module in model.modules() if is_split(module)]:
-        lists = {name: experts._modules[name] for name in _STACKS if name in experts._modules}
-        if all(type(layer) is nn.Linear for layers in lists.values() for layer in layers):
-            for name, layers in lists.items():
-                delattr(experts, name)
-                weights = [
-                    each.weight.t() if experts.is_transposed else each.weight for each in layers
-                ]
-                setattr(experts, name, _stacked(weights))
-                if layers[0].bias is not None:
-                    setattr(experts, f"{name}_bias", _stacked([each.bias for each in layers]))
-            forwards.reset(experts)
-
-
-def _stacked(parts: list[Tensor]) -> nn.Parameter:
-    return nn.Parameter(torch.stack([part.detach() for part in parts]), parts[0].requires_grad)
-
-
-def _layers(weights: Tensor, biases: Tensor | None, transposed: bool) -> nn.ModuleList:
-    layers = nn.ModuleList()
-    for index, weight in enumerate(weights.detach().mT if transposed else weights.detach()):
-        layer = nn.Linear(weight.size(1), weight.size(0), bias=False, device="meta")
-        layer.weight = nn.Parameter(weight, weights.requires_grad)
-        if biases is not None:
-            layer.bias = nn.Parameter(biases.detach()[index], biases.requires_grad)
-        layers.append(layer)
-    return layers
-
-
-def _expert(experts: Any, index: int, tokens: Tensor) -> Any:
-    if hasattr(experts, "gate_up_proj"):
-        hidden = experts._apply_gate(experts.gate_up_proj[index](tokens))
-    else:
-        hidden = experts.act_fn(experts.up_proj[index](tokens))
-    return experts.down_proj[index](hidden)
-
-
-def _forward(
-    experts: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
+def _product(
+    module: Any, name: str, input: Tensor, chosen: Tensor, weights: Tensor | None = None
 ) -> Tensor:
-    """(tokens, hidden) to the same, given each token's k experts and their weights."""
-    chosen, order = top_k_index.flatten().sort(stable=True)
-    tokens = order // top_k_index.size(-1)
-    groups = torch.split(hidden_states[tokens], chosen.bincount().tolist())
-    outputs = torch.cat(
-        [_expert(experts, index, group) for index, group in enumerate(groups) if len(group)]
-    )
-    if getattr(experts, "has_post_expert_norm", False):
-        outputs = experts._apply_post_expert_norm(outputs, chosen)
-    weighted = outputs * top_k_weights.flatten()[order, None]
-    total = weighted.new_zeros(len(hidden_states), weighted.size(1))
-    return total.index_add_(0, tokens, weighted).to(hidden_states.dtype)
+    transposed = is_transposed(module)
+    # A compiler would keep the values of a quantized parameter that is read.
+    if (stack := getattr(module, child_for(name, transposed), None)) is not None:
+        output = stack.gather(input, chosen, weights)
+    elif probe := stack_operations_of(weight := getattr(module, name), transposed):
+        output = probe.gather(input, chosen, weights)
+    else:
+        output = ops._gather_dense(input, chosen, weight.mT if transposed else weight)
+    bias = getattr(module, f"{name}_bias", None)
+    return output if bias is None else output + bias[chosen].to(output.dtype)
+
+
+def _slot_outputs(module: Any, tokens: Tensor, chosen: Tensor, weights: Tensor) -> Tensor:
+    """From (tokens, hidden) to (tokens, slots, hidden)."""
+    name, activation = "gate_up_proj", module._apply_gate
+    if not module.has_gate:
+        name, activation = "up_proj", module.act_fn
+    hidden = activation(_product(module, name, tokens, chosen, weights).flatten(0, 1))
+    outputs = _product(module, "down_proj", hidden.unflatten(0, chosen.shape), chosen, weights)
+    if getattr(module, "has_post_expert_norm", False):
+        normed = module._apply_post_expert_norm(outputs.flatten(0, 1), chosen.flatten())
+        outputs = normed.view_as(outputs)
+    return outputs
+
+
+def _routed(
+    module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
+) -> Tensor:
+    """transformers' common interface. Its registry of implementations would not do: one is chosen
+    for a whole model, and `generate` changes it."""
+    outputs = _slot_outputs(module, hidden_states, top_k_index, top_k_weights)
+    return (outputs * top_k_weights.unsqueeze(-1)).sum(1).to(hidden_states.dtype)
+
+
+def _routed_with_spares(
+    module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
+) -> Tensor:
+    """Shows more tokens to the experts that have under a quarter of an even share. They come in a
+    spare slot, whose output is dropped, and teach an expert's last layer what its inputs are like."""
+    count, (tokens, slots) = module.down_proj.size(0), top_k_index.shape
+    loads = top_k_index.cpu().flatten().bincount(minlength=count)[:count]
+    turns = torch.arange(-(-tokens * slots // (4 * count)), device="cpu")
+    lacking = (turns[:, None] >= loads).flip(0).nonzero()[:tokens, 1]
+    if len(lacking) == 0:
+        return _routed(module, hidden_states, top_k_index, top_k_weights)
+    spare = lacking.new_full((tokens, 1), -1)
+    spare[torch.arange(len(lacking), device="cpu") * tokens // len(lacking), 0] = lacking
+    chosen = torch.cat([top_k_index, spare.to(top_k_index)], 1)
+    outputs = _slot_outputs(module, hidden_states, chosen, nn.functional.pad(top_k_weights, (0, 1)))
+    return (outputs[:, :slots] * top_k_weights.unsqueeze(-1)).sum(1).to(hidden_states.dtype)
+
+
+def _sorted(module: Any, inputs: Tensor, expert_size: list[int]) -> Tensor:
+    """For rows that the model has sorted by expert, as JetMoE does."""
+    chosen = torch.repeat_interleave(torch.tensor(expert_size, device="cpu")).to(inputs.device)
+    return _product(module, "weight", inputs, chosen)

@@ -21,6 +21,7 @@ _SKETCH_COLUMNS = 16
 
 def _sketch(matrix: Tensor) -> Tensor:
     """A few random mixtures of its columns. They add up, and have sizes, as whole matrices do."""
+    matrix = matrix.flatten(0, -2)
     generator = torch.Generator().manual_seed(0)
     mixtures = torch.randn(matrix.size(1), _SKETCH_COLUMNS, generator=generator, device="cpu")
     # No setting of torch's lowers the precision of a product in float64.

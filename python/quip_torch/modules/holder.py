@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from quip_torch.modules import dense
+from quip_torch.modules import dense, experts
 from quip_torch.modules.computed import computed
 from quip_torch.modules.convolution import as_filters, as_matrix
 from quip_torch.modules.linear import QuIPLinear
@@ -22,6 +22,7 @@ from quip_torch.modules.quantized import (
     outline_of,
     remember,
 )
+from quip_torch.modules.stack import QuIPStack
 from quip_torch.modules.state import State
 
 LINKS = "_quip_links"
@@ -51,7 +52,8 @@ def hold(matrix: dense.Matrix, state: State) -> None:
     module: Any = matrix.module
     _link(matrix, matrix.child)
     if matrix.child:
-        layer = QuIPMatrix._standing_for(matrix, state).train(module.training)
+        kind = QuIPStack if matrix.role == "stack" else QuIPMatrix
+        layer = kind._standing_for(matrix, state).train(module.training)
         module.add_module(matrix.child, layer)
     else:
         module.set_state(state, matrix.weight.dtype)
@@ -105,16 +107,20 @@ def _stand_in(module: nn.Module, link: Link) -> Tensor:
     if not isinstance(layer, QuIPMatrix):  # The lender alone was made dense again.
         return layer.weight  # type: ignore[no-any-return]
 
+    is_filters = len(link.shape) > 2 and not isinstance(layer, QuIPStack)
+
     def values() -> Tensor:
         matrix = layer.dequantize()
-        if len(link.shape) > 2:
+        if is_filters:
             return as_filters(matrix, link.shape[2:])
-        return matrix.t() if link.transposed else matrix
+        return matrix.mT if link.transposed else matrix
 
     def store(weight: Tensor, is_sum: bool) -> None:
-        layer._set_weight(weight.t() if link.transposed else as_matrix(weight), is_sum)
+        matrix = as_matrix(weight) if is_filters else weight
+        layer._set_weight(matrix.mT if link.transposed else matrix, is_sum)
 
-    operand = Operand(Kernels(layer), link.transposed, is_whole=isinstance(link.layer, str))
+    kernels = layer if isinstance(layer, QuIPStack) else Kernels(layer)
+    operand = Operand(kernels, link.transposed, is_whole=isinstance(link.layer, str))
     return computed(layer.weight_sample, link.shape, values, operand, store)
 
 
@@ -139,6 +145,8 @@ def _holder_class(base: Any, names: tuple[str, ...], is_matrix: bool) -> type[An
         "_quip_own": _own,
         "_is_hf_initialized": False,  # Its other parameters may still need initializing.
     }
+    if design := experts.design_of(base):
+        others["forward"] = design.forward
     bases = (mixin,) if issubclass(mixin, base) else (base, mixin)
     return type(base.__name__, bases, {**members, **identity, **others})
 

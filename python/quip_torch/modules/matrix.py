@@ -25,6 +25,7 @@ from quip_torch.modules.state import (
     completed,
     is_whole,
     named_state,
+    shape_in,
     split_bias,
     with_bias,
 )
@@ -264,7 +265,7 @@ class QuIPMatrix(Quantized):
         given = {name: state_dict[prefix + name] for name in ENTRIES if prefix + name in state_dict}
         if is_whole(given):
             state = completed(given)
-            check_shape(prefix[:-1], state, (self.out_features, self.in_features))
+            check_shape(prefix[:-1], state, shape_in(self.header_values))
             self.set_state(beside(self.codes, {name: state[name].clone() for name in ENTRIES}))
             state_dict.update({prefix + name: state[name] for name in ENTRIES})
         elif given:

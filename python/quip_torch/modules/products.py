@@ -19,16 +19,23 @@ class Operations(Protocol):
     def convolve(self, input: Tensor, window: Window) -> Tensor: ...
 
 
+class StackOperations(Protocol):
+    """The same for a stack. `weights`, if they are known, say how much each slot counts."""
+
+    def gather(self, input: Tensor, experts: Tensor, weights: Tensor | None) -> Tensor: ...
+
+
 class Trial:
     """Takes the place of a parameter's operations, to learn whether it is a matrix at all."""
 
     transposed: bool | None = None  # Which way round its first use took it, if it had one.
+    is_stack = False
 
 
 class Operand(NamedTuple):
     """How a stand-in for a weight relates to its matrix."""
 
-    operations: Operations | Trial
+    operations: Operations | StackOperations | Trial
     transposed: bool = False
     # Whether the matrix never had a bias. What it adds then only makes up for its rounding.
     is_whole: bool = False
@@ -41,16 +48,25 @@ def operand_of(value: Any) -> Operand | None:
     return getattr(value, "operand", None) if isinstance(value, Tensor) else None
 
 
-def operations_of(weight: Any, transposed: bool = False) -> Operations | None:
-    """Those of a weight that is its matrix, or that matrix's transpose, as the function needs."""
+def _operations(weight: Any, transposed: bool, is_stack: bool) -> Any:
     if (operand := operand_of(weight)) is None:
         return None
     operations = operand.operations
     if isinstance(operations, Trial):
         if operations.transposed is None:
-            operations.transposed = operand.transposed != transposed
+            operations.transposed, operations.is_stack = operand.transposed != transposed, is_stack
         return None
-    return operations if operand.transposed == transposed else None
+    fits = operand.transposed == transposed and hasattr(operations, "gather") == is_stack
+    return operations if fits else None
+
+
+def operations_of(weight: Any, transposed: bool = False) -> Operations | None:
+    """Those of a weight that is its matrix, or that matrix's transpose, as the function needs."""
+    return _operations(weight, transposed, is_stack=False)  # type: ignore[no-any-return]
+
+
+def stack_operations_of(weight: Any, transposed: bool) -> StackOperations | None:
+    return _operations(weight, transposed, is_stack=True)  # type: ignore[no-any-return]
 
 
 def _multiply(input: Any, weight: Any, bias: Any, transposed: bool) -> Tensor | None:
@@ -76,6 +92,19 @@ def _matmul(input: Any, other: Any = None, **others: Any) -> Tensor | None:
     return None if others or other is None else _multiply(input, other, None, transposed=True)
 
 
+def _bmm(input: Any, mat2: Any = None, **others: Any) -> Tensor | None:
+    """Every token through every expert. Llama 4 zeroes the rows that its router did not choose."""
+    if others or not _is_activation(input) or input.dim() != 3:
+        return None
+    if (operations := stack_operations_of(mat2, transposed=True)) is None:
+        return None
+    rows = input.transpose(0, 1)
+    experts = torch.arange(mat2.sizes[0], device=input.device).expand(rows.shape[:2])
+    if not (torch.is_grad_enabled() and input.requires_grad):  # A row of zeros has a gradient.
+        experts = experts.where(rows.ne(0).any(-1), -1)
+    return operations.gather(rows, experts, None).transpose(0, 1).contiguous()
+
+
 def _addmm(input: Any, mat1: Any, mat2: Any, *more: Any, **others: Any) -> Tensor | None:
     return None if more or others else _multiply(mat1, mat2, input, transposed=True)
 
@@ -97,7 +126,8 @@ def _convolution(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Tensor | None:
-    if weight.dim() < 3 or groups != 1 or (operations := operations_of(weight)) is None:
+    is_plain = weight.dim() > 2 and groups == 1 and not getattr(operand_of(weight), "transposed", 0)
+    if not is_plain or (operations := operations_of(weight)) is None:
         return None
     if isinstance(padding, str):
         padding = [] if padding == "same" else 0
@@ -118,6 +148,7 @@ PRODUCTS: dict[Any, Callable[..., Tensor | None]] = {
     _functional.linear: _linear,
     _functional.embedding: _embedding,
     **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm), _matmul),
+    **dict.fromkeys((torch.bmm, Tensor.bmm, _aten.bmm.default), _bmm),
     **dict.fromkeys((torch.addmm, Tensor.addmm), _addmm),
     **dict.fromkeys((_functional.conv1d, _functional.conv2d), _convolution),
     # A module of torch.export calls these.

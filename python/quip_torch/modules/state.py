@@ -22,6 +22,7 @@ _OPTIONAL = {
 }
 # Where the header has each rotation's first factor, or 0.
 _FIRST_FACTORS = {"in_factors": 5, "out_factors": 9}
+_STACK_VERSION = 4
 
 
 def named_state(tensors: Sequence[Tensor]) -> dict[str, Tensor]:
@@ -89,15 +90,21 @@ def check_state(state: State) -> list[int]:
     return header.tolist()
 
 
+def shape_in(header: list[int]) -> tuple[int, ...]:
+    """That of the weight. A stack's begins with its experts, which its header counts in runs."""
+    experts = (sum(header[14::3]),) if header[0] == _STACK_VERSION else ()
+    return *experts, header[4], header[3]
+
+
 def check_shape(name: str, state: State, shape: Sequence[int]) -> None:
     """Checks a state that is meant for the layer `name`, whose weight has `shape`."""
     try:
-        in_features, out_features = check_state(state)[3:5]
+        stored = list(shape_in(check_state(state)))
     except (TypeError, ValueError) as error:
         raise ValueError(f"quip: layer '{name}': {str(error).removeprefix('quip: ')}") from None
-    if [out_features, in_features] != list(shape):
+    if stored != list(shape):
         raise ValueError(
-            f"quip: layer '{name}' has shape {[out_features, in_features]}, "
+            f"quip: layer '{name}' has shape {stored}, "
             f"and the model's has {list(shape)}"
         )
 

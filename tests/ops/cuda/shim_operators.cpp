@@ -20,6 +20,11 @@ at::Tensor linear(const at::Tensor& input, at::TensorList state, at::IntArrayRef
   return siblings(input, state, header, {std::ssize(header)});
 }
 
+at::Tensor gather(const at::Tensor& input, const at::Tensor& experts, at::TensorList state,
+                  at::IntArrayRef header) {
+  return ops::cuda::run_gather(input, experts, state, header, {shim::device().limits}, /*may_wait=*/true);
+}
+
 at::Tensor embedding(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header) {
   return ops::cuda::run_look_up({state, header}, indices, {shim::device().limits});
 }
@@ -34,6 +39,7 @@ void turn(bool on) {
                                              __FILE__, __LINE__);
   library->impl("linear", TORCH_FN(linear));
   library->impl("_linear_siblings", TORCH_FN(siblings));
+  library->impl("gather_linear", TORCH_FN(gather));
   library->impl("embedding", TORCH_FN(embedding));
 }
 

@@ -13,7 +13,7 @@ from quip_torch.base import offloading
 from quip_torch.checkpoint import loader
 from quip_torch.checkpoint.conversion import convert, layer_of, lend, match_states, place_of
 from quip_torch.integrations.transformers import ties
-from quip_torch.modules import ENTRIES, QuIPMatrix, dense, experts, tied_bias
+from quip_torch.modules import ENTRIES, QuIPMatrix, dense, split_experts, tied_bias
 from quip_torch.modules.state import check_state, take_states
 
 State = dict[str, Tensor]
@@ -35,10 +35,9 @@ class Loading:
         if not loader.has_layers(stored):
             return
         stored, self.conversions = _in_the_models_names(model, stored, conversions)
-        for path, module in experts.stacks_in(model):
-            if experts.is_split_in(stored, path):
-                experts.Split(module)
-                vars(module)["_is_hf_initialized"] = True  # Its initializer would look for stacks.
+        for _, module in split_experts.split_in(model, stored):
+            split_experts.Split(module)
+            vars(module)["_is_hf_initialized"] = True  # Its initializer would look for stacks.
 
         names = set(stored)
         states = take_states(stored)
