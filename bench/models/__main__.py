@@ -3,12 +3,14 @@
 import argparse
 import importlib.util
 import os
+import shlex
 import statistics
 import sys
 import tempfile
 import time
 import timeit
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -20,6 +22,7 @@ from torch import Tensor, nn
 
 from experiments.markdown import markdown_table
 
+from . import llama_bench
 from .subjects import SUBJECTS, bytes_read, random_layer
 
 THREADS = 2
@@ -35,12 +38,21 @@ class Case(NamedTuple):
     tokens: int  # With none, the prompt is timed.
     target: float  # Times llama.cpp's speed.
     texts: int = 1
+    other_target: float | None = None  # Times that of --llama-bench, if it can run the case.
 
 
-GENERATION = Case("generation", prompt=8, tokens=64, target=2)
+GENERATION = Case("generation", prompt=8, tokens=64, target=2, other_target=2)
 BATCH = Case("eight texts", prompt=8, tokens=64, target=2, texts=8)
 LATE = Case("after 1,024 tokens", prompt=1024, tokens=64, target=1.5)
-PROMPT = Case("a prompt of 512", prompt=512, tokens=0, target=2)
+PROMPT = Case("a prompt of 512", prompt=512, tokens=0, target=2, other_target=2)
+CASES = {
+    SMALLEST: (GENERATION, LATE, BATCH, PROMPT),
+    "Granite-1B": (
+        GENERATION._replace(other_target=1.5),
+        BATCH,
+        Case("a prompt of 256", prompt=256, tokens=0, target=2, other_target=1.2),
+    ),
+}
 
 
 class Clock:
@@ -132,17 +144,24 @@ def model_rows(name: str, model: Any, arguments: argparse.Namespace) -> Iterator
             peers.append(
                 Peer(model.config, kind, arguments.folder / f"{name}-{kind}.gguf", THREADS)
             )
-    contenders = [generating(quip_torch.compile_generation(model)), *(peer.run for peer in peers)]
-    for case in (GENERATION, *([LATE] if name == SMALLEST else []), BATCH, PROMPT):
-        ours, *theirs = speeds(contenders, case, arguments.rounds)
+    own = generating(quip_torch.compile_generation(model))
+    for case in CASES.get(name, (GENERATION, BATCH, PROMPT)):
+        engines = {"llama.cpp": (case.target, [peer.run for peer in peers])}
+        if arguments.llama_bench and case.other_target:
+            run = partial(llama_bench.run, arguments.llama_bench)
+            engines["llama-bench"] = case.other_target, [partial(run, peer.path, THREADS) for peer in peers]
+        contenders = [own, *(each for _, runs in engines.values() for each in runs)]
+        ours, *others = speeds(contenders, case, arguments.rounds)
         row = [name, case.title, f"{ours:,.0f} ({bytes_read(model) / 1e6:.0f} MB)"]
-        if not peers:
-            yield [*row, "", "", f"≥ {case.target}", "not measured"]
-            continue
-        best = max(theirs)
-        peer = peers[theirs.index(best)]
-        row += f"{best:,.0f} ({peer.kind}, {peer.bytes_read / 1e6:.0f} MB)", f"{ours / best:.2f}"
-        yield [*row, f"≥ {case.target}", verdict(ours / best >= case.target)]
+        for engine, (target, _) in engines.items():
+            if not peers:
+                yield [*row, "", "", f"≥ {target}", "not measured"]
+                continue
+            theirs, others = others[: len(peers)], others[len(peers) :]
+            best = max(theirs)
+            peer = peers[theirs.index(best)]
+            about = f"{best:,.0f} ({engine}, {peer.kind}, {peer.bytes_read / 1e6:.0f} MB)"
+            yield [*row, about, f"{ours / best:.2f}", f"≥ {target}", verdict(ours / best >= target)]
 
 
 def benchmark(arguments: argparse.Namespace) -> None:
@@ -159,7 +178,7 @@ def benchmark(arguments: argparse.Namespace) -> None:
         rows += model_rows(name, model, arguments)
         if name == SMALLEST:
             limits += sampling_costs(model, arguments.rounds)
-    header = ["model", "tokens a second", "quip", "llama.cpp", "ratio", "target", "verdict"]
+    header = ["model", "tokens a second", "quip", "peer", "ratio", "target", "verdict"]
     print(f"torch {torch.__version__}, kernel {torch.ops.quip.kernel()}, {arguments.dtype}\n")
     print(markdown_table(header, rows), end="\n\n")
     print(markdown_table(["figure", "target", "measured", "verdict"], limits))
@@ -174,6 +193,7 @@ def main() -> None:
     )
     add("--dtype", choices=("auto", "float32", "bfloat16"), default="auto", help="(as saved)")
     add("--rounds", type=int, choices=range(1, 100), default=7, metavar="N", help="(%(default)s)")
+    add("--llama-bench", type=shlex.split, metavar="COMMAND", help="another peer, with its flags")
     add("--warm", action="store_true", help="do not time a first compile")
     try:
         benchmark(parser.parse_args())

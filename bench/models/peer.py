@@ -11,6 +11,8 @@ import gguf
 import llama_cpp
 import torch
 
+from .subjects import share_used
+
 CONTEXT = 2048
 KINDS = ("Q2_K", "Q4_0")  # Either may be the faster.
 
@@ -21,11 +23,12 @@ def _ignore_log(level: int, text: bytes, data: Any) -> None:
 
 
 def write_model(config: Any, kind: str, path: Path) -> None:
-    """A Llama of these sizes, in the types that llama.cpp's own quantizer chooses for `kind`.
+    """A Llama or a Mixtral of these sizes, in the types that llama.cpp's own quantizer chooses for `kind`.
     Its weights are random, which changes no kernel's speed."""
-    width, hidden, head = config.hidden_size, config.intermediate_size, config.head_dim
+    width, hidden = config.hidden_size, config.intermediate_size
+    head = getattr(config, "head_dim", None) or width // config.num_attention_heads
     queries, keys = config.num_attention_heads * head, config.num_key_value_heads * head
-    block = {
+    block: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("attn_norm", "ffn_norm"), (width,)),
         "attn_q": (queries, width),
         **dict.fromkeys(("attn_k", "attn_v"), (keys, width)),
@@ -33,6 +36,11 @@ def write_model(config: Any, kind: str, path: Path) -> None:
         **dict.fromkeys(("ffn_gate", "ffn_up"), (hidden, width)),
         "ffn_down": (width, hidden),
     }
+    experts = getattr(config, "num_local_experts", 0)
+    if experts:
+        block["ffn_gate_inp"] = (experts, width)
+        for name in ("ffn_gate", "ffn_up", "ffn_down"):
+            block[f"{name}_exps"] = (experts, *block.pop(name))
     tables = ("token_embd",) if config.tie_word_embeddings else ("token_embd", "output")
     shapes = {"output_norm": (width,), **dict.fromkeys(tables, (config.vocab_size, width))}
     shapes |= {
@@ -50,10 +58,14 @@ def write_model(config: Any, kind: str, path: Path) -> None:
         file.add_head_count_kv(config.num_key_value_heads)
         file.add_layer_norm_rms_eps(config.rms_norm_eps)
         file.add_vocab_size(config.vocab_size)
+        if experts:
+            file.add_expert_count(experts)
+            file.add_expert_used_count(config.num_experts_per_tok)
         file.add_tokenizer_model("none")
         for name, shape in shapes.items():
-            values = (0.02 * torch.randn(shape)).half() if len(shape) > 1 else torch.ones(shape)
-            file.add_tensor(f"{name}.weight", values.numpy())
+            values = 0.02 * torch.randn(shape) if len(shape) > 1 else torch.ones(shape)
+            is_wide = len(shape) == 1 or name.endswith("_inp")
+            file.add_tensor(f"{name}.weight", (values if is_wide else values.half()).numpy())
         file.write_header_to_file()
         file.write_kv_data_to_file()
         file.write_tensors_to_file()
@@ -69,13 +81,13 @@ class Peer:
     """With llama.cpp's default settings. It neither samples nor reads its logits."""
 
     def __init__(self, config: Any, kind: str, path: Path, threads: int) -> None:
-        self.kind, self._threads = kind, threads
+        self.kind, self.path, self._threads = kind, path, threads
         llama_cpp.llama_log_set(_ignore_log, None)
         llama_cpp.llama_backend_init()
         if not path.exists():
             write_model(config, kind, path)
         self.bytes_read = sum(
-            int(tensor.n_bytes)
+            int(tensor.n_bytes * (share_used(config) if "_exps" in tensor.name else 1))
             for tensor in gguf.GGUFReader(path).tensors
             if config.tie_word_embeddings or tensor.name != "token_embd.weight"
         )

@@ -1,4 +1,4 @@
-"""The models that are timed. Each is a Llama, so that llama.cpp can run the same shapes."""
+"""The models that are timed. Each is built like a Llama or a Mixtral, so that llama.cpp can run the same shapes."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 import transformers
-from quip_torch import QuIPLinear
+from quip_torch import QuIPLinear, QuIPStack
 from torch import Tensor, nn
 
 # The model keeps its size whatever its samples, and more would only take longer.
@@ -59,14 +59,25 @@ def _llama_7b_widths(folder: Path, dtype: str) -> Any:
     return model.eval()
 
 
-def bytes_read(model: Any) -> int:
-    """For each token: every tensor but an untied embedding."""
+def share_used(config: Any) -> float:
+    """Of a mixture's experts, by one token."""
+    return float(config.num_experts_per_tok / config.num_local_experts)
+
+
+def bytes_read(model: Any) -> float:
+    """For each token: every tensor but an untied embedding, and the experts that it does not use."""
     tensors = {*chain(model.parameters(), model.buffers())}
-    return sum(part.nbytes for part in tensors - {*model.get_input_embeddings().parameters()})
+    stacks = (each for each in model.modules() if isinstance(each, QuIPStack))
+    stacked = {part for stack in stacks for part in stack.buffers()}
+    return sum(
+        part.nbytes * (share_used(model.config) if part in stacked else 1.0)
+        for part in tensors - {*model.get_input_embeddings().parameters()}
+    )
 
 
 SUBJECTS: dict[str, Callable[[Path, str], Any]] = {
     "SmolLM2-135M": partial(_pretrained, "HuggingFaceTB/SmolLM2-135M-Instruct"),
     "SmolLM2-360M": partial(_pretrained, "HuggingFaceTB/SmolLM2-360M-Instruct"),
+    "Granite-1B": partial(_pretrained, "ibm-granite/granite-3.1-1b-a400m-instruct"),
     "7B-widths": _llama_7b_widths,
 }

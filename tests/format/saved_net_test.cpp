@@ -18,7 +18,8 @@ void expect_recorded_output(SavedNet& net) {
 }
 
 TEST_F(Format, TheFilesOfEveryVersionAndCodebookGiveTheirRecordedOutput) {
-  static_assert(kFormatVersion == 3);
+  // Version 4 only added stacks, whose file tests/python/test_format.py opens.
+  static_assert(kFormatVersion == 4);
   // Version 2 only added bands.
   for (const int64_t version : {1, 3}) {
     const std::string stem = saved_file(c10::str("v", version));
@@ -39,7 +40,7 @@ TEST_F(Format, TheFilesOfEveryVersionAndCodebookGiveTheirRecordedOutput) {
 }
 
 TEST_F(Format, TheBandsOfEveryVersionGiveTheirRecordedOutput) {
-  for (int64_t version = 2; version <= kFormatVersion; ++version) {
+  for (const int64_t version : {2, 3}) {
     SavedHead net;
     quip::load(net, saved_file(c10::str("v", version, "-bands.safetensors")));
     EXPECT_EQ(net.head->state().header[0], version);

@@ -28,7 +28,7 @@ def test_an_unknown_version_is_refused(library, quip, tmp_path):
             content = old.read(name)
             is_code = name.endswith(".py")
             new.writestr(name, content.replace(b"[1, 0, ", b"[99, 0, ") if is_code else content)
-    refusal = "reads format versions 1 to 3, but the layer has version 99"
+    refusal = "reads format versions 1 to 4, but the layer has version 99"
     quip("inspect", "new.pt", error=refusal)
     model = torch.jit.load(str(tmp_path / "new.pt"))
     with pytest.raises(RuntimeError, match=refusal):

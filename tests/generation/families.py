@@ -21,6 +21,8 @@ FAMILIES = {
     "gpt2": {},
     "gemma3_text": GATED
     | {"head_dim": 24, "sliding_window": 9, "layer_types": ["sliding_attention", "full_attention"]},
+    # Every token takes every expert. At a near tie, two roundings could choose differently.
+    "qwen3_moe": GATED | {"num_experts": 3, "num_experts_per_tok": 3, "moe_intermediate_size": 32},
 }
 
 # Two roundings of the same activations to int8 differ by about so much, at the worst logit.

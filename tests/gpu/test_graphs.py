@@ -59,7 +59,7 @@ def test_a_step_makes_four_launches_a_block_and_two_more_and_never_waits(
     assert worst_error(model, torch.cat([prompt, token, token], 1), logits) < INT8_ERROR
 
 
-@pytest.mark.parametrize("family", ["banded", "gpt2", "gemma3_text"])
+@pytest.mark.parametrize("family", ["banded", "gpt2", "gemma3_text", "qwen3_moe"])
 def test_the_logits_are_the_models_at_every_length(family, device, appends, request):
     if family == "banded":
         model = request.getfixturevalue("model")

@@ -91,7 +91,7 @@ TEST_F(QuIPLinearTest, ARefusedCheckpointLeavesItAsItWas) {
   QuIPLinear future = quantized();
   future->named_buffers()["header"][0] = 99;
   EXPECT_ERROR(save_and_load(future, layer),
-               "reads format versions 1 to 3, but the layer has version 99");
+               "reads format versions 1 to 4, but the layer has version 99");
   QuIPLinear inflated = quantized();
   const at::Tensor scales = inflated->named_buffers()["row_scale"];
   scales.set_(at::ones({1}, scales.options()).expand({1 << 30}));

@@ -170,7 +170,7 @@ TEST_F(LinearOp, NamesTheBadArgumentAtAnyBatchSize) {
                  "in_permutation must be int32, got Long");
     EXPECT_ERROR(quip::linear(input, {input}, state.header), "state must have 10 tensors, got 1");
     EXPECT_ERROR(quip::linear(input, state.tensors, {}), "header must have 13 integers, got 0");
-    EXPECT_ERROR(with_header(0, 4), "reads format versions 1 to 3, but the layer has version 4");
+    EXPECT_ERROR(with_header(0, 5), "reads format versions 1 to 4, but the layer has version 5");
     EXPECT_ERROR(with_header(1, 7), "codebook must be one that this library knows, got 7");
     EXPECT_ERROR(with_header(1, 1), "row_scale must have shape [2, 16] under codebook 1, got [16]");
     EXPECT_ERROR(with_entry(kRowScale, at::ones({2, 16})),

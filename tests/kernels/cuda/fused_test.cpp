@@ -5,6 +5,7 @@
 #include "tests/kernels/cuda/plan_checks.h"
 #include "tests/kernels/cuda/run_on_shim.h"
 #include "tests/kernels/cuda/siblings.h"
+#include "tests/kernels/random_stack.h"
 
 namespace quip::kernels::testing {
 namespace {
@@ -31,6 +32,34 @@ class ShimFused : public ::testing::Test {
   const Shape usual_{700, {3, 15, 16}, 140, {}, kAffineParts};
   cuda::Plan plan_;
 };
+
+TEST_F(ShimFused, EachOfAStacksSlotsGetsItsExpertsOutput) {
+  const std::vector<int64_t> experts = {2, -1, 0, 1, 3, 2};
+  for (const Shape& shape : {Shape{60, {4, 16}, 70, {}, kDefaultParts}, Shape{33, {}, 47, {}, kAffineParts}}) {
+    const RandomStack stack(shape, {coding_at(5), coding_of(8), coding_of(3)}, /*shares_inputs=*/false);
+    // Two blocks share each slot's rows.
+    shim::device().limits.multiprocessors = 12;
+    const auto plan = cuda::plan_gather(stack.stack, std::ssize(experts), shim::device().limits);
+    if (!plan) FAIL() << shape;
+    const Batch batch = random_batch(stack.stack.first, 2);
+    const int64_t features = shape.out_features;
+    std::vector<float> outputs(experts.size() * features, NAN);
+    cuda::gather(stack.stack, stack.codes, {std::ssize(experts), batch.scalar, batch.input.data(), outputs.data()},
+                 {experts.data(), /*per_input=*/3}, *plan, nullptr);
+    const std::vector<double> inputs = batch.inputs();
+    for (int64_t slot = 0; slot < std::ssize(experts); ++slot) {
+      const std::vector<double> own(&outputs[slot * features], &outputs[slot * features] + features);
+      if (experts[slot] < 0 || experts[slot] > 2) {
+        EXPECT_EQ(own, std::vector<double>(features));
+        continue;
+      }
+      const Layer layer = stack.experts[experts[slot]].view();
+      const auto row = inputs.begin() + slot / 3 * shape.in_features;
+      const Batch alone(layer, batch.scalar, {row, row + shape.in_features});
+      EXPECT_LE(worst_error(own, reference(layer, alone, activations_of(*plan))), 1) << shape;
+    }
+  }
+}
 
 class ShimFusedShape : public ShimFused, public ::testing::WithParamInterface<Shape> {};
 

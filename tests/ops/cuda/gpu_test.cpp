@@ -19,7 +19,7 @@
 #include "kernels/cuda/cuda.h"
 #include "ops/cuda/layers.h"
 #include "tests/kernels/cuda/cuda_shapes.h"
-#include "tests/ops/cuda/states.h"
+#include "tests/ops/stacks.h"
 
 namespace quip::kernels::testing {
 namespace {
@@ -154,6 +154,24 @@ TEST_F(Gpu, AHeadsBandsAndItsLookUpMatchTheReference) {
   const at::Tensor rows = quip::embedding(indices.to(gpu_), state.tensors, state.header).cpu();
   const at::Tensor weight = dequantize(state_of(bands, at::kCPU).tensors, state.header);
   EXPECT_TRUE(at::allclose(rows, weight.index_select(0, indices), 1e-5, 1e-5));
+}
+
+TEST_F(Gpu, AStackMatchesTheReference) {
+  size_t turn = 0;
+  for (const Shape& shape : {square_.shape, layer_.shape, Shape{33, {}, 47, {}, kAffineParts}}) {
+    const RandomExperts stack(shape, gpu_);
+    const auto gather = [&](const at::Tensor& input, const at::Tensor& experts) {
+      return gather_linear(input, experts, stack.state.tensors, stack.state.header);
+    };
+    const cuda::Plan plan = cuda::plan_gemm(stack.layers[0].view(), 1, cuda::device_limits(0));
+    // The last count is sorted on the host.
+    for (const int64_t tokens : {1, 20, 150}) {
+      for (const bool is_shared : {true, false}) {
+        EXPECT_LE(stack.error_of(tokens, is_shared, kScalars[++turn % 4], activations_of(plan), gather), 1)
+            << shape << ", " << tokens << " tokens";
+      }
+    }
+  }
 }
 
 TEST_F(Gpu, SiblingsMatchTheReference) {
