@@ -26,6 +26,21 @@ def test_a_device_map_may_part_a_tied_head_from_its_embedding(tmp_path, monkeypa
         torch.testing.assert_close(logits, model(**batch).logits, atol=0.02, rtol=0)
 
 
+@pytest.mark.parametrize("moves", [True, False])
+def test_a_mixture_is_quantized_on_a_device_as_well_as_at_home(moves):
+    def error_on(place, **options):
+        torch.manual_seed(0)
+        model = tiny_model("gpt-oss")
+        model.set_experts_implementation("batched_mm")
+        tokens = batch_for(model)["input_ids"]
+        dense = model(tokens).logits
+        report = quip_torch.quantize(model.to(place), [tokens.to(place)], bits=3, guided=True, **options)
+        assert not report.notes and sum(bool(row.experts and row.bits) for row in report.layers) == 2
+        return (model(tokens.to(place)).logits.cpu() - dense).norm()
+
+    assert (error_on("fake") if moves else error_on("cpu", device="fake")) < 1.1 * error_on("cpu")
+
+
 def test_generate_compiles_under_a_static_cache(tmp_path):
     model = hf.LlamaForCausalLM(hf.LlamaConfig(**DECODER)).eval()
     batch = batch_for(model)

@@ -160,6 +160,21 @@ void call_on_state(Choices& choose) {
   if (call > 1) linear(input, state.tensors, state.header);
 }
 
+void call_on_stack(Choices& choose) {
+  LayerState layer = whole_state(choose);
+  if (choose.below(2) == 0) add_centre_output(layer, choose);
+  LayerState other = layer;
+  at::Tensor& scales = other.tensors[LayerState::kInScale];
+  scales = scales * 2;
+  LayerState state = stack({layer, other, layer});
+  const int64_t tokens = choose.below(20);
+  const at::Tensor input = choose.mostly({tokens, state.in_features()}, at::kFloat);
+  const at::Tensor experts = choose.mostly({tokens, choose.below(4)}, at::kInt);
+  damage(state, choose);
+  if (choose.below(4) == 0) dequantize(state.tensors, state.header);
+  gather_linear(input, choose.below(2) == 0 ? experts : experts.remainder(4), state.tensors, state.header);
+}
+
 void call_packing(Choices& choose) {
   const int64_t rows = choose.below(40);
   const int64_t columns = choose.below(70);
@@ -214,7 +229,7 @@ void load_and_run(std::string_view bytes) {
 }  // namespace
 
 std::string fuzz(std::string_view bytes) try {
-  constexpr std::array kCalls = {call_on_state, call_on_state,  call_on_state,
+  constexpr std::array kCalls = {call_on_state, call_on_state,  call_on_state, call_on_stack,
                                  call_packing,  call_kronecker, call_rounding};
   const at::NoGradGuard no_grad;
   if (bytes.size() > sizeof(uint64_t) && bytes[sizeof(uint64_t)] == '{') {

@@ -1,15 +1,19 @@
 """Mixtures of experts, whose weights lie in 3-D parameters."""
 
 import copy
+import os
+from datetime import timedelta
 
 import peft
 import pytest
 import quip_torch
 import torch
+import torch.distributed as dist
 import transformers as hf
 from nets import is_unchanged, needs_torchscript, relative_error, snapshot
 from quip_torch import QuIPLinear, QuIPStack
 from quip_torch.base.precision import in_a_fast_type
+from test_large import processes
 from tiny_transformers import DECODER, MIXTURE, VOCABULARY, batch_for, tiny_model
 from torch import nn
 from transformers.integrations.moe import use_experts_implementation
@@ -242,6 +246,34 @@ def test_a_work_folder_gives_the_stacks_back(tmp_path):
     assert len(list(tmp_path.glob("*-lockstep*"))) == 2 and is_unchanged(second, snapshot(first))
 
 
+def guided_error(**options):
+    torch.manual_seed(0)
+    model, batches = mixture("mixtral"), torch.randint(3, VOCABULARY, (8, 4, 32))
+    expected = model(batches[0]).logits
+    quip_torch.quantize(model, list(batches), bits=2.5, guided=True, **options)
+    return model, relative_error(model(batches[0]).logits, expected)
+
+
+def rank_main(rank, folder):
+    torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    store = f"file://{folder}/store"
+    dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
+    model, error = guided_error(group=dist.group.WORLD)
+    quip_torch.save(model, folder / str(rank))
+    assert error < 1.15 * guided_error()[1]
+
+
+def test_two_ranks_give_one_mixture_that_is_as_good_as_one_ranks(tmp_path):
+    ranks = [processes().Process(target=rank_main, args=(rank, tmp_path)) for rank in (0, 1)]
+    for rank in ranks:
+        rank.start()
+    for rank in ranks:
+        rank.join()
+    assert [rank.exitcode for rank in ranks] == [0, 0]
+    assert (tmp_path / "0").read_bytes() == (tmp_path / "1").read_bytes()
+
+
 def test_skipped_experts_stay_as_they_are(tmp_path):
     model = mixture("mixtral", num_hidden_layers=2)
     batch, kind = batch_for(model), type(model.model.layers[0].mlp.experts)
@@ -277,9 +309,13 @@ def routed():
 
 
 @needs_torchscript
-def test_a_trace_follows_the_router(routed):
+def test_a_trace_follows_the_router_and_the_command_lists_its_stacks(routed, quip, tmp_path):
     model, example, other = routed
-    assert torch.jit.trace(model, example, check_trace=False)(other).equal(model(other))
+    traced = torch.jit.trace(model, example, check_trace=False)
+    assert traced(other).equal(model(other))
+    traced.save(tmp_path / "traced.pt")
+    rows = [line for line in quip("inspect", "traced.pt").stdout.splitlines() if "_stack" in line]
+    assert len(rows) == 2 and not any("dense" in row for row in rows)
 
 
 @pytest.mark.parametrize("strict", [False, True])

@@ -355,7 +355,7 @@ for folder in (real, experts):
     with pytest.raises(RuntimeError, match="mismatch"):
         transformers.AutoModel.from_pretrained(folder)
 import quip_torch
-assert "QuIPLinear" in repr(transformers.AutoModel.from_pretrained(experts))
+assert "QuIPStack" in repr(transformers.AutoModel.from_pretrained(experts))
 print(transformers.pipeline("feature-extraction", real)(sentence))
 """
     result = run_python(code, tmp_path / "real", tmp_path / "experts", sentence)

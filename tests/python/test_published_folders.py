@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 from random import Random
 
 import huggingface_hub
@@ -218,7 +219,7 @@ class TestFormats:
         store(tensors)
         configure(quantization_config={"quant_method": "mxfp4"})
         assert "does not read" not in run(f"quantize source -o out {QUICK}").err
-        assert isinstance(load().model.layers[0].mlp.experts.down_proj[0], quip_torch.QuIPLinear)
+        assert isinstance(load().model.layers[0].mlp.experts.down_proj_transposed_stack, quip_torch.QuIPStack)
         assert error_of(load(), dense) < 0.05
 
     @pytest.mark.parametrize(
@@ -251,6 +252,15 @@ class TestFormats:
 
 
 class TestTheRest:
+    def test_a_mixture_also_calibrates_on_many_openings_and_its_plan_holds(self, run, monkeypatch):
+        publish(causal("qwen3_moe", **MIXTURE))
+        spy = mock.Mock(wraps=quip_torch.quantize)
+        monkeypatch.setattr("quip_torch.cli.quantize.quantize", spy)
+        notes = run("quantize source -o out -c text.txt --sequences 2 --length 32").err
+        shapes = [tuple(batch["input_ids"].shape) for batch in spy.call_args.args[1]]
+        assert shapes == [(1, 32), (8, 4), (1, 32), (1, 32), (1, 32)]
+        assert "will compile" in notes and "it routes tokens to experts" in notes
+
     def test_a_draft_head_is_kept(self, run):
         fields = {"layer_types": ["full_attention"], "shared_expert_intermediate_size": 64}
         dense = publish(causal("qwen3_next", **MIXTURE, **fields))

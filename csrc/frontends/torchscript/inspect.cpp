@@ -4,7 +4,7 @@
 
 #include <set>
 
-#include "format/state.h"
+#include "format/stack.h"
 #include "frontends/torchscript/sites.h"
 #include "model/sites/report_rows.h"
 #include "ops/recurrent.h"
@@ -16,7 +16,7 @@ namespace {
 /// The states that a node takes, each with where its codes come from.
 std::vector<std::pair<LayerState, Known>> states_at(const Draft& draft, const Method& method,
                                                     Node& node, model::Role role) {
-  const size_t input = role == model::Role::kRecurrent ? 3 : 1;
+  const size_t input = role == model::Role::kRecurrent ? 3 : role == model::Role::kStack ? 2 : 1;
   const std::vector<Known> entries = draft.resolve_list(method, node.input(input));
   const std::vector<Known> fields = draft.resolve_list(method, node.input(input + 1));
   if (entries.empty() || fields.empty()) return {};
@@ -49,7 +49,8 @@ std::vector<LayerReport> quantized_rows(const Draft& draft) {
   constexpr std::pair<const char*, model::Role> kOperators[] = {{"quip::linear", kLinear},
                                                                 {"quip::embedding", kTable},
                                                                 {"quip::convolution", kConvolution},
-                                                                {"quip::recurrent", kRecurrent}};
+                                                                {"quip::recurrent", kRecurrent},
+{"quip::gather_linear", kStack}};
   std::vector<LayerReport> rows;
   std::set<const void*> seen;
   const auto add_rows = [&](const Method& method, Node& node, model::Role role, size_t first_row) {
@@ -60,7 +61,7 @@ std::vector<LayerReport> quantized_rows(const Draft& draft) {
       const std::string name = codes.owner != nullptr
                                    ? layer_name(draft, codes.owner, prefix)
                                    : unnamed_layer(rows.size() - first_row, role);
-      model::naming_layer(name, [&] { format::check_state(state.tensors, state.header); });
+      model::naming_layer(name, [&] { format::check_stored(state.tensors, state.header); });
       if (seen.insert(state.tensors[LayerState::kCodes].data_ptr()).second) {
         rows.push_back(model::quantized_row(name, state));
       }
@@ -92,11 +93,16 @@ Report inspect(const torch::jit::Module& model) {
     return {.layers = model::stored_rows(tensors), .notes = {}};
   }
   Report report{.layers = torchscript::quantized_rows(draft), .notes = {}};
+  const auto is_in_stack = [rows = report.layers](const std::string& name) {
+    return std::ranges::any_of(rows, [&](const LayerReport& row) {
+      return row.experts > 0 && name.starts_with(row.name + ".");
+    });
+  };
   for (const auto& [name, tensor] : draft.tensors()) {
-    // Some entries of a state hold one or two rows.
+    // Some entries of a layer's state hold one or two rows, and most of a stack's have rows.
     const bool is_entry = name.ends_with("row_scale") || name.ends_with("in_scale") ||
                           name.ends_with("centre") || name.ends_with("out_bias");
-    if (model::is_weight(tensor) && !(is_entry && tensor.size(0) <= 2)) {
+    if (model::is_weight(tensor) && !(is_entry && tensor.size(0) <= 2) && !is_in_stack(name)) {
       report.layers.push_back(model::dense_row(name, tensor, ""));
     }
   }

@@ -98,7 +98,7 @@ std::string layer_name(const Draft& draft, const Object* owner, const std::strin
 }
 
 std::string unnamed_layer(size_t number, model::Role role) {
-  constexpr std::array kNames = {"linear", "embedding", "convolution", "recurrent"};
+  constexpr std::array kNames = {"linear", "embedding", "convolution", "recurrent", "stack"};
   return kNames.at(static_cast<size_t>(role)) + std::to_string(number);
 }
 

@@ -43,6 +43,11 @@ Recipe SitePlan::recipe(const Job& job) const {
   Recipe result = job.recipe_for(bits, keeps_rows_readable);
   if (!is_stack) result.bands = bands;
   result.centre = result.centre && may_centre;
+  // A sum over experts averages out their noise, but would keep any shrinking.
+  if (is_stack) result.trellis_gain_restored = 1;
+  // In a mixture the full correction suits the calibration tokens, and harms others.
+  constexpr double kShareInMixture = 0.3;
+  if (is_in_mixture && !job.options.drift()) result.drift *= kShareInMixture;
   return result;
 }
 
@@ -106,6 +111,7 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     entry.keeps_rows_readable = site.is_looked_up;
     entry.may_centre = site.role != Role::kTable;
     entry.is_stack = site.is_stack();
+    entry.is_in_mixture = expert_weights > 0;
     entry.pools_inputs = site.is_stack() && !follows_stack(site, previous);
     previous = &site;
     if (site.is_stack()) entry.bands = {{site.matrices() * site.out_features(), entry.bits}};

@@ -34,6 +34,8 @@ struct SitePlan {
   /// False for a table, which has no inputs.
   bool may_centre = true;
   bool is_stack = false;
+  /// Whether any of the model's stacks is quantized.
+  bool is_in_mixture = false;
   /// For a stack, whether an input means the same to all experts. It does not if each expert made
   /// its own, in the stack before.
   bool pools_inputs = false;

@@ -21,6 +21,7 @@ SEQUENCES_FOR_BEST = 2 * SEQUENCES
 HELD_OUT = 2
 TUNING_STEPS = 100  # The library's default.
 MOST_FRESH = 1000
+_OPENING_TOKENS = 4
 
 
 class Shares(NamedTuple):
@@ -77,6 +78,16 @@ def sampled(
         return tokens
     tuning = draw(shares.tuning, Random(seed).getrandbits(62))
     return torch.cat([tokens[: shares.calibration], tuning, tokens[shares.calibration :]])
+
+
+def openings(sequences: Tensor) -> Tensor:
+    """A batch of very short texts, with as many tokens as one of the sequences.
+
+    A model makes its first token a sink for attention, and a mixture does that through a few
+    experts. If rounding keeps a first token from them, the whole text goes wrong.
+    """
+    pieces = sequences.flatten().unfold(0, length := min(_OPENING_TOKENS, sequences.size(1)), length)
+    return pieces[torch.linspace(0, len(pieces) - 1, sequences.size(1) // length).long()]
 
 
 def divide_file(

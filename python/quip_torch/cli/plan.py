@@ -20,7 +20,7 @@ from quip_torch.cli.calibration import TUNING_STEPS, Shares
 from quip_torch.cli.terminal import listed, one_line
 from quip_torch.generation import sources, tracing
 from quip_torch.generation.checks import plain_modes
-from quip_torch.language.language_model import LanguageModel, as_batches
+from quip_torch.language.language_model import LanguageModel, as_batches, experts_per_token
 from quip_torch.modules import QuIPLinear, dense, experts
 from quip_torch.modules.computed import watched
 from quip_torch.modules.products import Operand
@@ -149,7 +149,7 @@ def _seconds(
     rows = [row for row in report.layers if row.bits]
     layers = [(row.out_features // (row.experts or 1), row.in_features) for row in rows]
     # A token passes through only some of a stack's experts, but all are rounded.
-    slots = getattr(model.config.get_text_config(), "num_experts_per_tok", None) or 1
+    slots = experts_per_token(model.config) or 1
     width = min(_TRIAL_WIDTH, *map(max, zip(*layers, strict=True)))
     inputs = torch.randn(4 * width, width, generator=torch.Generator().manual_seed(0)).to(device)
     layer = nn.Linear(width, width, bias=False, device="meta")

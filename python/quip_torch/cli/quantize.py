@@ -3,7 +3,7 @@
 import argparse
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -20,7 +20,7 @@ from quip_torch.cli.output import Output, require_outside
 from quip_torch.cli.plan import describe
 from quip_torch.cli.terminal import printable, tell
 from quip_torch.cli.verdict import verdict
-from quip_torch.language.language_model import LanguageModel, as_batches, calibration_length
+from quip_torch.language.language_model import LanguageModel, as_batches, calibration_length, experts_per_token, start_tokens
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -90,7 +90,12 @@ def run(arguments: argparse.Namespace) -> None:
                     tokens = calibration.sampled(
                         model, source, shares, length, arguments.seed, work
                     )
-            report = _quantize(model, tokens, options)
+            batches = as_batches(tokens, model)
+            # A text that always starts with one token has no other openings.
+            if experts_per_token(source.config) and not start_tokens(source.tokenizer):
+                openings = calibration.openings(tokens[: shares.calibration]).to(model.device)
+                batches.insert(1, batches[0] | {"input_ids": openings})
+            report = _quantize(model, batches, tokens, options)
 
         saving.save(model, rest, report, output.folder)
         size = sum(file.stat().st_size for file in output.folder.rglob("*"))
@@ -113,11 +118,11 @@ def _named_work_folder(arguments: argparse.Namespace) -> Path | None:
     return cast(Path, arguments.work_folder)
 
 
-def _quantize(model: LanguageModel, tokens: Tensor, options: Options) -> Report:
+def _quantize(model: LanguageModel, batches: list[dict[str, Any]], tokens: Tensor, options: Options) -> Report:
     aim = f"{size / 1e6:g} MB" if (size := options.get("size")) else f"{options['bits']:g} bits"
     tell(f"Quantizing to {aim} on {len(tokens)} x {tokens.size(1)} tokens")
     with closing(Bars(estimates=False)) as bars:
-        return quantize(model, as_batches(tokens, model), progress=bars, **options)
+        return quantize(model, batches, progress=bars, **options)
 
 
 def _options(arguments: argparse.Namespace) -> Options:

@@ -40,6 +40,13 @@ def start_tokens(tokenizer: Tokenizer) -> list[int]:
     return first if first == [tokenizer.bos_token_id] != encoder(tokenizer)("a")[:1] else []
 
 
+def experts_per_token(config: Any) -> int:
+    """How many experts of a layer a token passes through, or 0 unless the model is a mixture."""
+    text = config.get_text_config()
+    names = ("num_experts_per_tok", "top_k_experts", "moe_topk", "moe_k")
+    return next((count for name in names if type(count := getattr(text, name, None)) is int), 0)
+
+
 def context_length(config: Any) -> int | None:
     """The most tokens that the model reads at once, if its configuration sets a limit."""
     return getattr(config.get_text_config(), "max_position_embeddings", None)
