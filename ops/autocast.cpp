@@ -22,8 +22,10 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   using State = at::TensorList;
   for (const auto key : {c10::DispatchKey::AutocastCPU, c10::DispatchKey::AutocastCUDA}) {
     m.impl("linear", key, &casting_output<quip::linear, State, Ints>);
-    m.impl("gather_linear", key, &casting_output<quip::gather_linear, const at::Tensor&, State, Ints>);
-    m.impl("convolution", key, &casting_output<quip::convolution, State, Ints, Ints, Ints, Ints, Ints>);
+    m.impl("gather_linear", key,
+           &casting_output<quip::gather_linear, const at::Tensor&, State, Ints>);
+    m.impl("convolution", key,
+           &casting_output<quip::convolution, State, Ints, Ints, Ints, Ints, Ints>);
   }
 }
 

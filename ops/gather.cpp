@@ -45,11 +45,12 @@ at::Tensor gather_backward(const at::Tensor& gradient, const at::Tensor& experts
   const format::StackHeader stack(header);
   format::check_stack(state, stack);
   check_slots(gradient, experts, stack.layer().output.features);
-  return experts_in_turn(gradient, experts, stack.count(), stack.layer().input.features,
-                         [&](int64_t index, const at::Tensor& rows) {
-                           const LayerState expert = format::expert_of(state, stack, index);
-                           return rows.mm(dequantize(expert.tensors, expert.header).to(rows.dtype()));
-                         });
+  return experts_in_turn(
+      gradient, experts, stack.count(), stack.layer().input.features,
+      [&](int64_t index, const at::Tensor& rows) {
+        const LayerState expert = format::expert_of(state, stack, index);
+        return rows.mm(dequantize(expert.tensors, expert.header).to(rows.dtype()));
+      });
 }
 
 at::Tensor gather_backward_meta(const at::Tensor& gradient, const at::Tensor& experts,
@@ -91,12 +92,14 @@ at::Tensor gather_autograd(const at::Tensor& input, const at::Tensor& experts, a
 }
 
 /// For a dense `weight`, (experts, out_features, in_features), beside a quantized one.
-at::Tensor gather_dense(const at::Tensor& input, const at::Tensor& experts, const at::Tensor& weight) {
+at::Tensor gather_dense(const at::Tensor& input, const at::Tensor& experts,
+                        const at::Tensor& weight) {
   TORCH_CHECK_VALUE(weight.dim() == 3 && weight.size(0) > 0,
                     "quip: weight must hold a matrix for each expert, got shape ", weight.sizes());
   check_slots(input, experts, weight.size(2));
   const std::vector<at::Tensor> matrices = weight.unbind();
-  return experts_in_turn(input, experts, weight.size(0), weight.size(1),
+  return experts_in_turn(
+      input, experts, weight.size(0), weight.size(1),
       [&](int64_t index, const at::Tensor& rows) { return at::linear(rows, matrices[index]); });
 }
 
@@ -130,10 +133,12 @@ Stored copy_of_expert(at::TensorList state, at::IntArrayRef header, int64_t inde
 
 GatherCall::GatherCall(const at::Tensor& input, const at::Tensor& experts,
                        const kernels::Stack& stack)
-    : slots_per_input_(check_slots(input, experts, stack.first.input.features) ? experts.size(-1) : 1),
+    : slots_per_input_(check_slots(input, experts, stack.first.input.features) ? experts.size(-1)
+                                                                               : 1),
       input_(aligned(input)),
       experts_(experts.to(at::kLong).contiguous()),
-      output_(at::empty_symint(slot_sizes(experts, stack.first.output.features), input.options())) {}
+      output_(at::empty_symint(slot_sizes(experts, stack.first.output.features), input.options())) {
+}
 
 kernels::Tokens GatherCall::tokens() const { return tokens_of(input_, output_); }
 
@@ -162,7 +167,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.impl("gather_linear", c10::DispatchKey::Meta, TORCH_FN(gather_meta));
   m.impl("gather_linear", c10::DispatchKey::Autograd, TORCH_FN(gather_autograd));
 
-  m.def("_gather_backward(Tensor gradient, Tensor experts, Tensor[] state, int[] header) -> Tensor");
+  m.def(
+      "_gather_backward(Tensor gradient, Tensor experts, Tensor[] state, int[] header) -> Tensor");
   register_on_devices(m, "_gather_backward", TORCH_FN(gather_backward));
   m.impl("_gather_backward", c10::DispatchKey::Meta, TORCH_FN(gather_backward_meta));
 

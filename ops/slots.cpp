@@ -16,9 +16,11 @@ bool check_slots(const at::Tensor& input, const at::Tensor& experts, int64_t in_
   check_same_device(experts, "experts", input, "input");
   const auto rows = input.sym_sizes().slice(0, input.dim() - 1);
   const bool is_shared = input.dim() == experts.dim();
-  TORCH_CHECK_VALUE(experts.dim() > 0 && rows == experts.sym_sizes().slice(0, experts.dim() - is_shared),
-                    "quip: input must have a row for each token of experts (..., k), or for each of "
-                    "its entries, got shapes ", input.sym_sizes(), " and ", experts.sym_sizes());
+  TORCH_CHECK_VALUE(
+      experts.dim() > 0 && rows == experts.sym_sizes().slice(0, experts.dim() - is_shared),
+      "quip: input must have a row for each token of experts (..., k), or for each of "
+      "its entries, got shapes ",
+      input.sym_sizes(), " and ", experts.sym_sizes());
   return is_shared;
 }
 
@@ -43,8 +45,9 @@ at::Tensor experts_in_turn(const at::Tensor& input, const at::Tensor& experts, i
   const bool is_shared = input.dim() == experts.dim();
   const SortedSlots sorted(experts, expert_count);
   const at::Tensor& slots = sorted.slots;
-  const at::Tensor rows = input.reshape({-1, input.size(-1)})
-                              .index_select(0, is_shared ? slots.div(experts.size(-1), "trunc") : slots);
+  const at::Tensor rows =
+      input.reshape({-1, input.size(-1)})
+          .index_select(0, is_shared ? slots.div(experts.size(-1), "trunc") : slots);
   std::vector<at::Tensor> outputs;
   int64_t expert = 0;
   for (const at::Tensor& own : rows.split_with_sizes(sorted.counts)) {

@@ -8,8 +8,8 @@
 
 namespace quip::ops {
 
-/// Checks the shapes of quip::gather_linear's arguments. Returns whether all of a token's slots read
-/// one row of the input.
+/// Checks the shapes of quip::gather_linear's arguments. Returns whether all of a token's slots
+/// read one row of the input.
 bool check_slots(const at::Tensor& input, const at::Tensor& experts, int64_t in_features);
 
 /// The slots that name an expert, sorted by it. It reads the routing on the host.

@@ -149,7 +149,10 @@ def model_rows(name: str, model: Any, arguments: argparse.Namespace) -> Iterator
         engines = {"llama.cpp": (case.target, [peer.run for peer in peers])}
         if arguments.llama_bench and case.other_target:
             run = partial(llama_bench.run, arguments.llama_bench)
-            engines["llama-bench"] = case.other_target, [partial(run, peer.path, THREADS) for peer in peers]
+            engines["llama-bench"] = (
+                case.other_target,
+                [partial(run, peer.path, THREADS) for peer in peers],
+            )
         contenders = [own, *(each for _, runs in engines.values() for each in runs)]
         ours, *others = speeds(contenders, case, arguments.rounds)
         row = [name, case.title, f"{ours:,.0f} ({bytes_read(model) / 1e6:.0f} MB)"]

@@ -12,7 +12,9 @@ def run(
     assert texts == 1
     options = {"-m": model, "-t": threads, "-p": 0 if count else len(prompt), "-n": count}
     words = [str(word) for option in options.items() for word in option]
-    done = subprocess.run([*command, *words, "-r", "2", "-o", "json"], capture_output=True, text=True)
+    done = subprocess.run(
+        [*command, *words, "-r", "2", "-o", "json"], capture_output=True, text=True
+    )
     if done.returncode != 0:
         raise ValueError(f"{command[0]} must run {model}, got: {done.stderr[-500:]}")
     # The first repetition may still be mapping the file.

@@ -33,8 +33,9 @@ constexpr int64_t kGridWithZeroPoints = 1;
 }  // namespace
 
 const char* LayerState::codebook() const {
-  return name_of((format::is_stack(header) ? format::StackHeader(header).layer()
- : format::read_header(header)).coding.codebook);
+  return name_of(
+      (format::is_stack(header) ? format::StackHeader(header).layer() : format::read_header(header))
+          .coding.codebook);
 }
 int64_t LayerState::bits() const { return header.at(kBits); }
 int64_t LayerState::in_features() const { return header.at(kInFeatures); }
@@ -221,10 +222,11 @@ StackHeader::StackHeader(at::IntArrayRef header) {
                       run[kBandRows], " after ", count());
     const Coding& coding = read_coding(run[kBandCodebook], run[kBandBits]);
     check_columns(coding, layer_.input.width);
-    TORCH_CHECK_VALUE(coding.bits >= layer_.coding.bits &&
-                          (coding.codebook == Codebook::kGrid || !has_zero_points(header)),
-                      "quip: header's codebook and bits must be those of its narrowest expert, got ",
-                      header.slice(kCodebook, 2), " beside ", run.slice(kBandCodebook));
+    TORCH_CHECK_VALUE(
+        coding.bits >= layer_.coding.bits &&
+            (coding.codebook == Codebook::kGrid || !has_zero_points(header)),
+        "quip: header's codebook and bits must be those of its narrowest expert, got ",
+        header.slice(kCodebook, 2), " beside ", run.slice(kBandCodebook));
     for (int64_t expert = 0; expert < run[kBandRows]; ++expert, planes += coding.bits) {
       codes_.push_back({static_cast<uint16_t>(planes), static_cast<uint8_t>(coding.codebook),
                         static_cast<uint8_t>(coding.bits)});
@@ -244,7 +246,8 @@ std::vector<int64_t> StackHeader::write(const std::vector<at::IntArrayRef>& expe
                           expert.slice(kInFeatures) == narrowest.slice(kInFeatures) &&
                           has_zero_points(expert) == has_zero_points(narrowest),
                       "quip: a stack's layers must have one shape and recipe, and no bands, got "
-                      "the headers ", narrowest, " and ", expert);
+                      "the headers ",
+                      narrowest, " and ", expert);
     const Coding* coding = &find_coding(read.codebook, read.bits);
     if (coding != std::exchange(previous, coding))
       header.insert(header.end(), {0, static_cast<int64_t>(coding->codebook), coding->bits});

@@ -54,10 +54,10 @@ void check_layout(at::TensorList state, const StackHeader& header) {
                     "], got ", codes.sizes());
   for (size_t entry = LayerState::kCodes + 1; entry < LayerState::kEntryCount; ++entry) {
     const at::Tensor& part = state[entry];
-    TORCH_CHECK_VALUE(
-        part.numel() == 0 || (part.dim() > 1 && (part.size(0) == 1 || part.size(0) == header.count())),
-        "quip: ", LayerState::kNames.at(entry), " must have a row for each of the ", header.count(),
-        " experts, or one for all, got shape ", part.sizes());
+    TORCH_CHECK_VALUE(part.numel() == 0 ||
+                          (part.dim() > 1 && (part.size(0) == 1 || part.size(0) == header.count())),
+                      "quip: ", LayerState::kNames.at(entry), " must have a row for each of the ",
+                      header.count(), " experts, or one for all, got shape ", part.sizes());
   }
 }
 
@@ -85,12 +85,14 @@ LayerState stack_of(const std::vector<LayerState>& experts) {
   return stack;
 }
 
-int64_t stack_bytes(const LayerState& expert, int64_t count, bool shares_inputs, bool has_own_factors) {
+int64_t stack_bytes(const LayerState& expert, int64_t count, bool shares_inputs,
+                    bool has_own_factors) {
   using enum LayerState::Entry;
   constexpr int64_t kRunIntegers = 3;
   int64_t bytes = (std::ssize(expert.header) + 1 + count * kRunIntegers) * int64_t{sizeof(int64_t)};
   for (size_t entry = 0; entry < kEntryCount; ++entry) {
-    const bool is_of_inputs = entry == kInScale || entry == kCentre || entry == kInFactors || entry == kInPermutation;
+    const bool is_of_inputs =
+        entry == kInScale || entry == kCentre || entry == kInFactors || entry == kInPermutation;
     const bool is_factors = entry == kInFactors || entry == kOutFactors;
     const bool is_shared = (is_of_inputs && shares_inputs) || (is_factors && !has_own_factors);
     bytes += static_cast<int64_t>(expert.tensors[entry].nbytes()) * (is_shared ? 1 : count);

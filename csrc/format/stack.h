@@ -10,9 +10,10 @@ namespace quip::format {
 /// The layers may differ in their codings. An entry that all have alike is stored once.
 LayerState stack_of(const std::vector<LayerState>& experts);
 
-/// The most that a stack takes, if each of its experts takes what `expert` does. Its header may have
-/// a run for each.
-int64_t stack_bytes(const LayerState& expert, int64_t count, bool shares_inputs, bool has_own_factors);
+/// The most that a stack takes, if each of its experts takes what `expert` does. Its header may
+/// have a run for each.
+int64_t stack_bytes(const LayerState& expert, int64_t count, bool shares_inputs,
+                    bool has_own_factors);
 
 /// One expert of a checked stack, as a single layer. Its tensors are views.
 LayerState expert_of(at::TensorList state, const StackHeader& header, int64_t index);

@@ -193,7 +193,8 @@ LayerState store(const rounding::QuantizedMatrix& matrix) {
   return state;
 }
 
-rounding::Transforms outline_of(int64_t rows, int64_t columns, bool has_bias, const Recipe& recipe) {
+rounding::Transforms outline_of(int64_t rows, int64_t columns, bool has_bias,
+                                const Recipe& recipe) {
   at::Generator generator = at::detail::createCPUGenerator(0);
   const auto draw = [&](int64_t features, Factors kind) {
     return rounding::draw_rotation(features, kind, recipe.permute, generator, at::kCPU,
@@ -217,7 +218,8 @@ rounding::Transforms outline_of(int64_t rows, int64_t columns, bool has_bias, co
 }
 
 LayerState without_codes(const rounding::Transforms& transforms, size_t bands) {
-  const rounding::PackedRows none{.codes = at::empty({0}, transforms.in_scale.options().dtype(at::kByte))};
+  const rounding::PackedRows none{
+      .codes = at::empty({0}, transforms.in_scale.options().dtype(at::kByte))};
   return store({std::vector(bands, none), transforms});
 }
 

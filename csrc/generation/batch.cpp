@@ -140,7 +140,8 @@ std::vector<at::Tensor> Batch::run_package(const std::vector<at::Tensor>& slots,
 
 at::Tensor Batch::multiply(int64_t call, const at::Tensor& input, int64_t features) const {
   const std::vector<kernels::Layer>& layers = calls_[segment_].at(call).layers;
-  TORCH_CHECK_VALUE(!layers.empty(), "quip: a step's call ", call, " must have a layer, got a stack");
+  TORCH_CHECK_VALUE(!layers.empty(), "quip: a step's call ", call,
+                    " must have a layer, got a stack");
   at::Tensor output = ops::run_on_cpu(kernel_, layers, input);
   check_last_size(output, "a call's output", features);
   return output;

@@ -38,7 +38,8 @@ class Batch {
 
   at::Tensor multiply(int64_t call, const at::Tensor& input, int64_t features) const;
   at::Tensor look_up(int64_t call, const at::Tensor& indices, int64_t features) const;
-  at::Tensor gather(int64_t call, const at::Tensor& input, const at::Tensor& experts, int64_t features) const;
+  at::Tensor gather(int64_t call, const at::Tensor& input, const at::Tensor& experts,
+                    int64_t features) const;
   /// A package passes on only that a call failed, so the exception waits here.
   void fail(std::exception_ptr error) { error_ = std::move(error); }
 

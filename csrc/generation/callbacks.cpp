@@ -51,7 +51,8 @@ int32_t call_back(const at::Tensor* handle, at::Tensor** result, const Operation
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_step_multiply(Tensor batch, int call, Tensor input, int features) -> Tensor");
   m.def("_step_look_up(Tensor batch, int call, Tensor indices, int features) -> Tensor");
-  m.def("_step_gather(Tensor batch, int call, Tensor input, Tensor experts, int features) -> Tensor");
+  m.def(
+      "_step_gather(Tensor batch, int call, Tensor input, Tensor experts, int features) -> Tensor");
   m.impl("_step_gather", c10::DispatchKey::Meta, TORCH_FN(gather_meta));
   m.impl("_step_multiply", c10::DispatchKey::Meta, TORCH_FN(multiply_meta));
   m.impl("_step_look_up", c10::DispatchKey::Meta, TORCH_FN(look_up_meta));

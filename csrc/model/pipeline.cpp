@@ -201,13 +201,13 @@ Report preview(Model& model, Options options, int64_t stretch) {
   Report report{.layers = {}, .notes = {estimate_memory(model, found, job)}};
   for (size_t index = 0; index < model.sites.size(); ++index) {
     const Site& site = model.sites[index];
-    LayerReport& row =
-        report.layers.emplace_back(dense_row(site));
+    LayerReport& row = report.layers.emplace_back(dense_row(site));
     if (site.stays_dense() || plan[index].bits == 0) continue;
     const SitePlan& entry = plan[index];
     row.bits = entry.bits;
     const double extra_bits = entry.asked_bits - static_cast<double>(entry.bits);
-    row.bytes = entry.stored_bytes(site, job) + static_cast<int64_t>(extra_bits * static_cast<double>(row.weights()) / 8);
+    row.bytes = entry.stored_bytes(site, job) +
+                static_cast<int64_t>(extra_bits * static_cast<double>(row.weights()) / 8);
   }
   return report;
 }

@@ -188,11 +188,13 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias) {
 }
 
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
-                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs, const Transforms* shared) {
+                const Recipe& recipe, uint64_t seed, const OutputHessian& outputs,
+                const Transforms* shared) {
   const ExactMath exact;
   // The grid never gives way, so there are at most two attempts.
   for (Recipe tried = recipe;; tried = on_the_grid(tried)) {
-    if (std::optional<Result> result = attempt(weight, bias, inputs, tried, seed, outputs, shared)) {
+    if (std::optional<Result> result =
+            attempt(weight, bias, inputs, tried, seed, outputs, shared)) {
       return *std::move(result);
     }
   }

@@ -35,6 +35,6 @@ void check_layer(const at::Tensor& weight, const at::Tensor& bias);
 /// With a matrix in `outputs`, the rounding is two-sided. `shared` is as for a Problem.
 Result quantize(const at::Tensor& weight, const at::Tensor& bias, const Moments& inputs,
                 const Recipe& recipe, uint64_t seed, const OutputHessian& outputs = {},
- const Transforms* shared = nullptr);
+                const Transforms* shared = nullptr);
 
 }  // namespace quip::rounding

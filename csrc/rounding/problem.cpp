@@ -89,7 +89,9 @@ Problem::Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe g
   }
   if (rescaling) transforms.in_scale *= rescaling->scales(settings.power);
 
-  if (recipe.centre) transforms.centre = shared != nullptr ? shared->centre : choose_centre(inputs, transforms.in_scale);
+  if (recipe.centre)
+    transforms.centre =
+        shared != nullptr ? shared->centre : choose_centre(inputs, transforms.in_scale);
   const Rest rest(inputs, recipe.centre ? transforms.share_weights() : at::Tensor());
   hessian = rest.hessian(inputs.covariance);
   TORCH_CHECK_VALUE(all_finite(hessian), "quip: hessian must be finite, got inf or NaN");

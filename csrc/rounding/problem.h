@@ -15,8 +15,8 @@
 namespace quip::rounding {
 
 struct Problem {
-  /// `outputs`, if it has a matrix, says how much each row matters. The inputs get the scales, centre
-  /// and rotation of `shared`, unless that is null.
+  /// `outputs`, if it has a matrix, says how much each row matters. The inputs get the scales,
+  /// centre and rotation of `shared`, unless that is null.
   Problem(const at::Tensor& dense_weight, const Moments& inputs, Recipe given, uint64_t seed,
           const OutputHessian& outputs = {}, const Transforms* shared = nullptr);
 

@@ -37,7 +37,8 @@ struct LayerState {
   std::vector<at::Tensor> tensors;
   /// Format version, codebook, bits, in_features, out_features, then four input and four output
   /// factor sizes, filled up with zeros. Any bands follow, each as its rows, codebook and bits.
-  /// A stack's goes on with its experts' version, and then each run of experts that have one coding.
+  /// A stack's goes on with its experts' version, and then each run of experts that have one
+  /// coding.
   std::vector<int64_t> header;
 
   /// "trellis" or "grid", and the width. With several bands, they are those of the narrowest.

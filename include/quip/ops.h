@@ -21,8 +21,8 @@ at::Tensor linear(const at::Tensor& input, at::TensorList state, at::IntArrayRef
 LayerState stack(const std::vector<LayerState>& layers);
 
 /// Runs each token through some layers of a stack. `experts` (..., k) holds their indices, and the
-/// result is (..., k, out_features). `input` is (..., in_features), or (..., k, in_features) to give
-/// each of them a row of its own. An index that is out of range, such as -1, gives zeros.
+/// result is (..., k, out_features). `input` is (..., in_features), or (..., k, in_features) to
+/// give each of them a row of its own. An index that is out of range, such as -1, gives zeros.
 at::Tensor gather_linear(const at::Tensor& input, const at::Tensor& experts, at::TensorList state,
                          at::IntArrayRef header);
 

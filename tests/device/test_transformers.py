@@ -34,8 +34,12 @@ def test_a_mixture_is_quantized_on_a_device_as_well_as_at_home(moves):
         model.set_experts_implementation("batched_mm")
         tokens = batch_for(model)["input_ids"]
         dense = model(tokens).logits
-        report = quip_torch.quantize(model.to(place), [tokens.to(place)], bits=3, guided=True, **options)
-        assert not report.notes and sum(bool(row.experts and row.bits) for row in report.layers) == 2
+        report = quip_torch.quantize(
+            model.to(place), [tokens.to(place)], bits=3, guided=True, **options
+        )
+        assert (
+            not report.notes and sum(bool(row.experts and row.bits) for row in report.layers) == 2
+        )
         return (model(tokens.to(place)).logits.cpu() - dense).norm()
 
     assert (error_on("fake") if moves else error_on("cpu", device="fake")) < 1.1 * error_on("cpu")

@@ -21,7 +21,8 @@ class RandomStack {
       std::ranges::copy(expert.codes, std::back_inserter(all_codes_));
       std::ranges::copy(expert.row_scale, std::back_inserter(row_scales_));
       std::ranges::copy(expert.in_scale, std::back_inserter(in_scales_));
-      codes.push_back({planes, static_cast<uint8_t>(coding.codebook), static_cast<uint8_t>(coding.bits)});
+      codes.push_back(
+          {planes, static_cast<uint8_t>(coding.codebook), static_cast<uint8_t>(coding.bits)});
       planes += coding.bits;
     }
     stack = {.first = experts[0].view(), .count = static_cast<int>(codings.size())};

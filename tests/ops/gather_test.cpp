@@ -25,8 +25,12 @@ TEST_F(GatherLinear, MatchesTheReference) {
     stack_ = RandomExperts(shape, at::kCPU);
     for (const int64_t tokens : {1, 9}) {
       for (const bool is_shared : {true, false}) {
-        const auto call = [&](const auto& input, const auto& experts) { return run(input, experts); };
-        EXPECT_LE(stack_.error_of(tokens, is_shared, kScalars[++turn % 3], Activations::kInt8, call), 1) << shape;
+        const auto call = [&](const auto& input, const auto& experts) {
+          return run(input, experts);
+        };
+        EXPECT_LE(
+            stack_.error_of(tokens, is_shared, kScalars[++turn % 3], Activations::kInt8, call), 1)
+            << shape;
       }
     }
   }
@@ -37,7 +41,8 @@ TEST_F(GatherLinear, TakesAnyLeadingDimensionsOrNone) {
   EXPECT_TRUE(run(input_[0], experts_[0]).equal(expected[0]));
   EXPECT_TRUE(run(input_.unsqueeze(1), experts_.unsqueeze(1)).equal(expected.unsqueeze(1)));
   EXPECT_TRUE(run(input_.unsqueeze(1).expand({2, 2, 60}), experts_).equal(expected));
-  EXPECT_EQ(run(input_.slice(0, 0, 0), experts_.slice(0, 0, 0)).sizes(), at::IntArrayRef({0, 2, 70}));
+  EXPECT_EQ(run(input_.slice(0, 0, 0), experts_.slice(0, 0, 0)).sizes(),
+            at::IntArrayRef({0, 2, 70}));
   EXPECT_EQ(run(input_, experts_.slice(1, 0, 0)).sizes(), at::IntArrayRef({2, 0, 70}));
 }
 
@@ -47,7 +52,8 @@ TEST_F(GatherLinear, ItsGradientIsThatOfTheDequantizedWeights) {
   const at::Tensor input = input_.clone().requires_grad_();
   run(input, experts_).backward(gradient);
   const at::Tensor first = gradient[0][0].matmul(weights[0]) + gradient[0][1].matmul(weights[7]);
-  EXPECT_TRUE(at::allclose(input.grad(), at::stack({first, gradient[1][0].matmul(weights[5])}), 1e-4, 1e-4));
+  EXPECT_TRUE(at::allclose(input.grad(), at::stack({first, gradient[1][0].matmul(weights[5])}),
+                           1e-4, 1e-4));
 }
 
 TEST_F(GatherLinear, AnEntryThatAllExpertsHaveAlikeIsStoredOnce) {
@@ -71,7 +77,8 @@ TEST_F(GatherLinear, BadArgumentsAreNamed) {
   EXPECT_ERROR(run(input_.slice(0, 1), experts_), "got shapes [1, 60] and [2, 2]");
   EXPECT_ERROR(run(input_.slice(1, 1), experts_), "the last dimension of input must be 60");
   EXPECT_ERROR(linear(input_, state.tensors, state.header), "got a stack's");
-  EXPECT_ERROR(gather_linear(input_, experts_, single.tensors, single.header), "got a single layer's");
+  EXPECT_ERROR(gather_linear(input_, experts_, single.tensors, single.header),
+               "got a single layer's");
   EXPECT_ERROR(stack({}), "a stack must have 1 to 4096 experts, got 0");
   const RandomLayer other({60, {4, 16}, 71, {}, kDefaultParts}, 2, 0);
   EXPECT_ERROR(stack({single, state_of(other, at::kCPU)}), "must have one shape and recipe");
@@ -90,7 +97,8 @@ TEST_F(GatherLinear, BadArgumentsAreNamed) {
   for (const auto entry : {LayerState::kRowScale, LayerState::kCentre, LayerState::kBias}) {
     std::vector<at::Tensor> tensors = state.tensors;
     tensors[entry] = state.tensors[entry].slice(0, 1);
-    EXPECT_ERROR(gather_linear(input_, experts_, tensors, state.header), "a row for each of the 8 experts");
+    EXPECT_ERROR(gather_linear(input_, experts_, tensors, state.header),
+                 "a row for each of the 8 experts");
     tensors[entry] = state.tensors[entry].slice(-1, 1);
     EXPECT_ERROR(gather_linear(input_, experts_, tensors, state.header), "must have shape");
   }

@@ -34,7 +34,9 @@ struct RandomExperts {
     const int64_t count = std::ssize(layers);
     const at::Tensor experts = (at::arange(tokens * kSlots) * 7 + 3).remainder(count + 2) - 1;
     const at::Tensor outputs = run(is_shared ? rows : rows.view({tokens, kSlots, -1}),
-                                   experts.view({tokens, kSlots}).to(device)).flatten(0, 1).cpu();
+                                   experts.view({tokens, kSlots}).to(device))
+                                   .flatten(0, 1)
+                                   .cpu();
     const std::vector<double> inputs = batch.inputs();
     double worst = 0;
     for (int64_t slot = 0; slot < tokens * kSlots; ++slot) {

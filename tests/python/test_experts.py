@@ -71,7 +71,9 @@ def test_a_family_quantizes_all_its_experts_and_no_router_and_reloads_exactly(fa
     report = quip_torch.quantize(model, batch, bits=8, guided=True)
 
     rows = [row for row in report.layers if row.experts]
-    assert sorted(row.name for row in rows) == sorted(name.removesuffix(".weight") for name in stacks)
+    assert sorted(row.name for row in rows) == sorted(
+        name.removesuffix(".weight") for name in stacks
+    )
     assert {(row.bits, row.experts) for row in rows} == {(8, 4)}
     assert sum(row.in_features * row.out_features for row in rows) == sum(
         dense.get_parameter(name).numel() for name in stacks
@@ -204,12 +206,27 @@ def test_a_budget_gives_its_bytes_to_the_expert_that_matters_and_the_report_says
     for stack, row in zip(stacks_in(model), report.layers, strict=True):
         widths = [stack.expert(index).bits for index in range(5)]
         assert max(widths) == widths[3] > 2 == min(widths)
-        assert sum(band["rows"] * band["bits"] for band in row.bands) == stack.out_features * sum(widths)
+        assert sum(band["rows"] * band["bits"] for band in row.bands) == stack.out_features * sum(
+            widths
+        )
 
 
-def test_a_first_projection_stores_one_input_transform():
-    quip_torch.quantize(model := Block(), [torch.randn(300, 32)])
-    assert [len(stack.in_scale) for stack in stacks_in(model)] == [1, 5]
+@pytest.mark.parametrize(
+    ("skip", "transforms"),
+    [([], [1, 5, 1, 5]), (["0.*up_proj"], [5, 1, 5]), (["*down_proj"], [1, 1])],
+)
+def test_only_a_first_projection_shares_its_input_transform(skip, transforms):
+    model = nn.Sequential(Block(), Block())
+    quip_torch.quantize(model, [torch.randn(300, 32)], skip=skip)
+    assert [len(stack.in_scale) for stack in stacks_in(model)] == transforms
+
+
+def test_an_expert_keeps_unit_gain():
+    model = Block(width=128)
+    dense = model.experts.gate_up_proj.detach().clone()
+    quip_torch.quantize(model, [torch.randn(4000, 128)])
+    gain = (model.experts.gate_up_proj * dense).sum() / dense.square().sum()
+    assert gain == pytest.approx(1, abs=0.015)  # That of another layer is about 0.95.
 
 
 def test_best_tunes_the_experts_and_keeps_their_size():
@@ -295,7 +312,9 @@ def test_a_call_that_fails_leaves_the_experts_dense(tmp_path):
     logits = model(**batch).logits
     with pytest.raises(RuntimeError, match="failed on batch 1"):
         quip_torch.quantize(model, [batch, torch.tensor([[-1]])])
-    with pytest.raises(ValueError, match=r"_stack' has shape \[3, \d+, \d+\], and the model's has \[4,"):
+    with pytest.raises(
+        ValueError, match=r"_stack' has shape \[3, \d+, \d+\], and the model's has \[4,"
+    ):
         quip_torch.load(model, tmp_path / "model.safetensors")
     assert is_unchanged(model, before) and model(**batch).logits.equal(logits)
 
@@ -340,7 +359,9 @@ def test_an_adapter_of_the_dense_experts_runs_trains_and_merges_on_the_codes(fam
     quip_torch.quantize(model, batch, bits=8)
     plain = model(**batch).logits
     stacks = ["experts.gate_up_proj", "experts.down_proj"]
-    config = peft.LoraConfig(r=4, lora_alpha=16, target_modules=[], target_parameters=stacks, init_lora_weights=False)
+    config = peft.LoraConfig(
+        r=4, lora_alpha=16, target_modules=[], target_parameters=stacks, init_lora_weights=False
+    )
     tuned = peft.get_peft_model(dense, config).eval()
     tuned.save_pretrained(tmp_path)
     expected = tuned(**batch).logits
@@ -372,7 +393,9 @@ def test_all_linear_means_what_it_does_for_the_dense_model():
 
 
 def test_experts_that_an_adapter_targets_stay_dense_and_the_report_says_why():
-    config = peft.LoraConfig(target_modules=[], target_parameters=["experts.down_proj"], init_lora_weights=False)
+    config = peft.LoraConfig(
+        target_modules=[], target_parameters=["experts.down_proj"], init_lora_weights=False
+    )
     model = peft.get_peft_model(mixture("mixtral"), config).eval()
     batch = batch_for(model)
     expected = model(**batch).logits

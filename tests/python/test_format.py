@@ -95,7 +95,11 @@ def test_a_mixture_gives_its_recorded_output_however_it_is_loaded(version, tmp_p
     model = AutoModelForCausalLM.from_pretrained(folder)
     model.save_pretrained(tmp_path)
     fresh = type(model)(model.config).eval()
-    for each in (model, AutoModelForCausalLM.from_pretrained(tmp_path), quip_torch.load(fresh, folder)):
+    for each in (
+        model,
+        AutoModelForCausalLM.from_pretrained(tmp_path),
+        quip_torch.load(fresh, folder),
+    ):
         logits = each(torch.tensor([recorded["input_ids"]])).logits
         assert_near(logits[0, -1], torch.tensor(recorded["last_logits"]))
     assert quip_torch.dequantize(model).model.layers[0].mlp.experts.down_proj.shape == (4, 32, 16)

@@ -219,7 +219,9 @@ class TestFormats:
         store(tensors)
         configure(quantization_config={"quant_method": "mxfp4"})
         assert "does not read" not in run(f"quantize source -o out {QUICK}").err
-        assert isinstance(load().model.layers[0].mlp.experts.down_proj_transposed_stack, quip_torch.QuIPStack)
+        assert isinstance(
+            load().model.layers[0].mlp.experts.down_proj_transposed_stack, quip_torch.QuIPStack
+        )
         assert error_of(load(), dense) < 0.05
 
     @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ model::Role role_named(const std::string& name) {
                                                            {"table", kTable},
                                                            {"convolution", kConvolution},
                                                            {"recurrent", kRecurrent},
-{"stack", kStack}};
+                                                           {"stack", kStack}};
   return roles.at(name);
 }
 

@@ -50,7 +50,7 @@ std::vector<LayerReport> quantized_rows(const Draft& draft) {
                                                                 {"quip::embedding", kTable},
                                                                 {"quip::convolution", kConvolution},
                                                                 {"quip::recurrent", kRecurrent},
-{"quip::gather_linear", kStack}};
+                                                                {"quip::gather_linear", kStack}};
   std::vector<LayerReport> rows;
   std::set<const void*> seen;
   const auto add_rows = [&](const Method& method, Node& node, model::Role role, size_t first_row) {

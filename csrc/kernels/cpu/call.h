@@ -10,7 +10,9 @@ namespace quip::kernels::cpu {
 
 /// An odd number of cache lines per token keeps the tokens of a block out of each other's cache
 /// sets.
-inline int64_t activation_stride(int64_t width) { return (ceil_div(width, kCacheLine) | 1) * kCacheLine; }
+inline int64_t activation_stride(int64_t width) {
+  return (ceil_div(width, kCacheLine) | 1) * kCacheLine;
+}
 
 struct Scratch {
   Buffer<float> input_factors, output_factors, workspaces;

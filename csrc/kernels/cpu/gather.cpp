@@ -131,7 +131,8 @@ class Gather {
     std::ranges::sort(groups, std::greater(), &Group::count);
     const int64_t most = std::ssize(own_->slots) / (2 * threads_.count);
     int64_t done = 0;
-    while (done < std::ssize(groups) && groups[done].count > most) run_group(groups[done++], threads_);
+    while (done < std::ssize(groups) && groups[done].count > most)
+      run_group(groups[done++], threads_);
 
     std::atomic<int64_t> next = done;
     const Work work(threads_, std::ssize(groups) - done, /*cost=*/1, /*task_cost=*/1, /*most=*/1);

@@ -51,7 +51,8 @@ __device__ __forceinline__ Range tiles_of_block(const FusedPlan::Part& part, int
   return {first_tile, first_tile + part.tiles + (own < part.longer_blocks ? 1 : 0)};
 }
 
-/// The block multiplies some rows by row `input` of the input, and writes row `token` of the output.
+/// The block multiplies some rows by row `input` of the input, and writes row `token` of the
+/// output.
 template <Storage kStorage>
 __device__ __forceinline__ void multiply_rows(const Call& call, const Layer& layer,
                                               const FusedPlan::Part& part, int block, int input,

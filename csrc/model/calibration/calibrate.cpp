@@ -118,13 +118,15 @@ class Calibration {
   /// It follows the order of calls, which unlike the index is the same in every front end.
   uint64_t seed_of(size_t index) const {
     constexpr uint64_t kSeedsApart = 1'000'003;
-    return job_.options.seed() + kSeedsApart * (std::ranges::find(survey_.order, index) - survey_.order.begin());
+    return job_.options.seed() +
+           kSeedsApart * (std::ranges::find(survey_.order, index) - survey_.order.begin());
   }
 
   rounding::OutputHessian output_hessian(size_t index) const {
     if (!guidance_.output_hessian) return {};
     rounding::OutputHessian outputs = guidance_.output_hessian(index);
-    outputs.matrix = as_float32(moved_to(model_.place_of_work(model_.sites[index].device), outputs.matrix));
+    outputs.matrix =
+        as_float32(moved_to(model_.place_of_work(model_.sites[index].device), outputs.matrix));
     return outputs;
   }
 
@@ -136,8 +138,8 @@ class Calibration {
     const rounding::OutputHessian outputs = output_hessian(index);
     rounding::Result result;
     naming_layer(site.name, [&] {
-      result = rounding::quantize(dense.weight, dense.bias, inputs.to(device), plan_[index].recipe(job_),
-                                  seed_of(index), outputs);
+      result = rounding::quantize(dense.weight, dense.bias, inputs.to(device),
+                                  plan_[index].recipe(job_), seed_of(index), outputs);
     });
     keep(index, {format::store(result.matrix), result.error, result.damping, inputs.tokens}, source,
          std::move(result.diagnostics));
@@ -152,7 +154,8 @@ class Calibration {
     keep(index, std::move(layer), source, std::nullopt);
   }
 
-  void keep(size_t index, FinishedLayer layer, const char* source, std::optional<Diagnostics> diagnostics) {
+  void keep(size_t index, FinishedLayer layer, const char* source,
+            std::optional<Diagnostics> diagnostics) {
     layer.state.tensors = moved_to(model_.sites[index].device, std::move(layer.state.tensors));
     if (folder_ != nullptr) folder_->write(file_name(index, source), layer);
     finish(index, std::move(layer), std::move(diagnostics));

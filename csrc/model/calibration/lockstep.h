@@ -72,8 +72,8 @@ class Lockstep {
   /// The site last chosen, and the batches that are paused there.
   size_t site_ = 0;
   std::vector<size_t> waiting_;
-  /// Whether some layer got another number of tokens than its twin, as behind a router whose experts
-  /// are layers of their own.
+  /// Whether some layer got another number of tokens than its twin, as behind a router whose
+  /// experts are layers of their own.
   bool routes_tokens_ = false;
   /// The moments last summed, with their site and batches.
   std::optional<rounding::Moments> inputs_;

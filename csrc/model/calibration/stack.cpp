@@ -8,8 +8,8 @@
 
 namespace quip::model {
 
-FinishedLayer quantize_stack(const Model& model, size_t index, const SitePlan& entry, const Job& job,
-                             const StackInputs& inputs, uint64_t seed,
+FinishedLayer quantize_stack(const Model& model, size_t index, const SitePlan& entry,
+                             const Job& job, const StackInputs& inputs, uint64_t seed,
                              const rounding::OutputHessian& outputs) {
   const Site& site = model.sites[index];
   const at::Device device = model.place_of_work(site.device);
@@ -27,7 +27,8 @@ FinishedLayer quantize_stack(const Model& model, size_t index, const SitePlan& e
                            : moments_of([](const RoutedRows& call) { return call.all(); });
   }
   const at::Tensor weights = site.fetch().weight;
-  const rounding::ExpertRounding rounding(weights, std::move(pooled), entry.recipe(job), seed, outputs);
+  const rounding::ExpertRounding rounding(weights, std::move(pooled), entry.recipe(job), seed,
+                                          outputs);
 
   FinishedLayer layer;
   std::vector<LayerState> experts;
@@ -38,7 +39,8 @@ FinishedLayer quantize_stack(const Model& model, size_t index, const SitePlan& e
     const auto own = moments_of([&](const RoutedRows& call) { return call.of_expert(expert); });
     Recipe recipe = entry.recipe_at(expert * site.out_features(), job);
     recipe.diagnostics = false;
-    const rounding::Result result = rounding.quantize(expert, weights[expert].to(device), own, recipe);
+    const rounding::Result result =
+        rounding.quantize(expert, weights[expert].to(device), own, recipe);
     experts.push_back(format::store(result.matrix));
     squared_errors += std::pow(result.error.value_or(0), 2);
     layer.damping += result.damping / count;

@@ -19,8 +19,8 @@ struct StackInputs {
 };
 
 /// The layer's error, damping and tokens are means over the experts.
-FinishedLayer quantize_stack(const Model& model, size_t index, const SitePlan& entry, const Job& job,
-                             const StackInputs& inputs, uint64_t seed,
+FinishedLayer quantize_stack(const Model& model, size_t index, const SitePlan& entry,
+                             const Job& job, const StackInputs& inputs, uint64_t seed,
                              const rounding::OutputHessian& outputs);
 
 }  // namespace quip::model

@@ -20,11 +20,29 @@ bool is_head(const std::vector<Site>& sites, size_t index, const std::vector<siz
   });
 }
 
-/// Whether a stack takes what the one before it gave, gated or not.
-bool follows_stack(const Site& site, const Site* previous) {
-  return previous != nullptr && previous->is_stack() &&
-         (previous->out_features() == site.in_features() ||
-          previous->out_features() == 2 * site.in_features());
+/// Whether a stack takes what the one before it in its module gave, gated or not.
+bool follows_stack(const std::vector<Site>& sites, size_t index) {
+  if (index == 0 || !sites[index - 1].is_stack()) return false;
+  const Site& site = sites[index];
+  const Site& previous = sites[index - 1];
+  const auto module_of = [](const Site& own) {
+    return own.name.substr(0, own.name.rfind('.') + 1);
+  };
+  const int64_t given = previous.out_features();
+  return module_of(previous) == module_of(site) &&
+         (given == site.in_features() || given == 2 * site.in_features());
+}
+
+/// The stacks' share of the weights that are quantized.
+double share_of_experts(const std::vector<Site>& sites, const std::vector<size_t>& order) {
+  int64_t experts = 0;
+  int64_t all = 0;
+  for (const size_t index : order) {
+    if (sites[index].stays_dense()) continue;
+    all += sites[index].held.weight.numel();
+    if (sites[index].is_stack()) experts += sites[index].held.weight.numel();
+  }
+  return static_cast<double>(experts) / static_cast<double>(std::max<int64_t>(all, 1));
 }
 
 }  // namespace
@@ -62,14 +80,15 @@ Recipe SitePlan::recipe_at(int64_t row, const Job& job) const {
 
 int64_t SitePlan::stored_bytes(const Site& site, const Job& job) const {
   const Recipe own = recipe(job);
-  const rounding::Transforms transforms = format::outline_of(
-      site.out_features(), site.in_features(), site.held.bias.defined(), own);
+  const rounding::Transforms transforms =
+      format::outline_of(site.out_features(), site.in_features(), site.held.bias.defined(), own);
   const int64_t codes = kernels::packed_bytes(transforms.output.width(), transforms.input.width(),
                                               static_cast<int>(own.bits));
   const LayerState rest = format::without_codes(transforms);
   if (!is_stack) return codes + rest.bytes();
   const bool has_own_factors = own.factors != Factors::kFlat;
-  return site.matrices() * codes + format::stack_bytes(rest, site.matrices(), pools_inputs, has_own_factors);
+  return site.matrices() * codes +
+         format::stack_bytes(rest, site.matrices(), pools_inputs, has_own_factors);
 }
 
 bool SitePlan::has_widths_of(const LayerState& state) const {
@@ -78,18 +97,10 @@ bool SitePlan::has_widths_of(const LayerState& state) const {
 
 Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& job) {
   Plan plan(sites.size());
-  // Every token passes through the layers beside a mixture's experts, which hold few of its weights.
-  // So a bit more for them lowers the loss much, and adds little to the size.
-  int64_t expert_weights = 0;
-  int64_t all_weights = 0;
-  for (const size_t index : survey.order) {
-    if (sites[index].stays_dense()) continue;
-    all_weights += sites[index].held.weight.numel();
-    if (sites[index].is_stack()) expert_weights += sites[index].held.weight.numel();
-  }
-  const bool widens_others = !job.has_budget && job.options.bits() < 4 && 5 * expert_weights > 4 * all_weights;
-
-  const Site* previous = nullptr;
+  const double experts = share_of_experts(sites, survey.order);
+  // Every token passes through the layers beside the experts. If they are few, a bit more for them
+  // lowers the loss much, and adds little to the size.
+  const bool widens_others = experts > 0.8 && !job.has_budget && job.options.bits() < 4;
   for (const size_t index : survey.order) {
     const Site& site = sites[index];
     const bool is_repeated = survey.facts[index].is_repeated;
@@ -111,9 +122,8 @@ Plan make_plan(const std::vector<Site>& sites, const Survey& survey, const Job& 
     entry.keeps_rows_readable = site.is_looked_up;
     entry.may_centre = site.role != Role::kTable;
     entry.is_stack = site.is_stack();
-    entry.is_in_mixture = expert_weights > 0;
-    entry.pools_inputs = site.is_stack() && !follows_stack(site, previous);
-    previous = &site;
+    entry.is_in_mixture = experts > 0.5;
+    entry.pools_inputs = site.is_stack() && !follows_stack(sites, index);
     if (site.is_stack()) entry.bands = {{site.matrices() * site.out_features(), entry.bits}};
     // Skip the head: classes absent from calibration get no gradient, so two-sided rounding would
     // push all error onto their rows.

@@ -34,7 +34,7 @@ struct SitePlan {
   /// False for a table, which has no inputs.
   bool may_centre = true;
   bool is_stack = false;
-  /// Whether any of the model's stacks is quantized.
+  /// Whether stacks hold most of the model's quantized weights.
   bool is_in_mixture = false;
   /// For a stack, whether an input means the same to all experts. It does not if each expert made
   /// its own, in the stack before.

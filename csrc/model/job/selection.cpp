@@ -62,10 +62,12 @@ void exclude_sites(std::vector<Site>& sites, const Options& options) {
     if (site.stays_dense()) continue;
     const DenseMatrix matrix = site.fetch();
     if (site.matrices() == 0 || site.matrices() > kernels::kMaxExperts) {
-      site.dense_reason = c10::str("a stack must have 1 to ", kernels::kMaxExperts, " experts, got ", site.matrices());
+      site.dense_reason = c10::str("a stack must have 1 to ", kernels::kMaxExperts,
+                                   " experts, got ", site.matrices());
       continue;
     }
-    const std::vector<at::Tensor> weights = site.is_stack() ? matrix.weight.unbind() : std::vector{matrix.weight};
+    const std::vector<at::Tensor> weights =
+        site.is_stack() ? matrix.weight.unbind() : std::vector{matrix.weight};
     site.dense_reason = rounding::obstacle(weights[0]);
     if (site.stays_dense()) continue;
     // A table may be a mask, with infinite entries by design.
@@ -115,9 +117,7 @@ void exclude_growing(std::vector<Site>& sites, const Survey& survey, const Plan&
     const auto& [weight, bias] = site.held;
     const int64_t dense = (weight.numel() + (bias.defined() ? bias.numel() : 0)) * site.value_bytes;
     int64_t quantized = 0;
-    naming_layer(site.name, [&] {
-      quantized = plan[index].stored_bytes(site, job);
-    });
+    naming_layer(site.name, [&] { quantized = plan[index].stored_bytes(site, job); });
     if (quantized > dense && !plan[index].has_fixed_bits) {
       growing.push_back(index);
     } else {

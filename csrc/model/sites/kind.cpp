@@ -75,8 +75,8 @@ class StackKind : public Kind {
 
   at::Tensor run_dense(const DenseMatrix& matrix, const at::Tensor& input) const override {
     const at::Tensor& weights = matrix.weight;
-    return ops::experts_in_turn(input, routing_.experts.to(input.device()), weights.size(0), weights.size(1),
-                                [&](int64_t expert, const at::Tensor& rows) {
+    return ops::experts_in_turn(input, routing_.experts.to(input.device()), weights.size(0),
+                                weights.size(1), [&](int64_t expert, const at::Tensor& rows) {
                                   return kind_named("linear")->run_dense({weights[expert]}, rows);
                                 });
   }

@@ -66,7 +66,8 @@ at::Tensor Model::tokens(size_t batch, const Use& use, const at::Tensor& values)
 }
 
 at::Tensor Model::mask_for(size_t batch, const Use& use, const RowView& rows) const {
-  if (const Routing* routing = use.kind->routing(); routing != nullptr && !routing->knows_tokens()) return {};
+  if (const Routing* routing = use.kind->routing(); routing != nullptr && !routing->knows_tokens())
+    return {};
   const std::vector<Masks>& own = sites.at(use.site).masks;
   if (!own.empty()) return own.at(batch_numbers[batch]).flags_for(rows);
   return masks.empty() ? at::Tensor() : masks[batch].flags_for(rows);

@@ -63,7 +63,9 @@ struct Site {
   int64_t matrices() const { return is_stack() ? held.weight.size(0) : 1; }
   /// Those of one matrix.
   int64_t out_features() const { return held.weight.size(is_stack() ? 1 : 0); }
-  int64_t in_features() const { return c10::multiply_integers(held.weight.sizes().slice(is_stack() ? 2 : 1)); }
+  int64_t in_features() const {
+    return c10::multiply_integers(held.weight.sizes().slice(is_stack() ? 2 : 1));
+  }
   /// A tensor with one matrix's shape and type, and none of its memory. By default it is on
   /// `device`.
   at::Tensor outline(std::optional<at::Device> place = {}) const;
@@ -148,8 +150,8 @@ struct Model {
   /// A flag for each token of a call's rows, which is zero at padding. Undefined if no mask fits.
   at::Tensor mask_for(size_t batch, const Use& use, const RowView& rows) const;
   /// Adds a call's tokens to `sums`. `drift` is shaped like the input or the output, as `sums`
-  /// expects, or is undefined. `weights` count only if there is one for each token. A stack's call adds
-  /// the rows of all its experts.
+  /// expects, or is undefined. `weights` count only if there is one for each token. A stack's call
+  /// adds the rows of all its experts.
   void add_call(rounding::Statistics& sums, size_t batch, const Use& use, const at::Tensor& input,
                 const at::Tensor& drift = {}, const at::Tensor& weights = {}) const;
   /// Covers the sites' names, weights and biases.

@@ -44,7 +44,9 @@ at::Tensor Probe::call(const Use& use, const at::Tensor& input) {
         [&](const at::Tensor& indices) {
           return quip::embedding(indices, tensors, state.header).to(type);
         },
- [&](const at::Tensor& rows, const at::Tensor& experts) { return quip::gather_linear(rows, experts, tensors, state.header); }};
+        [&](const at::Tensor& rows, const at::Tensor& experts) {
+          return quip::gather_linear(rows, experts, tensors, state.header);
+        }};
     return use.kind->run_quantized(kernels, values);
   };
   at::Tensor output;

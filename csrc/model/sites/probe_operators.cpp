@@ -71,7 +71,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
       "int num_layers, float dropout, bool train, bool bidirectional, bool batch_first) -> "
       "Tensor[]",
       &probe_recurrent);
-  m.def("_probe_stack(Tensor input, int site, Tensor experts, Tensor? weights) -> Tensor", &probe_stack);
+  m.def("_probe_stack(Tensor input, int site, Tensor experts, Tensor? weights) -> Tensor",
+        &probe_stack);
   m.def("_enter_block(int block, Tensor[] inputs) -> bool", &enter_block);
   m.def("_leave_block() -> ()", [] { threads_probe().leave_block(); });
   m.def("_repeats_blocks() -> bool", [] { return threads_probe().repeats_blocks(); });

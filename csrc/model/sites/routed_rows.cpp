@@ -29,7 +29,8 @@ WeightedRows WeightedRows::joined(const std::vector<WeightedRows>& parts) {
   for (const WeightedRows& part : parts) {
     inputs.push_back(part.inputs);
     weights.push_back(part.weights);
-    if (has_drift) drifts.push_back(part.drift.defined() ? part.drift : at::zeros_like(part.inputs));
+    if (has_drift)
+      drifts.push_back(part.drift.defined() ? part.drift : at::zeros_like(part.inputs));
   }
   return {at::cat(inputs), has_drift ? at::cat(drifts) : at::Tensor(), at::cat(weights)};
 }
@@ -57,7 +58,8 @@ RoutedRows::RoutedRows(const Model& model, size_t batch, const Use& use, const a
     weights_ = (shares * (shares.count_nonzero() / shares.sum())).nan_to_num_(1) + kLeastSlotWeight;
   }
   if (knows_tokens_ && token_weights.defined() && token_weights.size(0) == real.size(0)) {
-    weights_.index_copy_(0, real, weights_.index_select(0, real) * token_weights.to(input.device()).unsqueeze(1));
+    weights_.index_copy_(
+        0, real, weights_.index_select(0, real) * token_weights.to(input.device()).unsqueeze(1));
   }
   const ops::SortedSlots sorted(experts_, count);
   slots_ = sorted.slots.split_with_sizes(sorted.counts);

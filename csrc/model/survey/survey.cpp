@@ -216,7 +216,8 @@ class Surveyor : Probe {
       }
     }
     for (size_t site = 0; residuals_ && site < model_.sites.size(); ++site) {
-      survey_.facts[site].is_residual = residuals_->only_adds(site) && !model_.sites[site].is_stack();
+      survey_.facts[site].is_residual =
+          residuals_->only_adds(site) && !model_.sites[site].is_stack();
     }
     for (size_t batch = 0; batch < std::min(survey_.calls.size(), model_.masks.size()); ++batch) {
       survey_.padding_kept |= !padding_left_out_ && model_.masks[batch].marks_padding();
@@ -263,9 +264,11 @@ class Surveyor : Probe {
     }
     if (input.is_nested()) return;
     const RowView rows = use.kind->input_rows(input);
-    const int64_t features = site.is_stack() ? input.size(-1) : input.dim() > 0 ? rows.features() : -1;
-    TORCH_CHECK_VALUE(features == site.in_features(), "quip: layer '",
-                      site.name, "': the last dimension of the input must be ", site.in_features(),
+    const int64_t features = site.is_stack()   ? input.size(-1)
+                             : input.dim() > 0 ? rows.features()
+                                               : -1;
+    TORCH_CHECK_VALUE(features == site.in_features(), "quip: layer '", site.name,
+                      "': the last dimension of the input must be ", site.in_features(),
                       ", got shape ", input.sizes(), " in batch ", model_.batch_numbers[batch_]);
     if (site.stays_dense()) return;
 

@@ -64,12 +64,14 @@ class Student : Probe {
       if (format::is_stack(state->header)) {
         const format::StackHeader header(state->header);
         for (int64_t expert = 0; expert < header.count(); ++expert) {
-          layers.emplace_back(format::expert_of(state->tensors, header, expert), type, /*tunes_inputs=*/false);
+          layers.emplace_back(format::expert_of(state->tensors, header, expert), type,
+                              /*tunes_inputs=*/false);
         }
       } else {
         layers.emplace_back(*state, type);
       }
-      for (const StudentLayer& layer : layers) std::ranges::copy(layer.adjustments(), std::back_inserter(adjustments_));
+      for (const StudentLayer& layer : layers)
+        std::ranges::copy(layer.adjustments(), std::back_inserter(adjustments_));
     }
     // Gradients are means over many tokens, and may be far below Adam's usual epsilon.
     adam_ =
@@ -82,9 +84,9 @@ class Student : Probe {
     for (auto& [site, layers] : layers_) {
       if (!with_codes || !plan_[site].tunes_codes) continue;
       for (StudentLayer& layer : layers) {
-      leaves.push_back(layer.levels().requires_grad_());
-      with_free_codes.push_back(&layer);
-}
+        leaves.push_back(layer.levels().requires_grad_());
+        with_free_codes.push_back(&layer);
+      }
     }
     const at::Tensor dense = objective.dense_output(batch);
     const WrittenTensors written;
@@ -126,7 +128,11 @@ class Student : Probe {
     return use.kind->run_quantized(
         {[&](const at::Tensor& rows) { return layers[0].linear(rows); },
          [&](const at::Tensor& indices) { return layers[0].embedding(indices).to(type); },
- [&](const at::Tensor& rows, const at::Tensor& experts) { return ops::experts_in_turn(rows, experts, site.matrices(), site.out_features(), [&](int64_t expert, const at::Tensor& own) { return layers[expert].linear(own); }); }},
+         [&](const at::Tensor& rows, const at::Tensor& experts) {
+           return ops::experts_in_turn(
+               rows, experts, site.matrices(), site.out_features(),
+               [&](int64_t expert, const at::Tensor& own) { return layers[expert].linear(own); });
+         }},
         input);
   }
 

@@ -90,7 +90,8 @@ void GradientSums::add_slots(Sums& sums, const Tap& tap, const at::Tensor& gradi
   const Site& site = model_.sites[index];
   const Routing& routing = *tap.use.kind->routing();
   const auto of_real_slots = [&](const at::Tensor& values) {
-    const at::Tensor by_token = values.expand_as(routing.experts).reshape({routing.experts.size(0), -1});
+    const at::Tensor by_token =
+        values.expand_as(routing.experts).reshape({routing.experts.size(0), -1});
     return model_.tokens(tap.batch, tap.use, by_token).flatten().to(gradient.device());
   };
   const at::Tensor experts = of_real_slots(routing.experts).to(at::kLong);
@@ -98,7 +99,8 @@ void GradientSums::add_slots(Sums& sums, const Tap& tap, const at::Tensor& gradi
   const at::Tensor rows = gradient.reshape({-1, site.out_features()}).index_select(0, used);
   if (group_rows(index) > 0 && used.numel() > 0) {
     // One G serves all experts, so a row for each token is enough.
-    const at::Tensor some = rows.slice(0, 0, rows.size(0), kernels::ceil_div(rows.size(0), gradient.size(0)));
+    const at::Tensor some =
+        rows.slice(0, 0, rows.size(0), kernels::ceil_div(rows.size(0), gradient.size(0)));
     add_output_products(sums, index, some, some.norm(2, 1).square_());
   }
 

@@ -29,7 +29,9 @@ at::Tensor robust_spread(const at::Tensor& rows) {
 }  // namespace
 
 StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_inputs)
-    : matrix_(format::restore(state.tensors, state.header)), levels_(matrix_.levels(level_type)), tunes_inputs_(tunes_inputs) {
+    : matrix_(format::restore(state.tensors, state.header)),
+      levels_(matrix_.levels(level_type)),
+      tunes_inputs_(tunes_inputs) {
   const auto zeros = [&](int64_t size) {
     return at::zeros({size}, levels_.options().dtype(at::kFloat)).requires_grad_();
   };

@@ -14,7 +14,8 @@ namespace quip::model::tuning {
 class StudentLayer {
  public:
   /// The levels are held and multiplied in `level_type`, and all else in float32.
-  /// Without `tunes_inputs`, in_scale and the factors stay, so that a stack's experts can share them.
+  /// Without `tunes_inputs`, in_scale and the factors stay, so that a stack's experts can share
+  /// them.
   StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_inputs = true);
 
   at::Tensor linear(const at::Tensor& input);

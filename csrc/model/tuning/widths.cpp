@@ -15,15 +15,20 @@ namespace {
 /// From a sample of each expert's rows, for inputs whose mean square is one. Without `pooled` it
 /// takes the inputs for white, and so errs on the high side.
 rounding::Forecast forecast_of_stack(const Site& site, at::Device device, const Recipe& recipe,
-                                     const std::optional<rounding::Moments>& pooled, const Job& job) {
-  const auto inputs = pooled ? pooled->to(device) : rounding::Moments::white(site.in_features(), device);
+                                     const std::optional<rounding::Moments>& pooled,
+                                     const Job& job) {
+  const auto inputs =
+      pooled ? pooled->to(device) : rounding::Moments::white(site.in_features(), device);
   const at::Tensor sample = rounding::sample_of_rows(site.fetch().weight).to(device);
   const at::Tensor of_experts =
       rounding::forecast(sample, /*bias=*/{}, inputs, recipe, job.options.seed())
-          .output_error.view({site.matrices(), -1}).mean(1);
+          .output_error.view({site.matrices(), -1})
+          .mean(1);
   const at::Tensor energy = (inputs.mean.square() + inputs.covariance.diagonal()).mean();
-  return {.output_error = (of_experts / energy).unsqueeze(1).expand({-1, site.out_features()}).flatten(),
-          .transforms = format::outline_of(site.out_features(), site.in_features(), /*has_bias=*/false, recipe)};
+  return {.output_error =
+              (of_experts / energy).unsqueeze(1).expand({-1, site.out_features()}).flatten(),
+          .transforms = format::outline_of(site.out_features(), site.in_features(),
+                                           /*has_bias=*/false, recipe)};
 }
 
 rounding::Forecast forecast_of(const Model& model, size_t index, const Recipe& recipe,
@@ -85,7 +90,8 @@ void check_size(const Model& model, const Survey& survey, int64_t size) {
 
 bool head_shares_bytes(const Plan& plan, const Job& job) {
   return job.options.head_bits() == 0 && std::ranges::any_of(plan, [](const SitePlan& entry) {
-           return !entry.bands.empty() && !entry.is_stack && !entry.has_fixed_bits && entry.bits < kMaxBits;
+           return !entry.bands.empty() && !entry.is_stack && !entry.has_fixed_bits &&
+                  entry.bits < kMaxBits;
          });
 }
 
@@ -102,11 +108,15 @@ void Choices::add_site(size_t site, const SitePlan& entry,
   const bool is_divided = !entry.bands.empty() && !entry.is_stack && !is_fixed;
   const Site& of = model_.sites[site];
   std::vector<int64_t> ends = is_divided ? part_ends(rows) : std::vector{of.out_features()};
-  while (entry.is_stack && std::ssize(ends) < of.matrices()) ends.push_back(ends.back() + of.out_features());
-  const auto plane_bytes = static_cast<double>(of.matrices() * kernels::packed_bytes(rows, columns, 1));
+  while (entry.is_stack && std::ssize(ends) < of.matrices())
+    ends.push_back(ends.back() + of.out_features());
+  const auto plane_bytes =
+      static_cast<double>(of.matrices() * kernels::packed_bytes(rows, columns, 1));
   const auto bytes_beside_codes = [&](size_t bands) {
-    return entry.is_stack ? static_cast<double>(entry.stored_bytes(of, job_)) - static_cast<double>(entry.bits) * plane_bytes
-                          : static_cast<double>(format::without_codes(forecast.transforms, bands).bytes());
+    return entry.is_stack
+               ? static_cast<double>(entry.stored_bytes(of, job_)) -
+                     static_cast<double>(entry.bits) * plane_bytes
+               : static_cast<double>(format::without_codes(forecast.transforms, bands).bytes());
   };
   other_bytes_ += bytes_beside_codes(ends.size());
   planned_bytes_ += bytes_beside_codes(1) + entry.asked_bits * plane_bytes;
@@ -122,9 +132,10 @@ void Choices::add_site(size_t site, const SitePlan& entry,
       if (!has_width(Codebook::kGrid, bits)) continue;
       const Coding& coding = recipe.at_width(bits).coding();
       if (columns > kernels::max_columns(coding) && !ladder.empty()) break;
-      ladder.push_back(
-          {bits, static_cast<double>(kernels::packed_bytes(is_divided ? end - first : rows, columns, coding.bits)),
-           loss * coding.distortion});
+      ladder.push_back({bits,
+                        static_cast<double>(kernels::packed_bytes(is_divided ? end - first : rows,
+                                                                  columns, coding.bits)),
+                        loss * coding.distortion});
     }
     parts_.push_back({site, end - first});
     first = end;

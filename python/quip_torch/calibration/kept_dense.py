@@ -35,11 +35,12 @@ def _routers_in(parent: nn.Module) -> Iterator[nn.Module]:
     for name, child in parent.named_children():
         own = list(child.parameters())
         is_one_matrix = sum(each.dim() > 1 for each in own) == 1
-        scores_experts = is_one_matrix and any(each.dim() == 2 and len(each) in counts for each in own)
+        scores_experts = is_one_matrix and any(
+            each.dim() == 2 and len(each) in counts for each in own
+        )
         is_named = bool(counts) and re.search("rout|gat(e|ing)$", name) is not None
-        if _expert_count(name, child) == 0 and (
-            scores_experts or is_named or (is_one_matrix and hasattr(child, "top_k"))
-        ):
+        picks = is_one_matrix and hasattr(child, "top_k") and not child._modules
+        if _expert_count(name, child) == 0 and (scores_experts or is_named or picks):
             yield child
 
 

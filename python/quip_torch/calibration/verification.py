@@ -37,7 +37,9 @@ class _OnCodes:
     def __init__(self, sites: Mapping[Matrix, int], states: Mapping[Matrix, State]) -> None:
         self._matrices = {site: matrix for matrix, site in sites.items()}
         self._layers = {
-            sites[matrix]: (QuIPStack if matrix.role == "stack" else QuIPMatrix)(state, matrix.weight.dtype)
+            sites[matrix]: (QuIPStack if matrix.role == "stack" else QuIPMatrix)(
+                state, matrix.weight.dtype
+            )
             for matrix, state in states.items()
         }
 

@@ -18,7 +18,9 @@ def tensors(model: nn.Module) -> dict[str, Tensor]:
 
 
 def names(model: nn.Module) -> list[str]:
-    mixtures = {path: module for path, module in model.named_modules() if split_experts.is_split(module)}
+    mixtures = {
+        path: module for path, module in model.named_modules() if split_experts.is_split(module)
+    }
     in_mixtures = {layer for module in mixtures.values() for layer in module.modules()}
     weights, others = [], [split_experts.stack_name(path) for path in mixtures]
     for path, module in model.named_modules():

@@ -131,7 +131,8 @@ def _restore(module: Any, path: str, shared: dict[nn.Module, nn.Parameter]) -> N
         adapter.rebuild(module)
     stacks = [name for name, layer in layers.items() if isinstance(layer, QuIPStack)]
     held = [
-        (dense.held_matrix(module, name, link.transposed, link.layer in stacks), link) for name, link in links.items()
+        (dense.held_matrix(module, name, link.transposed, link.layer in stacks), link)
+        for name, link in links.items()
     ]
     matrices = [(matrix, link.layer) for matrix, link in held] or [
         (matrix, matrix.child) for matrix in dense.matrices_of(module)

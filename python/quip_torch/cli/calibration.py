@@ -86,7 +86,8 @@ def openings(sequences: Tensor) -> Tensor:
     A model makes its first token a sink for attention, and a mixture does that through a few
     experts. If rounding keeps a first token from them, the whole text goes wrong.
     """
-    pieces = sequences.flatten().unfold(0, length := min(_OPENING_TOKENS, sequences.size(1)), length)
+    length = min(_OPENING_TOKENS, sequences.size(1))
+    pieces = sequences.flatten().unfold(0, length, length)
     return pieces[torch.linspace(0, len(pieces) - 1, sequences.size(1) // length).long()]
 
 

@@ -103,7 +103,12 @@ def _static_experts(model: LanguageModel) -> ExitStack:
         for matrix in dense.matrices_of(module):
             if matrix.role == "stack" and (design := experts.design_of(type(module))):
                 operand = Operand(_NoProduct(matrix.shape[1]), matrix.transposed)
-                shadow(stack, module, matrix.parameter, watched(module.get_parameter(matrix.parameter), operand))
+                shadow(
+                    stack,
+                    module,
+                    matrix.parameter,
+                    watched(module.get_parameter(matrix.parameter), operand),
+                )
                 shadow(stack, module, "forward", MethodType(design.forward, module))
     return stack
 
@@ -166,9 +171,18 @@ def _seconds(
     if options["recipe"] == "best":
         steps = options.get("tune_steps")
         passes += _TUNING_PASSES * (TUNING_STEPS if steps is None else steps)
-    products = passes * length * sum(
-        min(row.experts or 1, slots) * m * (n + _OVERHEAD_INPUTS) for row, (m, n) in zip(rows, layers, strict=True))
-    roundings = sum((row.experts or 1) * search_and_algebra(*each) for row, each in zip(rows, layers, strict=True))
+    products = (
+        passes
+        * length
+        * sum(
+            min(row.experts or 1, slots) * m * (n + _OVERHEAD_INPUTS)
+            for row, (m, n) in zip(rows, layers, strict=True)
+        )
+    )
+    roundings = sum(
+        (row.experts or 1) * search_and_algebra(*each)
+        for row, each in zip(rows, layers, strict=True)
+    )
     return product * products / (32 * width**3) + rounding * roundings / search_and_algebra(
         width, width
     )

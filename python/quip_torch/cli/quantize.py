@@ -3,7 +3,7 @@
 import argparse
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from torch import Tensor
 
@@ -20,7 +20,13 @@ from quip_torch.cli.output import Output, require_outside
 from quip_torch.cli.plan import describe
 from quip_torch.cli.terminal import printable, tell
 from quip_torch.cli.verdict import verdict
-from quip_torch.language.language_model import LanguageModel, as_batches, calibration_length, experts_per_token, start_tokens
+from quip_torch.language.language_model import (
+    LanguageModel,
+    as_batches,
+    calibration_length,
+    experts_per_token,
+    start_tokens,
+)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -90,12 +96,7 @@ def run(arguments: argparse.Namespace) -> None:
                     tokens = calibration.sampled(
                         model, source, shares, length, arguments.seed, work
                     )
-            batches = as_batches(tokens, model)
-            # A text that always starts with one token has no other openings.
-            if experts_per_token(source.config) and not start_tokens(source.tokenizer):
-                openings = calibration.openings(tokens[: shares.calibration]).to(model.device)
-                batches.insert(1, batches[0] | {"input_ids": openings})
-            report = _quantize(model, batches, tokens, options)
+            report = _quantize(model, source, tokens, shares, options)
 
         saving.save(model, rest, report, output.folder)
         size = sum(file.stat().st_size for file in output.folder.rglob("*"))
@@ -118,9 +119,20 @@ def _named_work_folder(arguments: argparse.Namespace) -> Path | None:
     return cast(Path, arguments.work_folder)
 
 
-def _quantize(model: LanguageModel, batches: list[dict[str, Any]], tokens: Tensor, options: Options) -> Report:
+def _quantize(
+    model: LanguageModel,
+    source: Source,
+    tokens: Tensor,
+    shares: calibration.Shares,
+    options: Options,
+) -> Report:
     aim = f"{size / 1e6:g} MB" if (size := options.get("size")) else f"{options['bits']:g} bits"
     tell(f"Quantizing to {aim} on {len(tokens)} x {tokens.size(1)} tokens")
+    batches = as_batches(tokens, model)
+    # A text that always starts with one token has no other openings.
+    if experts_per_token(source.config) and not start_tokens(source.tokenizer):
+        openings = calibration.openings(tokens[: shares.calibration]).to(model.device)
+        batches.insert(1, batches[0] | {"input_ids": openings})
     with closing(Bars(estimates=False)) as bars:
         return quantize(model, batches, progress=bars, **options)
 

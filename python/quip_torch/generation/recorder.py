@@ -109,11 +109,15 @@ class Recorder(TorchDispatchMode):
             node = self._multiply(arguments[0], self._layer(*arguments[1:]))
         elif function is ops.embedding.default:
             layer = self._layer(*arguments[1:])
-            node = self._add_call(ops._step_look_up.default, arguments[0], features=layer.in_features)
+            node = self._add_call(
+                ops._step_look_up.default, arguments[0], features=layer.in_features
+            )
             self._segment.calls[-1].append(layer)
         elif function is ops.gather_linear.default:
             layer = self._layer(*arguments[2:])
-            node = self._add_call(ops._step_gather.default, *arguments[:2], features=layer.out_features)
+            node = self._add_call(
+                ops._step_gather.default, *arguments[:2], features=layer.out_features
+            )
             self._segment.calls[-1].append(layer)
         else:
             # In the graph a layer's output is a slice of its siblings', which has other strides.

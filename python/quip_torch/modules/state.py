@@ -104,8 +104,7 @@ def check_shape(name: str, state: State, shape: Sequence[int]) -> None:
         raise ValueError(f"quip: layer '{name}': {str(error).removeprefix('quip: ')}") from None
     if stored != list(shape):
         raise ValueError(
-            f"quip: layer '{name}' has shape {stored}, "
-            f"and the model's has {list(shape)}"
+            f"quip: layer '{name}' has shape {stored}, and the model's has {list(shape)}"
         )
 
 

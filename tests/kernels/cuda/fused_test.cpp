@@ -35,8 +35,10 @@ class ShimFused : public ::testing::Test {
 
 TEST_F(ShimFused, EachOfAStacksSlotsGetsItsExpertsOutput) {
   const std::vector<int64_t> experts = {2, -1, 0, 1, 3, 2};
-  for (const Shape& shape : {Shape{60, {4, 16}, 70, {}, kDefaultParts}, Shape{33, {}, 47, {}, kAffineParts}}) {
-    const RandomStack stack(shape, {coding_at(5), coding_of(8), coding_of(3)}, /*shares_inputs=*/false);
+  for (const Shape& shape :
+       {Shape{60, {4, 16}, 70, {}, kDefaultParts}, Shape{33, {}, 47, {}, kAffineParts}}) {
+    const RandomStack stack(shape, {coding_at(5), coding_of(8), coding_of(3)},
+                            /*shares_inputs=*/false);
     // Two blocks share each slot's rows.
     shim::device().limits.multiprocessors = 12;
     const auto plan = cuda::plan_gather(stack.stack, std::ssize(experts), shim::device().limits);
@@ -44,11 +46,13 @@ TEST_F(ShimFused, EachOfAStacksSlotsGetsItsExpertsOutput) {
     const Batch batch = random_batch(stack.stack.first, 2);
     const int64_t features = shape.out_features;
     std::vector<float> outputs(experts.size() * features, NAN);
-    cuda::gather(stack.stack, stack.codes, {std::ssize(experts), batch.scalar, batch.input.data(), outputs.data()},
+    cuda::gather(stack.stack, stack.codes,
+                 {std::ssize(experts), batch.scalar, batch.input.data(), outputs.data()},
                  {experts.data(), /*per_input=*/3}, *plan, nullptr);
     const std::vector<double> inputs = batch.inputs();
     for (int64_t slot = 0; slot < std::ssize(experts); ++slot) {
-      const std::vector<double> own(&outputs[slot * features], &outputs[slot * features] + features);
+      const std::vector<double> own(&outputs[slot * features],
+                                    &outputs[slot * features] + features);
       if (experts[slot] < 0 || experts[slot] > 2) {
         EXPECT_EQ(own, std::vector<double>(features));
         continue;

@@ -167,7 +167,9 @@ TEST_F(Gpu, AStackMatchesTheReference) {
     // The last count is sorted on the host.
     for (const int64_t tokens : {1, 20, 150}) {
       for (const bool is_shared : {true, false}) {
-        EXPECT_LE(stack.error_of(tokens, is_shared, kScalars[++turn % 4], activations_of(plan), gather), 1)
+        EXPECT_LE(
+            stack.error_of(tokens, is_shared, kScalars[++turn % 4], activations_of(plan), gather),
+            1)
             << shape << ", " << tokens << " tokens";
       }
     }

@@ -43,18 +43,22 @@ TEST_F(ShimOperator, FewTokensTakeAtMostTwoLaunchesAndManyThree) {
 
 TEST_F(ShimOperator, AStacksSlotsAreOneLaunch) {
   size_t turn = 0;
-  for (const Shape& shape : {Shape{60, {4, 16}, 70, {}, kDefaultParts}, Shape{33, {}, 47, {}, kAffineParts}}) {
+  for (const Shape& shape :
+       {Shape{60, {4, 16}, 70, {}, kDefaultParts}, Shape{33, {}, 47, {}, kAffineParts}}) {
     const RandomExperts stack(shape, at::kCPU);
     const auto run = [&](const at::Tensor& input, const at::Tensor& experts) {
       cuda::shim::device() = {};
-      return ops::cuda::run_gather(input, experts, stack.state.tensors, stack.state.header, device_, /*may_wait=*/false);
+      return ops::cuda::run_gather(input, experts, stack.state.tensors, stack.state.header, device_,
+                                   /*may_wait=*/false);
     };
-    const Activations activations = activations_of(cuda::plan_gemm(stack.layers[0].view(), 1, device_.limits));
+    const Activations activations =
+        activations_of(cuda::plan_gemm(stack.layers[0].view(), 1, device_.limits));
     // With one token and many multiprocessors, several blocks share a slot's rows.
     for (const int64_t tokens : {1, 4}) {
       device_.limits.multiprocessors = tokens == 1 ? 9 : 2;
       for (const bool is_shared : {true, false}) {
-        EXPECT_LE(stack.error_of(tokens, is_shared, kScalars[++turn % 4], activations, run), 1) << shape;
+        EXPECT_LE(stack.error_of(tokens, is_shared, kScalars[++turn % 4], activations, run), 1)
+            << shape;
         EXPECT_EQ(cuda::shim::device().launches, 1);
       }
     }

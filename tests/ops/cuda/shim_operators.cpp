@@ -22,7 +22,8 @@ at::Tensor linear(const at::Tensor& input, at::TensorList state, at::IntArrayRef
 
 at::Tensor gather(const at::Tensor& input, const at::Tensor& experts, at::TensorList state,
                   at::IntArrayRef header) {
-  return ops::cuda::run_gather(input, experts, state, header, {shim::device().limits}, /*may_wait=*/true);
+  return ops::cuda::run_gather(input, experts, state, header, {shim::device().limits},
+                               /*may_wait=*/true);
 }
 
 at::Tensor embedding(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header) {
