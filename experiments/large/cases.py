@@ -1,12 +1,20 @@
 """Each case works in an empty folder, and yields the lines of its result."""
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import quip_torch
 import torch
 from tokenizers import Tokenizer, models
-from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
+from transformers import (
+    LlamaConfig,
+    LlamaForCausalLM,
+    PreTrainedTokenizerFast,
+    Qwen3MoeConfig,
+    Qwen3MoeForCausalLM,
+)
 
 from .command import quantize
 
@@ -49,4 +57,17 @@ def large(folder: Path) -> Iterator[str]:
     yield f"a checkpoint of {size / 1e6:.0f} MB: {cost}"
 
 
-CASES: dict[str, Callable[[Path], Iterator[str]]] = {case.__name__: case for case in (depth, large)}
+def experts(folder: Path) -> Iterator[str]:
+    sizes = {"vocab_size": 512, "hidden_size": 64, "moe_intermediate_size": 32, "head_dim": 32}
+    sizes |= {"num_attention_heads": 2, "num_key_value_heads": 2, "num_hidden_layers": 48}
+    model = Qwen3MoeForCausalLM(Qwen3MoeConfig.from_dict(sizes | {"num_experts": 128})).eval()
+    quip_torch.quantize(model, [torch.randint(512, (4, 64))])
+    model.save_pretrained(folder)
+    start = time.perf_counter()
+    Qwen3MoeForCausalLM.from_pretrained(folder)
+    yield f"48 layers of 128 experts load in {time.perf_counter() - start:.1f} s"
+
+
+CASES: dict[str, Callable[[Path], Iterator[str]]] = {
+    case.__name__: case for case in (depth, large, experts)
+}

@@ -19,6 +19,7 @@ from quip_torch.library import ops
 aten = torch.ops.aten
 
 OPERANDS = 3  # The query, key and value that a cut is made for.
+_MOST_THIN_OUTPUTS = 128
 
 
 class Layer(NamedTuple):
@@ -119,6 +120,8 @@ class Recorder(TorchDispatchMode):
                 ops._step_gather.default, *arguments[:2], features=layer.out_features
             )
             self._segment.calls[-1].append(layer)
+        elif function is aten.mm.default and arguments[1].size(1) <= _MOST_THIN_OUTPUTS:
+            node = self._thin_product(*arguments)
         else:
             # In the graph a layer's output is a slice of its siblings', which has other strides.
             is_view = function in (aten.view.default, aten._unsafe_view.default)
@@ -159,6 +162,16 @@ class Recorder(TorchDispatchMode):
         self._segment.calls[index].append(layer)
         call.update_arg(3, last := first + layer.out_features)
         return self._segment.graph.call_function(aten.slice.Tensor, (call, -1, first, last))
+
+    def _thin_product(self, input: Tensor, weight: Tensor) -> fx.Node:
+        """A router's, as a plain loop. BLAS takes longer to set it up, and its last bits depend on a
+        token's place among others, which could send that token to other experts."""
+        call, cast = self._segment.graph.call_function, aten.to.dtype
+        wide = torch.promote_types(input.dtype, torch.float32)
+        rows, columns = (call(cast, (node, wide)) for node in self._as_nodes(input, weight))
+        factors = call(aten.unsqueeze.default, (rows, 1)), call(aten.t.default, (columns,))
+        sums = call(aten.sum.dim_IntList, (call(aten.mul.Tensor, factors), [-1]))
+        return call(cast, (sums, input.dtype))
 
     def _as_nodes(self, *values: Any) -> Any:
         return fx.node.map_aggregate(
