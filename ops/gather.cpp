@@ -113,6 +113,7 @@ Stored stack_joined(at::TensorList states, at::IntArrayRef headers) {
                     " tensors and ", format::kHeaderSize, " integers for each layer, got ",
                     states.size(), " and ", headers.size());
   std::vector<LayerState> layers;
+  layers.reserve(count);
   for (size_t index = 0; index < count; ++index) {
     layers.push_back({states.slice(index * LayerState::kEntryCount, LayerState::kEntryCount).vec(),
                       headers.slice(index * format::kHeaderSize, format::kHeaderSize).vec()});

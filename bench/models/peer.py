@@ -23,7 +23,7 @@ def _ignore_log(level: int, text: bytes, data: Any) -> None:
 
 
 def write_model(config: Any, kind: str, path: Path) -> None:
-    """A Llama or a Mixtral of these sizes, in the types that llama.cpp's own quantizer chooses for `kind`.
+    """A Llama or a Mixtral of these sizes, in the types that llama.cpp chooses for `kind`.
     Its weights are random, which changes no kernel's speed."""
     width, hidden = config.hidden_size, config.intermediate_size
     head = getattr(config, "head_dim", None) or width // config.num_attention_heads

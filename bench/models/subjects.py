@@ -1,4 +1,4 @@
-"""The models that are timed. Each is built like a Llama or a Mixtral, so that llama.cpp can run the same shapes."""
+"""The models that are timed. Each has a Llama's or a Mixtral's shapes, which llama.cpp can run."""
 
 import subprocess
 import sys
@@ -65,7 +65,7 @@ def share_used(config: Any) -> float:
 
 
 def bytes_read(model: Any) -> float:
-    """For each token: every tensor but an untied embedding, and the experts that it does not use."""
+    """For each token: every tensor but an untied embedding and the unused experts."""
     tensors = {*chain(model.parameters(), model.buffers())}
     stacks = (each for each in model.modules() if isinstance(each, QuIPStack))
     stacked = {part for stack in stacks for part in stack.buffers()}

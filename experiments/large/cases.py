@@ -60,7 +60,7 @@ def large(folder: Path) -> Iterator[str]:
 def experts(folder: Path) -> Iterator[str]:
     sizes = {"vocab_size": 512, "hidden_size": 64, "moe_intermediate_size": 32, "head_dim": 32}
     sizes |= {"num_attention_heads": 2, "num_key_value_heads": 2, "num_hidden_layers": 48}
-    model = Qwen3MoeForCausalLM(Qwen3MoeConfig.from_dict(sizes | {"num_experts": 128})).eval()
+    model = Qwen3MoeForCausalLM(Qwen3MoeConfig.from_dict(sizes | {"num_experts": 128})).train(False)
     quip_torch.quantize(model, [torch.randint(512, (4, 64))])
     model.save_pretrained(folder)
     start = time.perf_counter()

@@ -172,8 +172,7 @@ void call_on_stack(Choices& choose) {
   const at::Tensor experts = choose.mostly({tokens, choose.below(4)}, at::kInt);
   damage(state, choose);
   if (choose.below(4) == 0) dequantize(state.tensors, state.header);
-  gather_linear(input, choose.below(2) == 0 ? experts : experts.remainder(4), state.tensors,
-                state.header);
+  gather_linear(input, experts, state.tensors, state.header);
 }
 
 void call_packing(Choices& choose) {

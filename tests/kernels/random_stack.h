@@ -19,18 +19,19 @@ class RandomStack {
       expert.row_scale = own.row_scale;
       if (!shares_inputs) expert.in_scale = own.in_scale;
       std::ranges::copy(expert.codes, std::back_inserter(all_codes_));
-      std::ranges::copy(expert.row_scale, std::back_inserter(row_scales_));
-      std::ranges::copy(expert.in_scale, std::back_inserter(in_scales_));
+      stack.strides.row_scale = append(row_scales_, expert.row_scale);
+      if (!shares_inputs || planes == 0)
+        stack.strides.in_scale = append(in_scales_, expert.in_scale);
       codes.push_back(
           {planes, static_cast<uint8_t>(coding.codebook), static_cast<uint8_t>(coding.bits)});
       planes += coding.bits;
     }
-    stack = {.first = experts[0].view(), .count = static_cast<int>(codings.size())};
+    stack.first = experts[0].view();
+    stack.count = static_cast<int>(codings.size());
     stack.first.codes = all_codes_.data();
     stack.first.row_scale = row_scales_.data();
     stack.first.in_scale = in_scales_.data();
-    stack.strides.row_scale = static_cast<int>(stack.first.output.width);
-    stack.strides.in_scale = shares_inputs ? 0 : static_cast<int>(shape.in_features);
+    if (shares_inputs) stack.strides.in_scale = 0;
   }
 
   std::vector<RandomLayer> experts;
@@ -38,6 +39,14 @@ class RandomStack {
   Stack stack;
 
  private:
+  /// Returns the stride, which keeps each expert's values aligned to 16 bytes, as CUDA needs.
+  static int append(std::vector<BFloat16Bits>& all, const std::vector<BFloat16Bits>& own) {
+    const auto stride = static_cast<int>(ceil_div(std::ssize(own), 8) * 8);
+    std::ranges::copy(own, std::back_inserter(all));
+    all.resize(all.size() - own.size() + stride);
+    return stride;
+  }
+
   std::vector<uint8_t> all_codes_;
   std::vector<BFloat16Bits> row_scales_, in_scales_;
 };

@@ -33,11 +33,15 @@ def sample_arguments():
     matrices = [first + second for first, second in zip(*gates, strict=True)]
     sequence, hidden = torch.randn(2, 3, 40), [torch.randn(1, 3, 8)]
     images, window = torch.randn(2, 10, 4, 5, requires_grad=True), ([2, 2], [1], [1], [1])
+    layers = [*state, *state], 2 * header
+    experts = torch.tensor([[1, 0], [1, -1], [0, 0]])
     return {
         "attention": (*tokens, 2, None, torch.randn(5, 5), None, None, True, 0.0, True),
         "convolution": (images, state, header, *window),
         "recurrent": (sequence, None, hidden, *matrices, 1, 0.0, False, False, False),
         "linear": (torch.randn(2, 3, 40, requires_grad=True), state, header),
+        "gather_linear": (torch.randn(3, 40, requires_grad=True), experts, *quip.stack(*layers)),
+        "stack": layers,
         "dequantize": (state, header),
         "embedding": (torch.tensor([[1, 2, 5]]), state, header),
         "ldlq": (weight, inputs.T @ inputs, 2),
@@ -52,7 +56,7 @@ def sample_arguments():
 
 
 # They return a header, a dict and a string, which a traced graph cannot hold.
-EAGER_ONLY = ("quantize_linear", "diagnose", "kernel")
+EAGER_ONLY = ("quantize_linear", "stack", "diagnose", "kernel")
 PUBLIC = sorted(
     name.removeprefix("quip::")
     for name in torch._C._dispatch_get_all_op_names()

@@ -3,8 +3,8 @@
 import json
 import shutil
 from pathlib import Path
-from unittest import mock
 from random import Random
+from unittest import mock
 
 import huggingface_hub
 import pytest

@@ -1,6 +1,6 @@
 // The CUDA kernels' entry points. Each queues work on `stream`, on the current device, without
 // allocating or waiting, and throws std::runtime_error if the runtime refuses a launch.
-// A layer's tensors, its input and a workspace must be aligned to 16 bytes.
+// A layer's or an expert's tensors, the input and a workspace must be aligned to 16 bytes.
 #pragma once
 
 #include <cstdint>

@@ -164,8 +164,8 @@ class Recorder(TorchDispatchMode):
         return self._segment.graph.call_function(aten.slice.Tensor, (call, -1, first, last))
 
     def _thin_product(self, input: Tensor, weight: Tensor) -> fx.Node:
-        """A router's, as a plain loop. BLAS takes longer to set it up, and its last bits depend on a
-        token's place among others, which could send that token to other experts."""
+        """A router's, as a plain loop. BLAS takes longer to set it up, and its last bits depend on
+        a token's place among others, which could send that token to other experts."""
         call, cast = self._segment.graph.call_function, aten.to.dtype
         wide = torch.promote_types(input.dtype, torch.float32)
         rows, columns = (call(cast, (node, wide)) for node in self._as_nodes(input, weight))

@@ -45,6 +45,7 @@ def _product(
     module: Any, name: str, input: Tensor, chosen: Tensor, weights: Tensor | None = None
 ) -> Tensor:
     transposed = is_transposed(module)
+    output: Tensor
     # A compiler would keep the values of a quantized parameter that is read.
     if (stack := getattr(module, child_for(name, transposed), None)) is not None:
         output = stack.gather(input, chosen, weights)
@@ -52,7 +53,7 @@ def _product(
         output = probe.gather(input, chosen, weights)
     else:
         output = ops._gather_dense(input, chosen, weight.mT if transposed else weight)
-    bias = getattr(module, f"{name}_bias", None)
+    bias: Tensor | None = getattr(module, f"{name}_bias", None)
     return output if bias is None else output + bias[chosen].to(output.dtype)
 
 
@@ -82,7 +83,7 @@ def _routed_with_spares(
     module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
 ) -> Tensor:
     """Shows more tokens to the experts that have under a quarter of an even share. They come in a
-    spare slot, whose output is dropped, and teach an expert's last layer what its inputs are like."""
+    spare slot, whose output is dropped, and show an expert's last layer its inputs."""
     count, (tokens, slots) = module.down_proj.size(0), top_k_index.shape
     loads = top_k_index.cpu().flatten().bincount(minlength=count)[:count]
     turns = torch.arange(-(-tokens * slots // (4 * count)), device="cpu")

@@ -93,7 +93,7 @@ def layers_for(
         if matrix.child in states:
             layer = kind._standing_for(matrix, states[matrix.child])
         else:
-            layer = nn.Linear(*matrix.shape[::-1], bias=False, device="meta")
+            layer = nn.Linear(matrix.shape[1], matrix.shape[0], bias=False, device="meta")
             learns = matrix.module.get_parameter(matrix.parameter).requires_grad
             for name, values in (("weight", matrix.weight), ("bias", matrix.bias)):
                 if values is not None:

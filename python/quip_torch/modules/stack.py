@@ -13,22 +13,21 @@ from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.products import Operand
 from quip_torch.modules.state import State, named_state, shape_in
 
-
 # The attribute of a stack that holds the changes of the adapters which are running.
 CHANGES = "_quip_changes"
 
 
 class LowRank(NamedTuple):
-    """A change to every expert: `up` (experts, outputs, rank) times `down` (experts, rank, inputs)."""
+    """A change to a stack: `up` (experts, outputs, rank) times `down` (experts, rank, inputs)."""
 
     up: Tensor
     down: Tensor
 
     def __call__(self, input: Tensor, experts: Tensor) -> Tensor:
-        """All experts' factors run, and the others' are masked, so that no shape follows the data."""
+        """All experts' factors run, under a mask, so that no shape depends on the data."""
         count, rank = self.down.shape[:2]
         rows = input.unsqueeze(-2) if input.dim() == experts.dim() else input
-        narrow = (rows @ self.down.flatten(0, 1).t()).unflatten(-1, (count, rank))
+        narrow = torch.unflatten(rows @ self.down.flatten(0, 1).t(), -1, (count, rank))
         is_own = experts.unsqueeze(-1) == torch.arange(count, device=experts.device)
         return (narrow * is_own.unsqueeze(-1)).flatten(-2) @ self.up.mT.flatten(0, 1)
 

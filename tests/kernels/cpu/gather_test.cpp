@@ -15,6 +15,7 @@ class Gather : public KernelTest {
     const auto slots = std::ssize(experts);
     const auto inputs = random_inputs(first, slots / per_input, 1);
     std::vector<std::vector<double>> alone;
+    alone.reserve(stack.experts.size());
     for (const RandomLayer& expert : stack.experts) {
       alone.push_back(run(expert.view(), Scalar::kFloat32, inputs).outputs());
     }
