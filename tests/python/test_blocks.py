@@ -12,7 +12,7 @@ import quip_torch
 import torch
 import torch.distributed as dist
 from nets import is_unchanged, snapshot
-from test_large import processes, stop_after
+from test_large import run_ranks, stop_after
 from torch import nn
 
 VOCABULARY, WIDTH = 4200, 48
@@ -266,12 +266,7 @@ def rank_main(rank, folder):
 
 
 def test_two_ranks_keep_the_guided_recipe_and_give_it_up_together(tmp_path):
-    ranks = [processes().Process(target=rank_main, args=(rank, tmp_path)) for rank in (0, 1)]
-    for rank in ranks:
-        rank.start()
-    for rank in ranks:
-        rank.join()
-    assert [rank.exitcode for rank in ranks] == [0, 0]
+    assert run_ranks(rank_main, tmp_path) == [0, 0]
     assert (tmp_path / "0.safetensors").read_bytes() == (tmp_path / "1.safetensors").read_bytes()
     alone = quantized(Tower(), long_texts(7), held_out=1)[1].held_out.divergence
     assert torch.load(tmp_path / "divergence") == pytest.approx(alone, rel=0.1)

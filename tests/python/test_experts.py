@@ -13,7 +13,7 @@ import transformers as hf
 from nets import is_unchanged, needs_torchscript, relative_error, snapshot
 from quip_torch import QuIPLinear, QuIPStack
 from quip_torch.base.precision import in_a_fast_type
-from test_large import processes
+from test_large import run_ranks
 from tiny_transformers import DECODER, MIXTURE, VOCABULARY, batch_for, tiny_model
 from torch import nn
 from transformers.integrations.moe import use_experts_implementation
@@ -282,12 +282,7 @@ def rank_main(rank, folder):
 
 
 def test_two_ranks_give_one_mixture_that_is_as_good_as_one_ranks(tmp_path):
-    ranks = [processes().Process(target=rank_main, args=(rank, tmp_path)) for rank in (0, 1)]
-    for rank in ranks:
-        rank.start()
-    for rank in ranks:
-        rank.join()
-    assert [rank.exitcode for rank in ranks] == [0, 0]
+    assert run_ranks(rank_main, tmp_path) == [0, 0]
     assert (tmp_path / "0").read_bytes() == (tmp_path / "1").read_bytes()
 
 

@@ -188,8 +188,11 @@ def rank_main(rank, folder, first_attempt):
     torch.save({row.name: row.error for row in report.layers}, folder / f"{rank}.errors")
 
 
-def run_ranks(folder, first_attempt):
-    ranks = [processes().Process(target=rank_main, args=(r, folder, first_attempt)) for r in (0, 1)]
+def run_ranks(main, *arguments, **keywords):
+    ranks = [
+        processes().Process(target=main, args=(rank, *arguments), kwargs=keywords)
+        for rank in (0, 1)
+    ]
     for rank in ranks:
         rank.start()
     for rank in ranks:
@@ -198,8 +201,8 @@ def run_ranks(folder, first_attempt):
 
 
 def test_two_ranks_survive_a_death_and_agree_with_one(tmp_path):
-    assert run_ranks(tmp_path, first_attempt=True) == [0, -signal.SIGKILL]
-    assert run_ranks(tmp_path, first_attempt=False) == [0, 0]
+    assert run_ranks(rank_main, tmp_path, first_attempt=True) == [0, -signal.SIGKILL]
+    assert run_ranks(rank_main, tmp_path, first_attempt=False) == [0, 0]
     assert (tmp_path / "0.safetensors").read_bytes() == (tmp_path / "1.safetensors").read_bytes()
 
     model, batches = job()

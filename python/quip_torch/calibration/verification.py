@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from quip_torch.calibration import probes
 from quip_torch.library import ops
 from quip_torch.modules.dense import Matrix
-from quip_torch.modules.matrix import Kernels, QuIPMatrix
-from quip_torch.modules.stack import QuIPStack
+from quip_torch.modules.matrix import Kernels
+from quip_torch.modules.stack import layer_class
 from quip_torch.modules.state import State
 
 # Far above the kernels' own noise, and about the error of one layer at 4 bits.
@@ -37,9 +37,7 @@ class _OnCodes:
     def __init__(self, sites: Mapping[Matrix, int], states: Mapping[Matrix, State]) -> None:
         self._matrices = {site: matrix for matrix, site in sites.items()}
         self._layers = {
-            sites[matrix]: (QuIPStack if matrix.role == "stack" else QuIPMatrix)(
-                state, matrix.weight.dtype
-            )
+            sites[matrix]: layer_class(matrix)(state, matrix.weight.dtype)
             for matrix, state in states.items()
         }
 

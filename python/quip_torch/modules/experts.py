@@ -70,13 +70,17 @@ def _slot_outputs(module: Any, tokens: Tensor, chosen: Tensor, weights: Tensor) 
     return outputs
 
 
+def _weighted_sum(outputs: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
+    return (outputs * weights.unsqueeze(-1)).sum(1).to(dtype)
+
+
 def _routed(
     module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
 ) -> Tensor:
     """transformers' common interface. Its registry of implementations would not do: one is chosen
     for a whole model, and `generate` changes it."""
     outputs = _slot_outputs(module, hidden_states, top_k_index, top_k_weights)
-    return (outputs * top_k_weights.unsqueeze(-1)).sum(1).to(hidden_states.dtype)
+    return _weighted_sum(outputs, top_k_weights, hidden_states.dtype)
 
 
 def _routed_with_spares(
@@ -94,7 +98,7 @@ def _routed_with_spares(
     spare[torch.arange(len(lacking), device="cpu") * tokens // len(lacking), 0] = lacking
     chosen = torch.cat([top_k_index, spare.to(top_k_index)], 1)
     outputs = _slot_outputs(module, hidden_states, chosen, nn.functional.pad(top_k_weights, (0, 1)))
-    return (outputs[:, :slots] * top_k_weights.unsqueeze(-1)).sum(1).to(hidden_states.dtype)
+    return _weighted_sum(outputs[:, :slots], top_k_weights, hidden_states.dtype)
 
 
 def _sorted(module: Any, inputs: Tensor, expert_size: list[int]) -> Tensor:

@@ -22,7 +22,7 @@ from quip_torch.modules.quantized import (
     outline_of,
     remember,
 )
-from quip_torch.modules.stack import QuIPStack
+from quip_torch.modules.stack import QuIPStack, layer_class
 from quip_torch.modules.state import State
 
 LINKS = "_quip_links"
@@ -52,8 +52,7 @@ def hold(matrix: dense.Matrix, state: State) -> None:
     module: Any = matrix.module
     _link(matrix, matrix.child)
     if matrix.child:
-        kind = QuIPStack if matrix.role == "stack" else QuIPMatrix
-        layer = kind._standing_for(matrix, state).train(module.training)
+        layer = layer_class(matrix)._standing_for(matrix, state).train(module.training)
         module.add_module(matrix.child, layer)
     else:
         module.set_state(state, matrix.weight.dtype)

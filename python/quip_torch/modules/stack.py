@@ -8,6 +8,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from quip_torch.library import ops
+from quip_torch.modules import dense
 from quip_torch.modules.computed import computed
 from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.products import Operand
@@ -83,6 +84,11 @@ class QuIPStack(QuIPMatrix):
 
     def extra_repr(self) -> str:
         return f"experts={shape_in(self.header_values)[0]}, {super().extra_repr()}"
+
+
+def layer_class(matrix: dense.Matrix) -> type[QuIPMatrix]:
+    """The class that holds this matrix's state."""
+    return QuIPStack if matrix.role == "stack" else QuIPMatrix
 
 
 def _named(tensors: list[Tensor], header: list[int]) -> State:
