@@ -1,4 +1,4 @@
-"""Times whole models at 2 bits beside llama.cpp, and prints each target as met or missed."""
+"""Times whole models beside their peers, and prints each target as met or missed."""
 
 import argparse
 import importlib.util
@@ -22,11 +22,12 @@ from torch import Tensor, nn
 
 from experiments.markdown import markdown_table
 
-from . import llama_bench
+from . import encoder, llama_bench, server
 from .subjects import SUBJECTS, bytes_read, random_layer
 
 THREADS = 2
 SMALLEST = next(iter(SUBJECTS))
+ENCODER = "MiniLM"
 
 # Runs a prompt and then so many more tokens, in so many texts, and gives the seconds of each part.
 Contender = Callable[[list[int], int, int], tuple[float, float]]
@@ -47,6 +48,11 @@ LATE = Case("after 1,024 tokens", prompt=1024, tokens=64, target=1.5)
 PROMPT = Case("a prompt of 512", prompt=512, tokens=0, target=2, other_target=2)
 CASES = {
     SMALLEST: (GENERATION, LATE, BATCH, PROMPT),
+    "SmolLM2-1.7B": (
+        GENERATION._replace(target=2.3, other_target=2.3),
+        BATCH._replace(target=3),
+        Case("a prompt of 256", prompt=256, tokens=0, target=2.2, other_target=2.2),
+    ),
     "Granite-1B": (
         GENERATION._replace(other_target=1.5),
         BATCH,
@@ -135,6 +141,21 @@ def sampling_costs(model: Any, rounds: int) -> Iterator[list[str]]:
         yield limit(f"{SMALLEST}: a token's time with {title}, over greedy", greedy / speed, 1.11)
 
 
+def serving_shares(model: Any, folder: Path, rounds: int) -> Iterator[list[str]]:
+    for title, share in server.shares(model, folder, rounds):
+        about = f"{SMALLEST}: speed through `serve` over `generate`'s, {title}"
+        yield [about, "≥ 0.85", f"{share:.3g}", verdict(share >= 0.85)]
+
+
+def encoder_rows(rounds: int) -> Iterator[list[str]]:
+    for title, (ours, *peers) in encoder.speeds(THREADS, rounds):
+        cells = ["", "", "≥ 1.25", "not measured"]
+        for theirs in peers:
+            about, ratio = f"{theirs:,.0f} (ONNX Runtime, int8)", ours / theirs
+            cells = [about, f"{ratio:.2f}", "≥ 1.25", verdict(ratio >= 1.25)]
+        yield [ENCODER, title, f"{ours:,.0f}", *cells]
+
+
 def model_rows(name: str, model: Any, arguments: argparse.Namespace) -> Iterator[list[str]]:
     peers = []
     if importlib.util.find_spec("llama_cpp"):
@@ -175,12 +196,16 @@ def benchmark(arguments: argparse.Namespace) -> None:
     limits = [empty_call()]
     for name in arguments.only:
         print(f"Measuring {name}", file=sys.stderr, flush=True)
+        if name == ENCODER:
+            rows += encoder_rows(arguments.rounds)
+            continue
         model = SUBJECTS[name](arguments.folder / name, arguments.dtype)
         if name == SMALLEST and not arguments.warm:
             limits += compile_times(model)
         rows += model_rows(name, model, arguments)
         if name == SMALLEST:
             limits += sampling_costs(model, arguments.rounds)
+            limits += serving_shares(model, arguments.folder / name, arguments.rounds)
     header = ["model", "tokens a second", "quip", "peer", "ratio", "target", "verdict"]
     print(f"torch {torch.__version__}, kernel {torch.ops.quip.kernel()}, {arguments.dtype}\n")
     print(markdown_table(header, rows), end="\n\n")
@@ -191,9 +216,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.models", description=__doc__)
     add = parser.add_argument
     add("--folder", type=Path, default="build/models", help="keeps the models (%(default)s)")
-    add(
-        "--only", nargs="+", choices=SUBJECTS, default=SUBJECTS, metavar="MODEL", help="%(choices)s"
-    )
+    names = [*SUBJECTS, ENCODER]
+    add("--only", nargs="+", choices=names, default=names, metavar="MODEL", help="%(choices)s")
     add("--dtype", choices=("auto", "float32", "bfloat16"), default="auto", help="(as saved)")
     add("--rounds", type=int, choices=range(1, 100), default=7, metavar="N", help="(%(default)s)")
     add("--llama-bench", type=shlex.split, metavar="COMMAND", help="another peer, with its flags")

@@ -77,7 +77,7 @@ def bytes_read(model: Any) -> float:
 
 SUBJECTS: dict[str, Callable[[Path, str], Any]] = {
     "SmolLM2-135M": partial(_pretrained, "HuggingFaceTB/SmolLM2-135M-Instruct"),
-    "SmolLM2-360M": partial(_pretrained, "HuggingFaceTB/SmolLM2-360M-Instruct"),
+    "SmolLM2-1.7B": partial(_pretrained, "HuggingFaceTB/SmolLM2-1.7B-Instruct"),
     "Granite-1B": partial(_pretrained, "ibm-granite/granite-3.1-1b-a400m-instruct"),
     "7B-widths": _llama_7b_widths,
 }

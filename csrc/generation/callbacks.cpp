@@ -5,26 +5,26 @@
 #include <torch/library.h>
 
 #include "base/handle.h"
-#include "generation/batch.h"
+#include "generation/pass.h"
 
 namespace quip::generation {
 namespace {
 
-at::Tensor multiply_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at::Tensor& input,
+at::Tensor multiply_meta(const at::Tensor& /*handle*/, int64_t /*call*/, const at::Tensor& input,
                          int64_t features) {
   std::vector<c10::SymInt> sizes = input.sym_sizes().vec();
   sizes.back() = features;
   return at::empty_symint(sizes, input.options());
 }
 
-at::Tensor look_up_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at::Tensor& indices,
+at::Tensor look_up_meta(const at::Tensor& /*handle*/, int64_t /*call*/, const at::Tensor& indices,
                         int64_t features) {
   std::vector<c10::SymInt> sizes = indices.sym_sizes().vec();
   sizes.emplace_back(features);
   return at::empty_symint(sizes, indices.options().dtype(at::kFloat));
 }
 
-at::Tensor gather_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at::Tensor& input,
+at::Tensor gather_meta(const at::Tensor& /*handle*/, int64_t /*call*/, const at::Tensor& input,
                        const at::Tensor& experts, int64_t features) {
   std::vector<c10::SymInt> sizes = experts.sym_sizes().vec();
   sizes.emplace_back(features);
@@ -35,13 +35,13 @@ at::Tensor gather_meta(const at::Tensor& /*batch*/, int64_t /*call*/, const at::
 /// zero means success.
 template <typename Operation>
 int32_t call_back(const at::Tensor* handle, at::Tensor** result, const Operation& operation) {
-  Batch* batch = nullptr;
+  Pass* pass = nullptr;
   try {
-    batch = Handle<Batch*>::of(*handle, "batch");
-    *result = new at::Tensor(operation(*batch));
+    pass = Handle<Pass*>::of(*handle, "pass");
+    *result = new at::Tensor(operation(*pass));
     return 0;
   } catch (...) {
-    if (batch != nullptr) batch->fail(std::current_exception());
+    if (pass != nullptr) pass->fail(std::current_exception());
     return 1;
   }
 }
@@ -49,10 +49,10 @@ int32_t call_back(const at::Tensor* handle, at::Tensor** result, const Operation
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
-  m.def("_step_multiply(Tensor batch, int call, Tensor input, int features) -> Tensor");
-  m.def("_step_look_up(Tensor batch, int call, Tensor indices, int features) -> Tensor");
+  m.def("_step_multiply(Tensor handle, int call, Tensor input, int features) -> Tensor");
+  m.def("_step_look_up(Tensor handle, int call, Tensor indices, int features) -> Tensor");
   m.def(
-      "_step_gather(Tensor batch, int call, Tensor input, Tensor experts, int features) -> Tensor");
+      "_step_gather(Tensor handle, int call, Tensor input, Tensor experts, int features) -> Tensor");
   m.impl("_step_gather", c10::DispatchKey::Meta, TORCH_FN(gather_meta));
   m.impl("_step_multiply", c10::DispatchKey::Meta, TORCH_FN(multiply_meta));
   m.impl("_step_look_up", c10::DispatchKey::Meta, TORCH_FN(look_up_meta));
@@ -61,21 +61,21 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
 // NOLINTBEGIN(bugprone-reserved-identifier,readability-identifier-naming): the compiler names them
 extern "C" {
 
-int32_t aoti_torch_cpu__step_multiply(at::Tensor* batch, int64_t call, at::Tensor* input,
+int32_t aoti_torch_cpu__step_multiply(at::Tensor* pass, int64_t call, at::Tensor* input,
                                       int64_t features, at::Tensor** result) {
-  return call_back(batch, result, [&](Batch& own) { return own.multiply(call, *input, features); });
+  return call_back(pass, result, [&](Pass& own) { return own.multiply(call, *input, features); });
 }
 
-int32_t aoti_torch_cpu__step_look_up(at::Tensor* batch, int64_t call, at::Tensor* indices,
+int32_t aoti_torch_cpu__step_look_up(at::Tensor* pass, int64_t call, at::Tensor* indices,
                                      int64_t features, at::Tensor** result) {
-  return call_back(batch, result,
-                   [&](Batch& own) { return own.look_up(call, *indices, features); });
+  return call_back(pass, result,
+                   [&](Pass& own) { return own.look_up(call, *indices, features); });
 }
 
-int32_t aoti_torch_cpu__step_gather(at::Tensor* batch, int64_t call, at::Tensor* input,
+int32_t aoti_torch_cpu__step_gather(at::Tensor* pass, int64_t call, at::Tensor* input,
                                     at::Tensor* experts, int64_t features, at::Tensor** result) {
-  return call_back(batch, result,
-                   [&](Batch& own) { return own.gather(call, *input, *experts, features); });
+  return call_back(pass, result,
+                   [&](Pass& own) { return own.gather(call, *input, *experts, features); });
 }
 }
 // NOLINTEND(bugprone-reserved-identifier,readability-identifier-naming)

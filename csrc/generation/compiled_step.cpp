@@ -4,27 +4,28 @@
 
 namespace quip {
 
-using generation::Batch;
+using generation::BoundStep;
+using generation::Text;
 
 CompiledStep::CompiledStep(const std::string& folder)
-    : CompiledStep(
-          std::make_unique<Batch>(std::make_shared<generation::Step>(
-                                      folder, format::read_tensors(folder + "/step.safetensors")),
-                                  /*texts=*/1)) {}
+    : CompiledStep(std::make_shared<BoundStep>(std::make_shared<generation::Step>(
+          folder, format::read_tensors(folder + "/step.safetensors")))) {}
 
-CompiledStep::CompiledStep(std::unique_ptr<Batch> batch) : batch_(std::move(batch)) {}
+CompiledStep::CompiledStep(std::shared_ptr<const BoundStep> bound)
+    : bound_(std::move(bound)), text_(std::make_unique<Text>(bound_->step)) {}
 CompiledStep::CompiledStep(CompiledStep&&) noexcept = default;
 CompiledStep& CompiledStep::operator=(CompiledStep&&) noexcept = default;
 CompiledStep::~CompiledStep() = default;
 
 at::Tensor CompiledStep::append(at::IntArrayRef tokens) {
-  return batch_->append(tokens, {std::ssize(tokens)}).flatten();
+  return generation::append(*bound_, std::array{text_.get()}, tokens, {std::ssize(tokens)})
+      .flatten();
 }
 
-int64_t CompiledStep::length() const { return batch_->text(0).length(); }
+int64_t CompiledStep::length() const { return text_->position; }
 
-CompiledStep CompiledStep::new_text() const {
-  return CompiledStep(std::make_unique<Batch>(batch_->step(), /*texts=*/1));
-}
+const std::vector<int64_t>& CompiledStep::end_tokens() const { return bound_->step->end_tokens; }
+
+CompiledStep CompiledStep::new_text() const { return CompiledStep(bound_); }
 
 }  // namespace quip

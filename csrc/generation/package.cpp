@@ -10,6 +10,7 @@
 #include <filesystem>
 #include <fstream>
 #include <iomanip>
+#include <iterator>
 #include <map>
 #include <memory>
 #include <mutex>
@@ -23,14 +24,16 @@
 
 namespace quip::generation {
 
-std::string machine() {
+std::string versions() { return c10::str("torch " TORCH_VERSION ", quip ", version()); }
+
+std::vector<std::string> cpu_features() {
   std::ifstream processors("/proc/cpuinfo");
   std::string line;
   while (std::getline(processors, line) && !line.starts_with("flags") &&
          !line.starts_with("Features")) {
   }
-  return c10::str("torch " TORCH_VERSION ", quip ", version(), ", CPU features ",
-                  format::crc32(line));
+  std::istringstream words(line.substr(line.find(':') + 1));
+  return {std::istream_iterator<std::string>(words), {}};
 }
 
 #if QUIP_HAS_AOTI

@@ -9,9 +9,11 @@
 
 namespace quip::generation {
 
-/// What a package's machine code depends on: the versions of torch and quip, and the CPU's
-/// features.
-std::string machine();
+/// Those of torch and quip. A package's machine code depends on them.
+std::string versions();
+
+/// As Linux names them.
+std::vector<std::string> cpu_features();
 
 /// From inputs, whose sizes it does not check, to outputs. Several threads may call it at once.
 using Package = std::function<std::vector<at::Tensor>(std::vector<at::Tensor>)>;

@@ -2,47 +2,69 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
+
+#include "format/json_text.h"
 #include "format/named_state.h"
 
 namespace quip::generation {
 namespace {
 
-at::Tensor required(const format::Tensors& tensors, const std::string& name, at::ScalarType type) {
-  const auto found = tensors.find(name);
-  TORCH_CHECK_VALUE(found != tensors.end() && found->second.scalar_type() == type,
-                    "quip: a step must have the tensor '", name, "' of type ", type, ", got none");
-  return found->second.contiguous();
+using Json = nlohmann::json;
+
+Json read_plan(const format::Tensors& tensors) {
+  const auto found = tensors.find("plan");
+  TORCH_CHECK_VALUE(found != tensors.end(),
+                    "quip: a step must have the tensor 'plan', got none; export it again");
+  const at::Tensor bytes = found->second.contiguous();
+  return format::parse_untrusted({static_cast<const char*>(bytes.data_ptr()), bytes.nbytes()});
 }
 
-std::string text_of(const format::Tensors& tensors, const std::string& name) {
-  const at::Tensor bytes = required(tensors, name, at::kByte);
-  return {static_cast<const char*>(bytes.data_ptr()), bytes.nbytes()};
-}
-
-std::vector<int64_t> integers_of(const format::Tensors& tensors, const std::string& name,
-                                 int64_t least, int64_t most) {
-  const at::Tensor tensor = required(tensors, name, at::kLong);
-  std::vector values(tensor.data_ptr<int64_t>(), tensor.data_ptr<int64_t>() + tensor.numel());
-  for (const int64_t value : values) {
-    TORCH_CHECK_VALUE(value >= least && value <= most, "quip: a step's ", name, " must be from ",
-                      least, " to ", most, ", got ", value);
+/// Before a package is opened, since its code might not run here.
+void check_machine(const Json& plan) {
+  const auto built_with = plan.at("versions").get<std::string>();
+  TORCH_CHECK_VALUE(built_with == versions(), "quip: a step must be compiled for ", versions(),
+                    ", got one for ", built_with, "; export it again");
+  const std::vector<std::string> present = cpu_features();
+  for (const auto& feature : plan.at("features").get<std::vector<std::string>>()) {
+    TORCH_CHECK_VALUE(std::ranges::count(present, feature) > 0,
+                      "quip: a step must need only this CPU's features, got one that needs ",
+                      feature, "; export it again");
   }
+}
+
+int64_t within(const Json& value, const char* name, int64_t least, int64_t most) {
+  const auto number = value.get<int64_t>();
+  TORCH_CHECK_VALUE(number >= least && number <= most, "quip: a step's ", name, " must be from ",
+                    least, " to ", most, ", got ", number);
+  return number;
+}
+
+std::vector<int64_t> integers(const Json& owner, const char* name, int64_t least, int64_t most) {
+  std::vector<int64_t> values;
+  for (const Json& value : owner.at(name)) values.push_back(within(value, name, least, most));
   return values;
 }
 
-Attention read_attention(const format::Tensors& tensors, const std::string& segment) {
+kernels::cpu::AttentionShape read_cache(const Json& cache) {
   constexpr int64_t kLargestSize = 1 << 12;
-  const std::vector<int64_t> sizes = integers_of(tensors, segment + "attention", 1, kLargestSize);
-  const int64_t window = integers_of(tensors, segment + "window", 1, INT64_MAX).at(0);
-  return {{sizes.at(0), sizes.at(1), sizes.at(2), sizes.at(3), window},
-          {required(tensors, segment + "gain", at::kFloat).item<float>(),
-           required(tensors, segment + "cap", at::kFloat).item<float>()}};
+  const auto size = [&](const char* name) { return within(cache.at(name), name, 1, kLargestSize); };
+  return {size("heads"), size("group"), size("key_width"), size("value_width"),
+          within(cache.at("window"), "window", 1, INT64_MAX)};
 }
 
-std::vector<std::vector<LayerState>> read_calls(const format::Tensors& tensors,
-                                                const std::string& segment) {
+std::vector<at::Tensor> numbered(const format::Tensors& tensors, const char* name) {
+  std::vector<at::Tensor> found;
+  while (tensors.contains(c10::str(name, '.', found.size()))) {
+    found.push_back(tensors.at(c10::str(name, '.', found.size())));
+  }
+  return found;
+}
+
+std::vector<std::vector<LayerState>> read_calls(const format::Tensors& tensors, size_t segment) {
   const auto layer_at = [&](size_t call, size_t sibling) {
-    return format::entries_at(tensors, c10::str(segment, "calls.", call, '.', sibling));
+    return format::entries_at(tensors,
+                              c10::str("segments.", segment, ".calls.", call, '.', sibling));
   };
   std::vector<std::vector<LayerState>> calls;
   for (size_t call = 0; format::holds_state(layer_at(call, 0)); ++call) {
@@ -56,30 +78,41 @@ std::vector<std::vector<LayerState>> read_calls(const format::Tensors& tensors,
 
 }  // namespace
 
-Step::Step(const std::string& folder, const format::Tensors& tensors) {
-  // Before a package is opened, since its code might not run here.
-  TORCH_CHECK_VALUE(text_of(tensors, "machine") == machine(), "quip: a step must be compiled for ",
-                    machine(), ", got one for ", text_of(tensors, "machine"), "; export it again");
-  while (tensors.contains(c10::str("inputs.", inputs.size()))) {
-    inputs.push_back(tensors.at(c10::str("inputs.", inputs.size())));
-  }
+Step::Step(const std::string& folder, const format::Tensors& tensors) try
+    : inputs(numbered(tensors, "inputs")), states(numbered(tensors, "states")) {
+  const Json plan = read_plan(tensors);
+  check_machine(plan);
   constexpr int64_t kMostSlots = 1 << 20;
-  const int64_t last_slot =
-      integers_of(tensors, "slots", kFirstInputSlot + std::ssize(inputs), kMostSlots).at(0) - 1;
+  const int64_t least_slots = kFirstInputSlot + std::ssize(inputs) + std::ssize(states);
+  const int64_t last_slot = within(plan.at("slots"), "slots", least_slots, kMostSlots) - 1;
   slot_count = last_slot + 1;
-  token_axes = integers_of(tensors, "token_axes", -1, INT8_MAX);
+  results = integers(plan, "results", 0, last_slot);
+  token_axes = integers(plan, "token_axes", -1, INT8_MAX);
+  end_tokens = integers(plan, "end_tokens", INT64_MIN, INT64_MAX);
+  most_positions = within(plan.at("most_positions"), "most_positions", 1, INT64_MAX);
+  std::ranges::transform(plan.at("caches"), std::back_inserter(caches), read_cache);
 
   std::map<std::string, Package> packages;
-  for (bool is_last = false; !is_last;) {
-    const std::string segment = c10::str("segments.", segments.size(), '.');
-    const std::string file = text_of(tensors, segment + "package");
+  for (const Json& own : plan.at("segments")) {
+    const auto file = own.at("package").get<std::string>();
     if (!packages.contains(file)) packages[file] = load_package(c10::str(folder, "/", file));
-    segments.push_back({packages[file], integers_of(tensors, segment + "inputs", 0, last_slot),
-                        integers_of(tensors, segment + "outputs", 0, last_slot),
-                        read_calls(tensors, segment)});
-    is_last = !tensors.contains(segment + "attention");
-    if (!is_last) attention.push_back(read_attention(tensors, segment));
+    segments.push_back({packages[file], integers(own, "inputs", 0, last_slot),
+                        integers(own, "outputs", 0, last_slot),
+                        read_calls(tensors, segments.size())});
+    if (const Json& attention = own.at("attention"); !attention.is_null()) {
+      const int64_t cache = within(attention.at("cache"), "cache", 0, std::ssize(caches) - 1);
+      segments.back().attention = {
+          static_cast<size_t>(cache),
+          attention.at("adds_keys").get<bool>(),
+          attention.at("has_sinks").get<bool>(),
+          {attention.at("gain").get<float>(), attention.at("cap").get<float>()}};
+    }
   }
+  TORCH_CHECK_VALUE(!segments.empty() && !results.empty(),
+                    "quip: a step must have segments and results, got none");
+} catch (const Json::exception& error) {
+  TORCH_CHECK_VALUE(false, "quip: a step's plan must be as export_step writes it, got: ",
+                    error.what());
 }
 
 }  // namespace quip::generation

@@ -1,12 +1,14 @@
-// One decoding step of a language model: some packages, and the tensors that they run on.
+// One pass of a model: some packages, and the tensors that they run on.
 //
-// The step is cut at each attention into segments. A package holds a segment's code but no weights,
-// and calls the quantized layers by number, so all of a model's equal blocks share one.
-// docs/generation.md lists the tensors' names.
+// The step is cut into segments at each attention, and before each layer that has a recurrent or
+// convolutional state. A package holds a segment's code but no weights, and calls the quantized
+// layers by number, so all of a model's equal blocks share one. docs/generation.md lists the plan's
+// fields and the tensors' names.
 #pragma once
 
 #include <quip/layer_state.h>
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -16,22 +18,37 @@
 
 namespace quip::generation {
 
-/// Segments pass tensors through numbered slots. The model's `inputs` follow these.
-enum Slot { kTokensSlot, kBatchSlot, kPositionsSlot, kAttendedSlot, kFirstInputSlot };
+/// Segments pass tensors through numbered slots. The model's `inputs` follow these, and then its
+/// `states`.
+enum Slot {
+  kTokensSlot,  // [1, tokens], as are the next three
+  kPositionsSlot,
+  kMaskSlot,
+  kTokenTypesSlot,
+  kPassSlot,
+  kQuerySlot,  // [1, heads, tokens, width]
+  kKeySlot,    // [1, tokens, heads, width], as are the next two
+  kValueSlot,
+  kAttendedSlot,
+  kSinksSlot,  // [heads]
+  kFirstInputSlot
+};
 
-/// Its package gives a query, a key and a value, and then a tensor for each of `outputs`. That of
-/// the last segment gives only the logits, [tokens, vocabulary].
+struct Attention {
+  size_t cache;
+  /// If not, it reads the keys and values that an earlier layer has added.
+  bool adds_keys;
+  bool has_sinks;
+  kernels::cpu::Scoring scoring;
+};
+
 struct Segment {
   Package package;
   std::vector<int64_t> inputs;   // slots
   std::vector<int64_t> outputs;  // slots
   /// For each of the package's numbered calls, the layers that share its input.
   std::vector<std::vector<LayerState>> calls;
-};
-
-struct Attention {
-  kernels::cpu::AttentionShape shape;
-  kernels::cpu::Scoring scoring;
+  std::optional<Attention> attention;  // that follows it
 };
 
 struct Step {
@@ -39,10 +56,17 @@ struct Step {
   Step(const std::string& folder, const format::Tensors& tensors);
 
   std::vector<Segment> segments;
-  std::vector<Attention> attention;  // after each segment but the last
-  std::vector<at::Tensor> inputs;    // the model's dense tensors
+  std::vector<kernels::cpu::AttentionShape> caches;
+  std::vector<at::Tensor> inputs;  // the model's dense tensors
+  /// The recurrent and convolutional states of no texts, [0, ...]. With any of these, a pass takes
+  /// only one token of each text.
+  std::vector<at::Tensor> states;
+  /// Slots. A language model has one, for the logits, [tokens, vocabulary].
+  std::vector<int64_t> results;
   /// For each input of the last segment, its dimension of tokens, or -1.
   std::vector<int64_t> token_axes;
+  std::vector<int64_t> end_tokens;
+  int64_t most_positions = 0;
   size_t slot_count = 0;
 };
 

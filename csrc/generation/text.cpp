@@ -4,67 +4,77 @@
 
 #include <algorithm>
 
-#include "ops/kernel.h"
-#include "rounding/threads.h"
+#include "generation/pass.h"
 
 namespace quip::generation {
 namespace {
 
-/// [heads, positions, width] as float32 [positions, heads, width].
-at::Tensor by_position(const at::Tensor& states, int64_t heads, int64_t positions, int64_t width) {
-  const std::array<int64_t, 3> shape = {heads, positions, width};
+void check_shape(const at::Tensor& states, at::IntArrayRef shape) {
   TORCH_CHECK_VALUE(states.sizes().equals(shape), "quip: a text's cached states must have shape ",
-                    at::IntArrayRef(shape), ", got ", states.sizes());
-  return states.transpose(0, 1).to(at::kCPU, at::kFloat).contiguous();
+                    shape, ", got ", states.sizes());
 }
+
+/// Keys or values, as a cache stores them.
+struct StoredTensors {
+  StoredTensors(int64_t positions, int64_t heads, int64_t width)
+      : halves(at::zeros({1, positions, heads, width}, at::dtype(at::kHalf))),
+        scales(at::zeros({1, positions, heads, 1}, at::dtype(at::kFloat))) {}
+
+  kernels::cpu::KvCache::Stored arrays() const {
+    return {static_cast<uint16_t*>(halves.data_ptr()), scales.data_ptr<float>()};
+  }
+  at::Tensor by_head() const { return (halves * scales).transpose(1, 2); }
+
+  at::Tensor halves;
+  at::Tensor scales;
+};
 
 }  // namespace
 
-Text::Text(const kernels::cpu::Kernel& kernel, std::span<const Attention> attention)
-    : attention_(attention) {
-  for (const Attention& layer : attention) caches_.emplace_back(kernel, layer.shape);
+Text::Text(std::shared_ptr<const Step> own) : step(std::move(own)) {
+  for (const auto& shape : step->caches) caches.emplace_back(required_kernel(), shape);
+  for (const at::Tensor& none : step->states) {
+    at::DimVector sizes(none.sizes());
+    TORCH_CHECK_VALUE(!sizes.empty(), "quip: a step's state must have a dimension, got none");
+    sizes[0] = 1;
+    states.push_back(none.new_zeros(sizes));
+  }
 }
 
-void Text::resume(at::TensorList states, int64_t row, int64_t length) {
-  TORCH_CHECK_VALUE(states.size() == 2 * caches_.size(), "quip: states must have ",
-                    2 * caches_.size(), " tensors, got ", states.size());
-  for (size_t layer = 0; layer < caches_.size(); ++layer) {
-    const auto [heads, group, key_width, value_width, window] = caches_[layer].shape();
-    const int64_t count = std::min(length, window - 1);
-    const auto latest = [&](const at::Tensor& all) {
-      return all[row].slice(1, all.size(2) - count);
+void Text::resume(at::TensorList given, int64_t row, int64_t length) {
+  const size_t count = 2 * caches.size() + states.size();
+  TORCH_CHECK_VALUE(given.size() == count, "quip: states must have ", count, " tensors, got ",
+                    given.size());
+  const at::Tensor* next = given.begin();
+  for (kernels::cpu::KvCache& cache : caches) {
+    const kernels::cpu::AttentionShape& shape = cache.shape();
+    const int64_t seen = std::min(length, shape.window - 1);
+    const auto by_position = [&](const at::Tensor& all, int64_t width) {
+      const at::Tensor latest = all[row].slice(1, all.size(2) - seen);
+      check_shape(latest, {shape.heads, seen, width});
+      return latest.transpose(0, 1).to(at::kCPU, at::kFloat).contiguous();
     };
-    const at::Tensor keys = by_position(latest(states[2 * layer]), heads, count, key_width);
-    const at::Tensor values = by_position(latest(states[2 * layer + 1]), heads, count, value_width);
-    caches_[layer].append(keys.data_ptr<float>(), values.data_ptr<float>(), count);
+    const at::Tensor keys = by_position(*next++, shape.key_width);
+    const at::Tensor values = by_position(*next++, shape.value_width);
+    cache.append(keys.data_ptr<float>(), values.data_ptr<float>(), seen);
   }
-  length_ = length;
+  for (at::Tensor& state : states) {
+    const at::Tensor own = (next++)->narrow(0, row, 1);
+    check_shape(own, state.sizes());
+    state = at::empty_like(state).copy_(own);
+  }
 }
 
-std::vector<at::Tensor> Text::recorded() const {
-  std::vector<at::Tensor> states;
-  for (size_t index = 0; index < recorded_.size(); ++index) {
-    const kernels::cpu::AttentionShape& shape = caches_[index / 2].shape();
-    const int64_t width = index % 2 == 0 ? shape.key_width : shape.value_width;
-    const at::Tensor values = at::tensor(recorded_[index], at::dtype(at::kFloat));
-    states.push_back(values.view({1, values.numel() / (shape.heads * width), shape.heads, width})
-                         .transpose(1, 2));
+std::vector<at::Tensor> Text::tensors(int64_t count) const {
+  std::vector<at::Tensor> all;
+  for (const kernels::cpu::KvCache& cache : caches) {
+    const StoredTensors keys(count, cache.shape().heads, cache.shape().key_width);
+    const StoredTensors values(count, cache.shape().heads, cache.shape().value_width);
+    cache.read(count, keys.arrays(), values.arrays());
+    all.insert(all.end(), {keys.by_head(), values.by_head()});
   }
-  return states;
-}
-
-void Text::attend(size_t layer, int64_t tokens, const float* queries, const float* keys,
-                  const float* values, float* output) {
-  const auto& [shape, scoring] = attention_[layer];
-  caches_[layer].append(keys, values, tokens);
-  if (!recorded_.empty()) {
-    const auto keep = [&](std::vector<float>& kept, const float* states, int64_t width) {
-      kept.insert(kept.end(), states, states + tokens * attention_[layer].shape.heads * width);
-    };
-    keep(recorded_[2 * layer], keys, shape.key_width);
-    keep(recorded_[2 * layer + 1], values, shape.value_width);
-  }
-  caches_[layer].attend(queries, scoring, output, aten_threads());
+  all.insert(all.end(), states.begin(), states.end());
+  return all;
 }
 
 }  // namespace quip::generation

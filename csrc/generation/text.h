@@ -3,8 +3,7 @@
 
 #include <ATen/core/Tensor.h>
 
-#include <deque>
-#include <span>
+#include <memory>
 #include <vector>
 
 #include "generation/step.h"
@@ -12,33 +11,22 @@
 
 namespace quip::generation {
 
-class Text {
- public:
-  /// The `attention` must outlive it.
-  Text(const kernels::cpu::Kernel& kernel, std::span<const Attention> attention);
+/// A copy is cheap, and goes on by itself, as a beam does.
+struct Text {
+  explicit Text(std::shared_ptr<const Step> own);
 
-  int64_t length() const { return length_; }
-  /// Counts tokens that every layer has attended with.
-  void grow(int64_t tokens) { length_ += tokens; }
+  /// Takes over row `row` of a model's cache, which has `length` tokens. The `given` tensors are
+  /// each cache's keys and values, [texts, heads, positions, width], which end in the positions in
+  /// its window, and then the step's states, [texts, ...].
+  void resume(at::TensorList given, int64_t row, int64_t length);
+  /// As `resume` takes them, with the last `count` positions. Those that it lacks are zeros.
+  std::vector<at::Tensor> tensors(int64_t count) const;
 
-  /// Takes over a text of `length` tokens. `states` has each attention layer's keys and then its
-  /// values, [texts, heads, positions, width]. Those of text `row` end in the positions in its
-  /// window.
-  void resume(at::TensorList states, int64_t row, int64_t length);
-  /// Keeps the keys and values of later tokens as they came, for `recorded`.
-  void record() { recorded_.resize(2 * caches_.size()); }
-  /// As `resume` takes them, for one text.
-  std::vector<at::Tensor> recorded() const;
-
-  /// Adds tokens to a layer's cache, and attends with them. The arrays are as for KvCache.
-  void attend(size_t layer, int64_t tokens, const float* queries, const float* keys,
-              const float* values, float* output);
-
- private:
-  std::span<const Attention> attention_;
-  std::deque<kernels::cpu::KvCache> caches_;
-  std::vector<std::vector<float>> recorded_;
-  int64_t length_ = 0;
+  std::shared_ptr<const Step> step;
+  std::vector<kernels::cpu::KvCache> caches;
+  std::vector<at::Tensor> states;  // [1, ...]; they are replaced, and never written to
+  int64_t position = 0;            // of the next token
+  bool is_halfway = false;         // it holds a part of the tokens that were being added
 };
 
 }  // namespace quip::generation

@@ -6,18 +6,20 @@
 #include <cstdint>
 #include <memory>
 #include <string>
+#include <vector>
 
 namespace quip {
 
 namespace generation {
-class Batch;
-}
+struct BoundStep;
+struct Text;
+}  // namespace generation
 
 /// A model and one text that it has read so far.
 class CompiledStep {
  public:
-  /// Loads a folder that quip_torch.export_step wrote, with this torch and quip and on this kind of
-  /// CPU. The folder holds machine code, so load only one that you trust.
+  /// Loads a folder that quip_torch.export_step wrote, with this torch and quip and for no
+  /// feature that this CPU lacks. The folder holds machine code, so load only one that you trust.
   explicit CompiledStep(const std::string& folder);
   CompiledStep(CompiledStep&&) noexcept;
   CompiledStep& operator=(CompiledStep&&) noexcept;
@@ -27,13 +29,16 @@ class CompiledStep {
   at::Tensor append(at::IntArrayRef tokens);
   /// The tokens in the text.
   int64_t length() const;
+  /// The tokens with which the model ends a text.
+  const std::vector<int64_t>& end_tokens() const;
   /// An empty text that shares this model's memory. Each text can run on a thread of its own.
   CompiledStep new_text() const;
 
  private:
-  explicit CompiledStep(std::unique_ptr<generation::Batch> batch);
+  explicit CompiledStep(std::shared_ptr<const generation::BoundStep> bound);
 
-  std::unique_ptr<generation::Batch> batch_;
+  std::shared_ptr<const generation::BoundStep> bound_;
+  std::unique_ptr<generation::Text> text_;
 };
 
 }  // namespace quip

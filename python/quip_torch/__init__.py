@@ -11,7 +11,7 @@ from quip_torch.base.report import LayerReport, Quality, Report, Totals, Tuning
 from quip_torch.calibration.quantization import quantize
 from quip_torch.checkpoint.dequantization import dequantize
 from quip_torch.checkpoint.saving import load, save
-from quip_torch.generation import compile_generation, export_step
+from quip_torch.generation import compile_forward, compile_generation, export_step
 from quip_torch.language import evaluation, language_model, sampling, text
 from quip_torch.language.samples import sample_batches
 from quip_torch.modules import (
@@ -46,6 +46,7 @@ __all__ = [
     "Totals",
     "Tuning",
     "cmake_prefix_path",
+    "compile_forward",
     "compile_generation",
     "dequantize",
     "evaluation",

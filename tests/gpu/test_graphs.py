@@ -19,7 +19,7 @@ from families import (
     worst_error,
 )
 from quip_torch import cli
-from quip_torch.generation import checks, graph, loop
+from quip_torch.generation import caches, graph, loop
 from tokenizers import Tokenizer, models, pre_tokenizers
 from vocabulary import BLOCKS, banded_llama
 
@@ -50,7 +50,7 @@ def test_a_step_makes_four_launches_a_block_and_two_more_and_never_waits(
     model, device, count_launches, never_waiting
 ):
     prompt, token = prompt_of(5).to(device), prompt_of(1).to(device)
-    states = checks.states_of(model(prompt, use_cache=True).cache)
+    states = caches.states_of(model(prompt, use_cache=True).cache)
     with loop._compiled[model].step_of(model).start(model, states, [5]) as text:
         logits, launches = count_launches(never_waiting()(lambda: text.append(token)))
     assert launches == 4 * BLOCKS + 2

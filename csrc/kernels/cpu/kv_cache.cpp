@@ -1,6 +1,7 @@
 #include "kernels/cpu/kv_cache.h"
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <cstdlib>
 #include <limits>
@@ -31,10 +32,10 @@ struct Partials {
   float* totals(int64_t page) const { return peaks(page) + queries; }
 
   // One softmax over all the pages.
-  void merge(int64_t pages, int64_t query, std::span<float> output) const {
-    float peak = -std::numeric_limits<float>::infinity();
+  void merge(int64_t pages, int64_t query, float sink, std::span<float> output) const {
+    float peak = sink;
     for (int64_t page = 0; page < pages; ++page) peak = std::max(peak, peaks(page)[query]);
-    float total = 0;
+    float total = std::exp(sink - peak);
     std::ranges::fill(output, 0.F);
     for (int64_t page = 0; page < pages; ++page) {
       if (totals(page)[query] == 0) continue;
@@ -43,7 +44,7 @@ struct Partials {
       const float* values = mixture(page, query);
       for (size_t i = 0; i < output.size(); ++i) output[i] += share * values[i];
     }
-    const float inverse = 1 / total;
+    const float inverse = total == 0 ? 0 : 1 / total;  // Padding may see no key.
     for (float& value : output) value *= inverse;
   }
 };
@@ -53,14 +54,14 @@ struct Partials {
 // One call of `attend`. Each head's queries, [group, tokens], are cut into tiles.
 class KvCache::Call {
  public:
-  Call(const KvCache& cache, const float* queries, Scoring scoring, float* output)
+  Call(const KvCache& cache, const Queries& queries, Scoring scoring, float* output)
       : cache_(cache),
         shape_(cache.shape_),
         queries_(queries),
         scoring_(scoring),
         output_(output),
         pages_(ceil_div(cache.size_, kPagePositions)),
-        head_queries_(shape_.group * cache.tokens_),
+        head_queries_(shape_.group * queries.count),
         head_tiles_(ceil_div(head_queries_, kTileQueries)),
         tiles_(shape_.heads * head_tiles_),
         page_bytes_(ceil_div(2 * cache.page_halves() * cache.size_, pages_ * kPagePositions)) {}
@@ -113,19 +114,22 @@ class KvCache::Call {
     const int64_t count = query_count(tile);
     Span seen[kTileQueries];
     const auto within_page = [&](int64_t position) {
-      return static_cast<int>(
-          std::clamp<int64_t>(position - index * kPagePositions, 0, kPagePositions));
+      return static_cast<int>(std::clamp<int64_t>(
+          std::min(position, cache_.size_) - index * kPagePositions, 0, kPagePositions));
     };
+    const int64_t first_position = queries_.is_causal ? cache_.size_ - queries_.count : 0;
+    const int64_t reach = std::min(shape_.window, cache_.size_ + queries_.count);
+    const int64_t ahead = queries_.is_causal ? 0 : reach - 1;
     for (int64_t query = 0; query < count; ++query) {
-      const int64_t end = cache_.size_ - cache_.tokens_ + (first + query) % cache_.tokens_ + 1;
-      seen[query] = {within_page(end - std::min(end, shape_.window)), within_page(end)};
+      const int64_t own = first_position + (first + query) % queries_.count;
+      seen[query] = {within_page(own + 1 - reach), within_page(own + 1 + ahead)};
     }
-    const Page& page = cache_.pages_[index * shape_.heads + tile / head_tiles_];
-    cache_.stages_.attend({.queries = count,
+    const Page& page = *cache_.pages_[index * shape_.heads + tile / head_tiles_];
+    cache_.stages_->attend({.queries = count,
                            .key_width = shape_.key_width,
                            .value_strips = cache_.value_strips(),
                            .seen = seen,
-                           .query = queries_ + first * shape_.key_width,
+                           .query = queries_.values + first * shape_.key_width,
                            .scoring = scoring_,
                            .keys = page.halves.data(),
                            .values = page.halves.data() + cache_.key_halves(),
@@ -138,15 +142,17 @@ class KvCache::Call {
 
   void merge(int64_t tile, const Partials& results) const {
     for (int64_t query = 0; query < query_count(tile); ++query) {
-      const auto [head, token] = std::div(first_query(tile) + query, cache_.tokens_);
+      const auto [head, token] = std::div(first_query(tile) + query, queries_.count);
+      const float sink =
+          queries_.sinks == nullptr ? -std::numeric_limits<float>::infinity() : queries_.sinks[head];
       float* output = output_ + (token * shape_.heads * shape_.group + head) * shape_.value_width;
-      results.merge(pages_, query, {output, static_cast<size_t>(shape_.value_width)});
+      results.merge(pages_, query, sink, {output, static_cast<size_t>(shape_.value_width)});
     }
   }
 
   const KvCache& cache_;
   const AttentionShape& shape_;
-  const float* queries_;
+  Queries queries_;
   Scoring scoring_;
   float* output_;
   int64_t pages_;  // of each head
@@ -156,11 +162,26 @@ class KvCache::Call {
   int64_t page_bytes_;  // in use, on average
 };
 
-void KvCache::attend(const float* queries, Scoring scoring, float* output,
+void KvCache::attend(const Queries& queries, Scoring scoring, float* output,
                      const Threads& threads) const {
-  if (tokens_ == 0) return;
+  if (queries.count == 0) return;
   const Call call(*this, queries, scoring, output);
-  tokens_ == 1 ? call.share_pages(threads) : call.share_tiles(threads);
+  queries.count == 1 ? call.share_pages(threads) : call.share_tiles(threads);
+}
+
+template <typename Visit>
+void KvCache::for_each_half(const Page& page, int64_t position, const Visit& visit) const {
+  const auto [heads, group, key_width, value_width, window] = shape_;
+  const int64_t lane = position % kStripWidth;
+  uint16_t* keys = page.halves.data() + (position - lane) * key_width + lane;
+  for (int64_t i = 0; i < key_width; ++i) visit(keys[i * kStripWidth], i);
+  uint16_t* values = page.halves.data() + key_halves() + position * kStripWidth;
+  for (int64_t strip = 0; strip < value_width; strip += kStripWidth) {
+    const int64_t count = std::min(kStripWidth, value_width - strip);
+    for (int64_t i = 0; i < count; ++i) {
+      visit(values[strip * kPagePositions + i], key_width + strip + i);
+    }
+  }
 }
 
 void KvCache::append(const float* keys, const float* values, int64_t tokens) {
@@ -168,41 +189,64 @@ void KvCache::append(const float* keys, const float* values, int64_t tokens) {
   for (; size_ + 1 - kPagePositions >= window; size_ -= kPagePositions) {
     pages_.erase(pages_.begin(), pages_.begin() + heads);
   }
+  const Borrowed<Buffer<uint16_t>> buffer;
+  uint16_t* row = buffer->reserve(key_width + value_width);
   for (int64_t token = 0; token < tokens; ++token, ++size_) {
-    if (size_ % kPagePositions == 0) add_pages();
+    const int64_t position = size_ % kPagePositions;
+    if (token == 0 || position == 0) make_last_pages_writable();
     for (int64_t head = 0; head < heads; ++head, keys += key_width, values += value_width) {
-      store(pages_[size_ / kPagePositions * heads + head], keys, values);
+      const Page& page = *pages_[size_ / kPagePositions * heads + head];
+      float* scales = page.scales.data() + position;
+      scales[0] = stages_->narrow(keys, key_width, row);
+      scales[kPagePositions] = stages_->narrow(values, value_width, row + key_width);
+      for_each_half(page, position, [row](uint16_t& half, int64_t index) { half = row[index]; });
     }
   }
-  tokens_ = tokens;
 }
 
-void KvCache::add_pages() {
-  std::vector<Page> fresh(shape_.heads);
-  for (Page& page : fresh) {
+void KvCache::read(int64_t count, Stored keys, Stored values) const {
+  const int64_t key_width = shape_.key_width;
+  for (int64_t at = std::max<int64_t>(0, size_ - count); at < size_; ++at) {
+    const int64_t position = at % kPagePositions;
+    for (int64_t head = 0; head < shape_.heads; ++head) {
+      const Page& page = *pages_[at / kPagePositions * shape_.heads + head];
+      const int64_t row = (at - size_ + count) * shape_.heads + head;
+      keys.scales[row] = page.scales.data()[position];
+      values.scales[row] = page.scales.data()[kPagePositions + position];
+      for_each_half(page, position, [&](uint16_t half, int64_t index) {
+        (index < key_width ? keys.halves[row * key_width + index]
+                           : values.halves[row * shape_.value_width + index - key_width]) = half;
+      });
+    }
+  }
+}
+
+std::shared_ptr<KvCache::Page> KvCache::new_page(const Page* source) const {
+  auto page = std::make_shared<Page>();
+  uint16_t* halves = page->halves.reserve(page_halves());
+  float* scales = page->scales.reserve(2 * kPagePositions);
+  if (source == nullptr) {
     // The products read whole strips, and so positions that are still unused.
-    std::fill_n(page.halves.reserve(page_halves()), page_halves(), uint16_t{0});
-    std::fill_n(page.scales.reserve(2 * kPagePositions), 2 * kPagePositions, 0.F);
+    std::fill_n(halves, page_halves(), uint16_t{0});
+    std::fill_n(scales, 2 * kPagePositions, 0.F);
+  } else {
+    std::copy_n(source->halves.data(), page_halves(), halves);
+    std::copy_n(source->scales.data(), 2 * kPagePositions, scales);
   }
-  std::ranges::move(fresh, std::back_inserter(pages_));
+  return page;
 }
 
-void KvCache::store(const Page& page, const float* key, const float* value) {
-  const auto [heads, group, key_width, value_width, window] = shape_;
-  const int64_t position = size_ % kPagePositions;
-  uint16_t* row = row_.reserve(std::max(key_width, value_width));
-  float* scales = page.scales.data() + position;
-
-  scales[0] = stages_.narrow(key, key_width, row);
-  const int64_t lane = position % kStripWidth;
-  uint16_t* keys = page.halves.data() + (position - lane) * key_width + lane;
-  for (int64_t i = 0; i < key_width; ++i) keys[i * kStripWidth] = row[i];
-
-  scales[kPagePositions] = stages_.narrow(value, value_width, row);
-  uint16_t* values = page.halves.data() + key_halves() + position * kStripWidth;
-  for (int64_t i = 0; i < value_width; i += kStripWidth) {
-    std::copy_n(row + i, std::min(kStripWidth, value_width - i), values + i * kPagePositions);
+void KvCache::make_last_pages_writable() {
+  const int64_t first = size_ / kPagePositions * shape_.heads;
+  for (int64_t index = first; index < first + shape_.heads; ++index) {
+    if (index == std::ssize(pages_)) {
+      pages_.push_back(new_page(nullptr));
+    } else if (pages_[index].use_count() > 1) {
+      pages_[index] = new_page(pages_[index].get());
+    }
   }
+  // Another thread may just have finished copying a page that is now this cache's alone.
+  std::atomic_thread_fence(std::memory_order_acquire);
 }
 
 }  // namespace quip::kernels::cpu

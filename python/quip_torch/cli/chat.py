@@ -13,7 +13,7 @@ import torch
 from quip_torch.cli.generate import Streamer, load, require_utf8, write
 from quip_torch.cli.models import Source
 from quip_torch.cli.terminal import tell
-from quip_torch.generation.checks import is_plain
+from quip_torch.generation.caches import is_plain
 from quip_torch.language.chat_template import (
     Message,
     answer_end_tokens,
@@ -113,10 +113,12 @@ class Chat:
         pairs = zip(self._cached_tokens, prompt[:-1], strict=False)
         shared = sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
         surplus = len(self._cached_tokens) - shared
-        # A window has forgotten what it would need to go back. A short start is quicker to reread.
-        if cache is None or 2 * shared < len(prompt) or (surplus and any(cache.is_sliding)):
+        if cache is None or 2 * shared < len(prompt):  # A short start is quicker to reread.
             return {}
         if surplus:
+            # A window, or a state of fixed size, has forgotten what it would need to go back.
+            if any(cache.is_sliding + cache.is_linear):
+                return {}
             cache.crop(-surplus)
         return {"cache": cache}
 

@@ -9,19 +9,16 @@ from typing import Any
 import torch
 from transformers import BatchEncoding
 from transformers.cli.serve import Serve
-from transformers.cli.serving.model_manager import ModelLoader
+from transformers.cli.serving import model_manager
 from transformers.utils.import_utils import is_serve_available
 
 from quip_torch.cli import devices, generate
 from quip_torch.cli.models import Source
+from quip_torch.cli.requests import Runner
 from quip_torch.cli.terminal import tell, tell_warnings
 from quip_torch.language.chat_template import Chats
-from quip_torch.language.language_model import LanguageModel, context_length
 from quip_torch.library import ops
 
-# A request can pass anything to `generate`, such as code to load, or beams enough to fill memory.
-_ALLOWED = {*generate.ENDINGS, *generate.SAMPLING, "do_sample", "temperature", "top_k"}
-_ALLOWED |= {"max_new_tokens", "stop_strings", "stopping_criteria", "tokenizer", "streamer"}
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -55,7 +52,7 @@ class _Server(Serve):
         super().run(self._listener)
 
 
-class _Loader(ModelLoader):
+class _Loader(model_manager.ModelLoader):
     """The server sends it to the process that runs the model."""
 
     def __init__(self, name: str, arguments: argparse.Namespace) -> None:
@@ -76,7 +73,7 @@ class _Loader(ModelLoader):
         tell_warnings()
         source = Source(self.name)
         model = source.load(self.arguments.dtype, self.arguments.device)
-        model.generate = partial(_generate, model)
+        vars(model_manager)["GenerateRunner"] = Runner  # The server offers no hook for it.
         generate.speed_up(model, self.arguments)
         ops._release_thread_team()  # Another thread generates.
         return model, source.tokenizer
@@ -98,22 +95,3 @@ def _render_parts(chats: Chats, render: Any, messages: list[Any], **options: Any
     if chats.cut(messages) != messages or chats.cut_all(tools := options.get("tools")) != tools:
         raise ValueError("a request to a multimodal model must hold none of its special tokens")
     return render(messages, **options)
-
-
-def _generate(model: LanguageModel, **options: Any) -> Any:
-    for name, value in options.items():
-        if name not in _ALLOWED and not isinstance(value, torch.Tensor):
-            raise ValueError(f"a request may set only sampling and stopping, got {name!r}")
-    if isinstance(biases := options.get("sequence_bias"), dict):  # OpenAI's are whole numbers.
-        options["sequence_bias"] = {tokens: float(bias) for tokens, bias in biases.items()}
-    if options.get("temperature") != model.generation_config.temperature:
-        options.setdefault("do_sample", True)  # Otherwise the request's would have no effect.
-    length = options["input_ids"].shape[-1]
-    if strings := options.get("stop_strings", model.generation_config.stop_strings):
-        stop = generate.StopStrings(strings, options["tokenizer"], length)
-        options["stopping_criteria"] = [*options.get("stopping_criteria", ()), stop]
-    options["stop_strings"] = None
-    if (context := context_length(model.config)) is not None:
-        room = context - length
-        options["max_new_tokens"] = min(options.get("max_new_tokens", room), room)
-    return type(model).generate(model, **options)

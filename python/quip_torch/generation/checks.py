@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from transformers import GenerationMixin
-from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
+from transformers.cache_utils import DynamicCache
 
 from quip_torch.base import offloading
+from quip_torch.generation.caches import is_plain
 from quip_torch.language.language_model import LanguageModel
 
 # Of `generate`'s arguments for the model, those for which a step stands in.
@@ -51,28 +52,17 @@ def plain_modes(device: torch.device) -> Iterator[None]:
         yield
 
 
-def is_plain(cache: Any) -> bool:
-    """Whether it holds just keys and values, which grow with the text."""
-    kinds = (DynamicLayer, DynamicSlidingWindowLayer)
-    return (
-        type(cache) is DynamicCache
-        and not cache.offloading
-        and all(type(layer) in kinds for layer in cache.layers)
-    )
-
-
-def states_of(cache: Any) -> list[Tensor]:
-    """Each layer's keys and then its values."""
-    return [part for layer in cache.layers for part in (layer.keys, layer.values)]
-
-
-def check_model(model: LanguageModel, device: torch.device) -> None:
+def check_language_model(model: LanguageModel, device: torch.device) -> None:
     if model.config.is_encoder_decoder:
         raise Unsupported("it has an encoder")
     if not is_plain(DynamicCache(config=model.config)):
-        raise Unsupported("its cache holds more than keys and values")
+        raise Unsupported("it has a kind of cache of its own")
     if not _prepares_plainly(model):
         raise Unsupported("it prepares each step's inputs in a way of its own")
+    check_model(model, device)
+
+
+def check_model(model: nn.Module, device: torch.device) -> None:
     is_elsewhere = any(
         tensor.device != device and tensor.numel()
         for tensor in chain(model.parameters(), model.buffers())
@@ -156,6 +146,10 @@ def check_logits(model: LanguageModel, read: Callable[[list[Tensor]], list[Tenso
     expected = model(tokens, use_cache=False).logits[0, -3:].float()
     actual = torch.cat(read(list(tokens.split([4, 1, 1], dim=1))))  # type: ignore[no-untyped-call]
     allowed = ~expected.isneginf().any(0)  # Some models rule tokens out.
-    error = ((actual - expected)[:, allowed].std(1) / expected[:, allowed].std(1)).mean()
+    errors = (actual - expected)[:, allowed].std(1) / expected[:, allowed].std(1)
+    check_error("logits", errors.mean())
+
+
+def check_error(name: str, error: Tensor) -> None:
     if not error <= _MOST_ERROR:
-        raise Unsupported(f"the step's logits differ from its own, by {error:.0%}")
+        raise Unsupported(f"the step's {name} and its own differ by {error:.0%}")

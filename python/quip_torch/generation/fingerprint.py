@@ -1,4 +1,4 @@
-"""Tells in a few milliseconds whether a model may have changed since it was traced."""
+"""Tells whether a model may have changed since it was traced."""
 
 import sys
 import weakref
@@ -17,7 +17,8 @@ _IGNORED = {*vars(nn.Module()), "generation_config", prepared.ATTRIBUTE} - _WATC
 
 
 def fingerprint(model: nn.Module) -> list[Any]:
-    """Holds no module or tensor. A write into a tensor needs no notice: the step shares it."""
+    """Takes milliseconds, and holds no module or tensor. A write into a tensor needs no notice:
+    the step shares it."""
     marks = [_mark(vars(model.config)), _mark(global_hooks())]
     kinds: dict[type, None] = {}
     for name, module in model.named_modules():
@@ -28,7 +29,36 @@ def fingerprint(model: nn.Module) -> list[Any]:
                 marks += map(id, value.values())  # The step holds these very objects.
             elif attribute not in _IGNORED:
                 marks.append(_mark(value))
-    return marks + _code_of(kinds)
+    members = [value for table in _code_of(kinds) for value in list(table.values())]
+    return marks + [_identity(value) for value in members if callable(value)]
+
+
+class Snapshot:
+    """Tells in tens of microseconds that no attribute has been set, by holding them all."""
+
+    def __init__(self, model: nn.Module) -> None:
+        modules = list(model.modules())
+        names = (_WATCHED | {"_modules"}) - {"training"}
+        self._tables = [vars(model.config), *global_hooks(), *_code_of(map(type, modules))]
+        self._tables += [*map(vars, modules), *(vars(own)[n] for own in modules for n in names)]
+        self._copies = [dict(table) for table in self._tables]
+        self._modules = modules
+        self._dense = [
+            tensor
+            for own in modules
+            if not isinstance(own, QuIPMatrix)
+            for tensor in (*own.parameters(recurse=False), *own.buffers(recurse=False))
+        ]
+        self._marks = self._current_marks()
+
+    def _current_marks(self) -> list[Any]:
+        return [*map(Tensor.data_ptr, self._dense), *map(type, self._modules)]
+
+    def holds(self) -> bool:
+        try:
+            return self._tables == self._copies and self._marks == self._current_marks()
+        except (RuntimeError, ValueError):  # Another array has taken one's place.
+            return False
 
 
 def _code_of(kinds: Iterable[type]) -> list[Any]:
@@ -38,8 +68,7 @@ def _code_of(kinds: Iterable[type]) -> list[Any]:
     files = dict.fromkeys(sys.modules.get(own.__module__) for own in owners)
     # A program's own globals change all the time.
     libraries = [file for file in files if file is not None and file.__name__ != "__main__"]
-    members = [value for owner in [*owners, *libraries] for value in list(vars(owner).values())]
-    return [_identity(value) for value in members if callable(value)]
+    return [vars(owner) for owner in [*owners, *libraries]]
 
 
 def _identity(value: Any) -> tuple[int, Any]:

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers.cache_utils import Cache, DynamicCache, StaticLayer
 
-from quip_torch.generation import checks
+from quip_torch.generation import caches, checks
 from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.siblings import JoinSiblings
 from quip_torch.generation.twin import twin_of
@@ -120,7 +120,7 @@ class Text:
         self, step: "Step", model: LanguageModel, states: Sequence[Tensor], length: int
     ) -> None:
         self._step, self._model = step, model
-        self._first = self._length = length
+        self._length = length
         self._context = context_length(model.config) or sys.maxsize
         self._is_ahead = False  # Whether the next token's step is queued already.
         self.room = step.take_room(model, states, length)
@@ -148,9 +148,10 @@ class Text:
         arrival()
         return copies
 
-    def recorded_states(self) -> list[Tensor]:
-        """Each layer's keys and then its values, of the tokens that were appended."""
-        return [part[:, :, self._first : self._length].clone() for part in self.room.states]
+    def latest_states(self, count: int) -> list[Tensor]:
+        """Each layer's keys and then its values, of so many tokens."""
+        first = self._length - count
+        return [part[:, :, first : self._length].clone() for part in self.room.states]
 
     def _queue(self, token: Tensor) -> None:
         self.room.token.copy_(token)
@@ -160,7 +161,7 @@ class Text:
 class Step:
     """Holds no reference to its model, which must be free to go."""
 
-    reads_prompts = False
+    most_positions = sys.maxsize
 
     def __init__(self, model: LanguageModel) -> None:
         layers = DynamicCache(config=model.config).layers
@@ -178,7 +179,7 @@ class Step:
         model: LanguageModel,
         states: Sequence[Tensor] = (),
         lengths: Sequence[int] = (0,),
-        records: bool = False,
+        positions: Sequence[int] = (),
     ) -> Iterator[Text]:
         """Goes on from one text of that length. `states` ends in each layer's keys and values."""
         text = Text(self, model, states, lengths[0])
@@ -224,12 +225,14 @@ class _Watch(TorchDispatchMode):  # type: ignore[no-untyped-call]
 def load(model: LanguageModel, cached_only: bool) -> Step:
     if cached_only:
         raise Unsupported("a step for CUDA is compiled in each process")
-    checks.check_model(model, model.device)
+    checks.check_language_model(model, model.device)
+    if not caches.is_plain(DynamicCache(config=model.config), with_states=False):
+        raise Unsupported("its cache holds other things than each layer's keys and values")
     step = Step(model)
 
     def read(parts: list[Tensor]) -> list[Tensor]:
         output = model(parts[0], use_cache=True)
-        states, length = checks.states_of(output.cache), parts[0].shape[1]
+        states, length = caches.states_of(output.cache), parts[0].shape[1]
         # One eager pass finds what would wait for the device, before the minutes of compiling.
         room = _Room(states, _LEAST_CAPACITY)
         with _Watch():  # type: ignore[no-untyped-call]

@@ -1,61 +1,64 @@
 """A trace as the named tensors that csrc/generation/step.cpp reads."""
 
+import json
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from quip_torch.generation.recorder import OPERANDS
-from quip_torch.generation.tracing import ATTENDED_SLOT, Trace
-from quip_torch.library import ops
+from quip_torch.generation.cuts import Slot, Trace
 from quip_torch.modules.state import named_state
 
 
-def named_tensors(traced: Trace, packages: list[str], token_axes: list[int]) -> dict[str, Tensor]:
-    """`packages` has the file of each segment. The model's tensors are shared, not copied."""
+def named_tensors(traced: Trace, packages: list[str], fields: dict[str, Any]) -> dict[str, Tensor]:
+    """`packages` has the file of each segment, and `fields` the rest of the plan. The model's
+    tensors are shared, not copied."""
     inputs = traced.model_tensors()
     slots = _assign_slots(traced, inputs)
     tensors = {f"inputs.{index}": tensor.detach() for index, tensor in enumerate(inputs)}
-    tensors |= {"machine": _text(ops._machine()), "slots": _integers(max(slots.values()) + 1)}
-    tensors["token_axes"] = _integers(*token_axes)
+    for index, (state, _) in enumerate(traced.states):
+        tensors[f"states.{index}"] = state.new_empty(0, *state.shape[1:])
+    segments = []
     for index, segment in enumerate(traced.segments):
-        own = {
-            "package": _text(packages[index]),
-            "inputs": _integers(*(slots[tensor] for tensor in segment.inputs)),
-            "outputs": _integers(*(slots[tensor] for tensor in segment.outputs[OPERANDS:])),
-        }
-        if index < len(traced.attention):
-            sizes, gain, cap, window = traced.attention[index]
-            own |= {"attention": _integers(*sizes), "window": _integers(window)}
-            own["gain"] = torch.tensor(gain, dtype=torch.float32)
-            own["cap"] = torch.tensor(cap, dtype=torch.float32)
+        attention = traced.attention.get(index)
+        segments.append(
+            {
+                "package": packages[index],
+                "inputs": [slots[tensor] for tensor in segment.inputs],
+                "outputs": [slots[tensor] for tensor in segment.outputs],
+                "attention": attention and attention._asdict(),
+            }
+        )
         for call, layers in enumerate(segment.calls):
-            for sibling, (state, header) in enumerate(layers):
-                entries = named_state([*state, _integers(*header)])
-                own |= {f"calls.{call}.{sibling}.{name}": part for name, part in entries.items()}
-        tensors |= {f"segments.{index}.{name}": tensor for name, tensor in own.items()}
-    return tensors
+            for sibling, (entries, header) in enumerate(layers):
+                for name, part in named_state([*entries, torch.tensor(header)]).items():
+                    tensors[f"segments.{index}.calls.{call}.{sibling}.{name}"] = part
+    plan = fields | {
+        "slots": max(Slot.FIRST_INPUT, *slots.values()) + 1,
+        "results": [slots[tensor] for tensor in traced.results],
+        "most_positions": traced.most_positions,
+        "caches": [shape._asdict() for shape in traced.caches],
+        "segments": segments,
+    }
+    return tensors | {"plan": torch.tensor(list(json.dumps(plan).encode()), dtype=torch.uint8)}
 
 
 def _assign_slots(traced: Trace, inputs: list[Tensor]) -> dict[Tensor, int]:
     """An activation's slot is used again after its last reader, which frees its memory."""
-    fresh = count(ATTENDED_SLOT + 1)
+    fresh = count(Slot.FIRST_INPUT)
     slots = traced.slots | {tensor: next(fresh) for tensor in inputs}
+    for pair in traced.states:
+        slots |= dict.fromkeys(pair, next(fresh))
+    slots |= {tensor: next(fresh) for tensor in traced.results}
     last_reader = {tensor: segment for segment in traced.segments for tensor in segment.inputs}
     live: list[Tensor] = []
     free: list[int] = []
     for segment in traced.segments:
         free += [slots[tensor] for tensor in live if last_reader[tensor] is segment]
         live = [tensor for tensor in live if last_reader[tensor] is not segment]
-        for tensor in segment.outputs[OPERANDS:]:
-            slots[tensor] = free.pop() if free else next(fresh)
-            live.append(tensor)
+        for tensor in segment.outputs:
+            if tensor not in slots:
+                slots[tensor] = free.pop() if free else next(fresh)
+                live.append(tensor)
     return slots
-
-
-def _text(text: str) -> Tensor:
-    return torch.tensor(list(text.encode()), dtype=torch.uint8)
-
-
-def _integers(*values: int) -> Tensor:
-    return torch.tensor(values, dtype=torch.int64)

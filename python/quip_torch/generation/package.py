@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import fx, nn
@@ -37,14 +38,34 @@ _OPTIONS = {
     "size_asserts": False,
     "aot_inductor.custom_op_libs": [f":{library.path.name}"],
 }
-_MOST_TOKENS = 128  # kMostTokens in csrc/generation/batch.h.
+_AVX2 = ("avx2", "fma", "f16c")
+_AVX512 = ("avx512f", "avx512dq", "avx512vl", "avx512bw", "avx512_vnni", "avx512_bf16")
+_X86_FEATURES = {"AVX2": _AVX2, "AVX512": _AVX2 + _AVX512}  # That the compiler is allowed.
+_TYPICAL_TOKENS = 128
 _compiling = threading.Lock()
+
+
+class Target(NamedTuple):
+    """The CPUs that packages are built for."""
+
+    options: dict[str, Any]
+    features: list[str]  # As Linux names them.
+
+
+def target() -> Target:
+    """On x86, the vector instructions that torch uses, and no others that this CPU has."""
+    present = ops._cpu_features()
+    if "sse2" not in present:
+        return Target({}, present)
+    used = _X86_FEATURES.get(torch.backends.cpu.get_cpu_capability(), ())
+    return Target({"cpp.march": "x86-64"}, [name for name in used if name in present])
 
 
 def file_name(source: Source) -> str:
     """Any change to the model's code, settings or shapes changes a graph. Weights are inputs."""
     torch_build = torch.__version__, torch.version.git_version
-    parts = str(source.graph), source.inputs, ops._machine(), torch_build, _OPTIONS, _CALLBACKS
+    build = ops._versions(), torch_build, target(), _OPTIONS, _CALLBACKS
+    parts = str(source.graph), source.inputs, source.most_tokens, build
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32] + ".pt2"
 
 
@@ -116,9 +137,10 @@ def _add_checksum(package: Path) -> None:
 def _compile(source: Source, path: Path) -> None:
     from torch import _inductor
 
-    count = torch.export.Dim("count", max=_MOST_TOKENS)
+    count = torch.export.Dim("count", max=source.most_tokens)
+    typical = min(_TYPICAL_TOKENS, source.most_tokens)
     examples = tuple(
-        torch.empty([size.at(_MOST_TOKENS) for size in shape], dtype=dtype)
+        torch.empty([size.at(typical) for size in shape], dtype=dtype)
         for dtype, shape in source.inputs
     )
     sizes = [
@@ -131,7 +153,7 @@ def _compile(source: Source, path: Path) -> None:
         getattr(ops, name).default: [f"AOTITorchError aoti_torch_cpu_{name}({parameters})"]
         for name, parameters in _CALLBACKS.items()
     }
-    options = _OPTIONS | {"aot_inductor.custom_ops_to_c_shims": shims}
+    options = _OPTIONS | target().options | {"aot_inductor.custom_ops_to_c_shims": shims}
     _inductor.aoti_compile_and_package(program, package_path=str(path), inductor_configs=options)
 
 
@@ -167,7 +189,7 @@ def _quiet_torch() -> Iterator[None]:
 
 @contextmanager
 def _progress() -> Iterator[None]:
-    title = "Compiling the decoding step, once for this model and machine"
+    title = "Compiling the step, once for this model and machine"
     if not sys.stderr.isatty():
         print(title, file=sys.stderr, flush=True)
         yield

@@ -6,6 +6,7 @@ of a second, where torch.export takes many seconds over a quantized model's thou
 
 import operator
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,12 +15,10 @@ from torch import Tensor, fx
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from quip_torch.generation.checks import Unsupported, check_operator
+from quip_torch.generation.lowering import lowered
 from quip_torch.library import ops
 
 aten = torch.ops.aten
-
-OPERANDS = 3  # The query, key and value that a cut is made for.
-_MOST_THIN_OUTPUTS = 128
 
 
 class Layer(NamedTuple):
@@ -60,41 +59,48 @@ class Segment:
 
 
 class Recorder(TorchDispatchMode):
-    """Every segment takes the `tokens` first, and then a stand-in for the `batch`'s handle."""
+    """Every segment takes the `tokens` first, and then a stand-in for the pass's `handle`."""
 
-    def __init__(self, tokens: Tensor, batch: Tensor) -> None:
+    def __init__(self, tokens: Tensor, handle: Tensor) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self._tokens, self._batch = tokens, batch
+        self._tokens, self._handle = tokens, handle
         self.segments: list[Segment] = []
         self._sources: dict[Tensor, Segment] = {}
         self._given_memory: set[int] = set()  # Of the tensors that no segment made.
         self._begin()
 
     def cut(self, outputs: Sequence[Tensor]) -> None:
-        """Ends a segment. It gives these `outputs` first, and then what later segments use."""
+        """Ends a segment. It gives these `outputs`, and what later segments use."""
         self._give(outputs)
         self._begin()
 
+    def paused(self) -> AbstractContextManager[Any]:
+        return _disable_current_modes()  # type: ignore[no-any-return,no-untyped-call]
+
     def given_zeros(self, *shape: int) -> Tensor:
         """A float32 tensor that comes from outside the segments."""
-        with _disable_current_modes():
+        with self.paused():
             return torch.zeros(shape, dtype=torch.float32, device="cpu")
 
-    def finish(self, output: Tensor) -> None:
-        self._give([output])
+    def finish(self, outputs: Sequence[Tensor]) -> None:
+        self._give(outputs)
         for segment in self.segments:
             segment.close()
 
     def _begin(self) -> None:
         self._segment = Segment()
         self._segment.take(self._tokens)
-        self._segment.take(self._batch)
+        self._segment.take(self._handle)
         self.segments.append(self._segment)
         self._call_of: dict[fx.Node, fx.Node] = {}  # By its input, while a sibling may join it.
 
     def _give(self, outputs: Sequence[Tensor]) -> None:
-        self._as_nodes(outputs)
-        self._segment.outputs += outputs
+        """Each comes from the segment that made it, or that last wrote to it."""
+        for tensor in outputs:
+            if (source := self._sources.get(tensor)) is None:
+                raise Unsupported("it does not compute all of its outputs and states")
+            if not any(tensor is other for other in source.outputs):
+                source.outputs.append(tensor)
 
     def __torch_dispatch__(
         self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
@@ -104,6 +110,9 @@ class Recorder(TorchDispatchMode):
             return function(*arguments)
         if function is aten.lift_fresh.default:  # A literal, which the model may go on to change.
             function = aten.clone.default
+        if loops := lowered(function, arguments):
+            with self:
+                return loops(*arguments)
         self._check(function, arguments, keywords)
         result = function(*arguments, **keywords)
         if function is ops.linear.default:
@@ -120,8 +129,6 @@ class Recorder(TorchDispatchMode):
                 ops._step_gather.default, *arguments[:2], features=layer.out_features
             )
             self._segment.calls[-1].append(layer)
-        elif function is aten.mm.default and arguments[1].size(1) <= _MOST_THIN_OUTPUTS:
-            node = self._thin_product(*arguments)
         else:
             # In the graph a layer's output is a slice of its siblings', which has other strides.
             is_view = function in (aten.view.default, aten._unsafe_view.default)
@@ -148,7 +155,7 @@ class Recorder(TorchDispatchMode):
         return Layer(list(state), list(header))
 
     def _add_call(self, function: Any, *inputs: Tensor, features: int) -> fx.Node:
-        arguments = self._as_nodes(self._batch, len(self._segment.calls), *inputs, features)
+        arguments = self._as_nodes(self._handle, len(self._segment.calls), *inputs, features)
         self._segment.calls.append([])
         return self._segment.graph.call_function(function, arguments)
 
@@ -163,16 +170,6 @@ class Recorder(TorchDispatchMode):
         call.update_arg(3, last := first + layer.out_features)
         return self._segment.graph.call_function(aten.slice.Tensor, (call, -1, first, last))
 
-    def _thin_product(self, input: Tensor, weight: Tensor) -> fx.Node:
-        """A router's, as a plain loop. BLAS takes longer to set it up, and its last bits depend on
-        a token's place among others, which could send that token to other experts."""
-        call, cast = self._segment.graph.call_function, aten.to.dtype
-        wide = torch.promote_types(input.dtype, torch.float32)
-        rows, columns = (call(cast, (node, wide)) for node in self._as_nodes(input, weight))
-        factors = call(aten.unsqueeze.default, (rows, 1)), call(aten.t.default, (columns,))
-        sums = call(aten.sum.dim_IntList, (call(aten.mul.Tensor, factors), [-1]))
-        return call(cast, (sums, input.dtype))
-
     def _as_nodes(self, *values: Any) -> Any:
         return fx.node.map_aggregate(
             values, lambda value: self._node_of(value) if isinstance(value, Tensor) else value
@@ -181,9 +178,8 @@ class Recorder(TorchDispatchMode):
     def _node_of(self, tensor: Tensor) -> fx.Node:
         if tensor not in self._segment.nodes:
             self._segment.take(tensor)
-            if source := self._sources.get(tensor):
-                if not any(tensor is other for other in source.outputs[OPERANDS:]):
-                    source.outputs.append(tensor)
+            if tensor in self._sources:
+                self._give([tensor])
             elif not (tensor.is_cpu and tensor.layout == torch.strided and tensor.is_contiguous()):
                 raise Unsupported("one of its tensors is not contiguous on the CPU")
             elif tensor.numel():

@@ -7,8 +7,8 @@ import torch
 from torch import fx
 
 from quip_torch.generation.checks import Unsupported
+from quip_torch.generation.cuts import Trace
 from quip_torch.generation.recorder import Segment
-from quip_torch.generation.tracing import Trace
 
 
 class Size(NamedTuple):
@@ -27,15 +27,17 @@ class Source(NamedTuple):
 
     graph: fx.Graph
     inputs: list[tuple[torch.dtype, list[Size]]]
+    most_tokens: int
 
 
-def sources_of(first: Trace, second: Trace) -> list[Source]:
+def sources_of(first: Trace, second: Trace, most_tokens: int) -> list[Source]:
     """One for each segment. The traces may differ only in sizes, so this also finds a model that
     reads a tensor past the recorder, as with tolist, or that counts its own calls."""
     givens = first.model_tensors(), second.model_tensors()
-    _require(first.attention == second.attention and len(givens[0]) == len(givens[1]))
+    _require((first.attention, first.caches) == (second.attention, second.caches))
+    _require(len(givens[0]) == len(givens[1]) and len(first.segments) == len(second.segments))
     _require(all(one is other or one.equal(other) for one, other in zip(*givens, strict=True)))
-    merger = _Merger(first.count, second.count)
+    merger = _Merger(first.count, second.count, most_tokens)
     return list(map(merger.source, first.segments, second.segments))
 
 
@@ -56,7 +58,8 @@ def _require(is_alike: bool) -> None:
 
 
 class _Merger:
-    def __init__(self, first_count: int, second_count: int) -> None:
+    def __init__(self, first_count: int, second_count: int, most_tokens: int) -> None:
+        self._most_tokens = most_tokens
         self._first_count, self._more = first_count, second_count - first_count
 
     def source(self, first: Segment, second: Segment) -> Source:
@@ -72,7 +75,7 @@ class _Merger:
             (one.dtype, list(map(self._size, one.shape, other.shape)))
             for one, other in zip(first.inputs, second.inputs, strict=True)
         ]
-        return Source(self._graph, inputs)
+        return Source(self._graph, inputs, self._most_tokens)
 
     def _size(self, one: int, other: int) -> Size:
         slope, rest = divmod(other - one, self._more)

@@ -1,32 +1,29 @@
-"""A model's step on the CPU: found in the cache or compiled, loaded, and checked."""
+"""A language model's step on the CPU, and the texts that it runs."""
 
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from quip_torch.generation import package
+from quip_torch.generation import package, program
 from quip_torch.generation.checks import Unsupported, check_logits, plain_modes
-from quip_torch.generation.layout import named_tensors
-from quip_torch.generation.sources import sources_of, token_axes
-from quip_torch.generation.tracing import Trace, traces
-from quip_torch.language.language_model import LanguageModel
+from quip_torch.generation.cuts import Trace
+from quip_torch.generation.tracing import traces
+from quip_torch.language.language_model import LanguageModel, Tokenizer
 from quip_torch.library import ops
 
-_NOT_CACHED = "its step is not in the cache"
-# By name. Each load of a package takes memory for good, so a model that changes back finds it here.
-_kept: dict[str, Tensor] = {}
+_MOST_TOKENS = 128  # kMostTokens in csrc/generation/batch.h.
 
 
 class Texts:
-    """A run of a step: a Batch in C++."""
+    """Some texts of one step, each a Text in C++."""
 
-    def __init__(self, handle: Tensor, count: int) -> None:
-        self._handle, self._count = handle, count
+    def __init__(self, step: Tensor, handles: list[Tensor]) -> None:
+        self.bound, self.handles = ops._bind_step(step), handles
 
     def append(self, tokens: Tensor, counts: Sequence[int] | None = None) -> Tensor:
         """From (texts, length) tokens, or the last `counts` of each row, to the logits after them:
@@ -35,34 +32,41 @@ class Texts:
         counts = counts or [length] * len(tokens)
         rows = zip(tokens.tolist(), counts, strict=True)
         packed = [token for row, count in rows for token in row[length - count :]]
-        logits: Tensor = ops._append_tokens(self._handle, packed, counts)
+        logits: Tensor = ops._append_tokens(self.bound, self.handles, packed, counts)
         return logits
 
     def fetch(self, tokens: Tensor, is_done: Tensor) -> tuple[Tensor, Tensor]:
         """Both are on the host already."""
         return tokens, is_done
 
-    def recorded_states(self) -> list[Tensor]:
-        """Each layer's keys and then its values, of the appended tokens, padded on the left."""
-        texts = [ops._recorded_states(self._handle, text) for text in range(self._count)]
-        length = max(states[0].shape[2] for states in texts)
-        return [
-            torch.cat([functional.pad(part, (0, 0, length - part.shape[2], 0)) for part in parts])
-            for parts in zip(*texts, strict=True)
+    def select(self, rows: list[int]) -> None:
+        """Goes on with these of the texts, which may repeat."""
+        self.handles = [
+            ops._copy_text(self.handles[row]) if row in rows[:place] else self.handles[row]
+            for place, row in enumerate(rows)
         ]
+
+    def latest_states(self, count: int) -> list[Tensor]:
+        """As `caches.extend` takes them, padded on the left."""
+        texts = [ops._text_states(handle, count) for handle in self.handles]
+        return [torch.cat(parts) for parts in zip(*texts, strict=True)]
+
+
+def append_together(steps: Sequence[tuple[Texts, Tensor]]) -> Sequence[Tensor]:
+    """Gives each text of several calls its token, in one pass, and returns each call's logits."""
+    handles = [handle for texts, _ in steps for handle in texts.handles]
+    tokens = [token for _, own in steps for (token,) in own.tolist()]
+    logits = ops._append_tokens(steps[0][0].bound, handles, tokens, [1] * len(tokens))
+    return torch.split(logits, [len(own) for _, own in steps])
 
 
 class Step:
-    reads_prompts = True
-
-    def __init__(self, traced: Trace, packages: list[str], axes: list[int], folder: Path) -> None:
-        self.windows = [layer.window for layer in traced.attention]
-        self.packages = {folder / name for name in packages}
-        for path in self.packages:
-            _keep(path)
-        self.tensors = named_tensors(traced, packages, axes)
+    def __init__(self, traced: Trace, loaded: program.Program) -> None:
+        self.windows = [shape.window for shape in traced.caches]
+        self.most_positions = traced.most_positions
+        self.reads_prompts = not traced.states  # It would take them a token at a time.
+        self.program = loaded
         self._packs_texts: bool | None = None
-        self._handle = ops._load_step(str(folder), list(self.tensors), list(self.tensors.values()))
 
     @contextmanager
     def start(
@@ -70,10 +74,14 @@ class Step:
         model: LanguageModel,
         states: Sequence[Tensor] = (),
         lengths: Sequence[int] = (0,),
-        records: bool = False,
+        positions: Sequence[int] = (),
     ) -> Iterator[Texts]:
-        """Goes on from texts of these `lengths`. `states` ends in each layer's keys and values."""
-        yield Texts(ops._start_batch(self._handle, states, lengths, records), len(lengths))
+        """Goes on from texts of these `lengths`, with `states` as `caches.states_of` gives them.
+        The `positions` of their next tokens are those lengths, unless they are given."""
+        handle, texts = self.program.handle, zip(lengths, positions or lengths, strict=True)
+        yield Texts(
+            handle, [ops._start_text(handle, states, row, *own) for row, own in enumerate(texts)]
+        )
 
     def packs_texts(self, model: LanguageModel) -> bool:
         """Whether a text's logits do not depend on its place among others. They would in a model
@@ -98,60 +106,34 @@ def load(model: LanguageModel, cached_only: bool) -> Step:
         return step
 
 
-def export(model: LanguageModel, folder: str | os.PathLike[str]) -> None:
+def export(
+    model: LanguageModel, folder: str | os.PathLike[str], tokenizer: Tokenizer | None
+) -> None:
     """Packages are named by content, so the folder stays whole until its tensors are replaced."""
     target = Path(folder)
     try:
-        with _with_packages(model, cached_only=False) as step:
+        with _with_packages(model, cached_only=False) as step, TemporaryDirectory() as words:
+            if tokenizer is not None:
+                tokenizer.save_pretrained(words)
             target.mkdir(parents=True, exist_ok=True)
-            for path in step.packages:
+            for path in [*step.program.packages, *filter(Path.is_file, Path(words).iterdir())]:
                 package.copy_into(target, path)
     except Unsupported as reason:
         raise ValueError(f"quip: the model has no compiled step, because {reason}") from reason
-    file = str(target / "step.safetensors")
-    ops._write_checkpoint(file, list(step.tensors), list(step.tensors.values()))
+    tensors = step.program.tensors
+    ops._write_checkpoint(str(target / "step.safetensors"), list(tensors), list(tensors.values()))
 
 
 @contextmanager
 def _with_packages(model: LanguageModel, cached_only: bool) -> Iterator[Step]:
-    cache = package.cache_folder()
-    is_private = package.is_private(cache)
-    if cached_only and not (is_private and any(cache.glob("*.pt2"))):
-        raise Unsupported(_NOT_CACHED)
-    if ops.kernel() == "reference":
-        raise Unsupported("QUIP_KERNEL names no fused kernel")
+    if cached_only and not any(package.cache_folder().glob("*.pt2")):
+        raise Unsupported(program.NOT_CACHED)
+    ends = model.generation_config.eos_token_id
+    end_tokens = [] if ends is None else torch.as_tensor(ends, device="cpu").flatten().tolist()
     with plain_modes(torch.device("cpu")):
-        traced, again = traces(model, range(1, 4), range(2, 7))
-        sources = sources_of(traced, again)
-        names = [package.file_name(source) for source in sources]
-        axes = token_axes(sources[-1])
-        if is_private and all(_loads(cache / name) for name in set(names)):
-            yield _checked(Step(traced, names, axes, cache), model)
-        elif cached_only:
-            raise Unsupported(_NOT_CACHED)
-        else:
-            with package.writable_folder() as folder:
-                by_name = dict(zip(names, sources, strict=True))
-                package.compile_into(
-                    folder,
-                    {name: own for name, own in by_name.items() if not _loads(folder / name)},
-                )
-                yield _checked(Step(traced, names, axes, folder), model)
-
-
-def _keep(path: Path) -> None:
-    _kept[path.name] = ops._load_package(str(path))
-
-
-def _loads(path: Path) -> bool:
-    try:
-        _keep(path)
-    except ValueError:  # It is missing or damaged.
-        return False
-    return True
-
-
-def _checked(step: Step, model: LanguageModel) -> Step:
-    with step.start(model) as text:
-        check_logits(model, lambda parts: list(map(text.append, parts)))
-    return step
+        both = traces(model, range(1, 4), range(2, 7))
+        with program.loaded(both, _MOST_TOKENS, cached_only, end_tokens) as loaded:
+            step = Step(both[0], loaded)
+            with step.start(model) as text:
+                check_logits(model, lambda parts: list(map(text.append, parts)))
+            yield step

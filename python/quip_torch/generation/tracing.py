@@ -1,172 +1,106 @@
-"""One decoding step of a model of transformers, as graphs with an attention between each two.
+"""Traces one decoding step of a language model of transformers. It knows no model family.
 
-It knows no model family. The library's interfaces for attention, masks and caches show where a
-model attends, and to which positions.
+A model with recurrent or convolutional states runs other code for many tokens than for one. So it
+is traced on one token of each of several texts, and any other on several tokens of one.
 """
 
-import sys
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partialmethod
+from typing import Any
 
 import torch
-from torch import Tensor, nn
-from transformers import AttentionInterface, AttentionMaskInterface
+from torch import Tensor
 from transformers.cache_utils import DynamicCache
 
-from quip_torch.generation.checks import Unsupported, check_model, explained
-from quip_torch.generation.recorder import OPERANDS, Recorder, Segment
+from quip_torch.generation import caches
+from quip_torch.generation.checks import Unsupported, check_language_model, explained
+from quip_torch.generation.cuts import IMPLEMENTATION, NO_LIMIT, OWN_ATTENTION, Slot, Trace
 from quip_torch.generation.twin import twin_of
 from quip_torch.language.language_model import LanguageModel
 
-ATTENDED_SLOT = 3
-NO_WINDOW = sys.maxsize
-_IMPLEMENTATION = "quip_step"
-# What models also give to an attention function, and its mask already says or it does not need.
-_HARMLESS_KEYWORDS = {
-    *("position_ids", "use_cache", "sliding_window", "is_causal", "logits_to_keep"),
-    *("output_attentions", "output_hidden_states", "output_router_logits", "return_dict"),
-}
-
-
-class Attention(NamedTuple):
-    sizes: tuple[int, int, int, int]  # The first fields of AttentionShape in C++.
-    gain: float
-    cap: float  # Of the scores, or 0.
-    window: int
-
-
-@dataclass(frozen=True)
-class Trace:
-    """The last segment gives the logits after each token."""
-
-    count: int  # Of tokens.
-    segments: list[Segment]
-    attention: list[Attention]
-    slots: dict[Tensor, int]  # Of the tensors that the step itself supplies.
-
-    def model_tensors(self) -> list[Tensor]:
-        """The dense weights and constants that the segments take."""
-        made = {tensor for segment in self.segments for tensor in segment.outputs[OPERANDS:]}
-        taken = dict.fromkeys(tensor for segment in self.segments for tensor in segment.inputs)
-        return [tensor for tensor in taken if tensor not in made and tensor not in self.slots]
-
 
 def traces(model: LanguageModel, *texts: range) -> list[Trace]:
-    check_model(model, torch.device("cpu"))
-    own = twin_of(model)
-    for config in (own.config, own.config.get_text_config()):
-        config._attn_implementation = {"": _IMPLEMENTATION}
+    check_language_model(model, torch.device("cpu"))
     try:
-        return [_trace(own, tokens, is_masked=False) for tokens in texts]
+        return [_trace(model, tokens, is_masked=False) for tokens in texts]
     except Unsupported:
         # Without a mask, OPT makes one of the cache's length. Other models read a mask's values.
         with suppress(Unsupported):
-            return [_trace(own, tokens, is_masked=True) for tokens in texts]
+            return [_trace(model, tokens, is_masked=True) for tokens in texts]
         raise
 
 
 def _trace(model: LanguageModel, tokens: range, is_masked: bool) -> Trace:
     """Each token also serves as its position."""
-    ids, positions, batch = torch.tensor([tokens]), torch.tensor([tokens]), torch.zeros(1).byte()
-    recorder = Recorder(ids, batch)
-    cache = _TracingCache(model, recorder, positions)
-    with explained("traced"), recorder:
+    ids, positions = torch.tensor([tokens]), torch.tensor([tokens])
+    trace, own = Trace(ids, is_causal=True), twin_of(model, attention=IMPLEMENTATION)
+    trace.slots[positions] = Slot.POSITIONS
+    trace.most_positions = _fix_rotary_frequencies(own)
+    example = DynamicCache(config=model.config)
+    if caches.stateful(example):
+        with explained("run"):
+            model(ids.t(), cache=example, use_cache=True)
+    before = caches.fixed_states(example)
+    with trace.recording():
+        if before:
+            ids, positions = ids.t(), positions.t()
         mask = {"attention_mask": torch.ones_like(ids)} if is_masked else {}
-        output = model(ids, position_ids=positions, cache=cache, use_cache=True, **mask)
-        recorder.finish(output.logits[0].float())
-    if len(cache.attention) != len(cache.layers):
-        raise Unsupported(_OWN_ATTENTION)
-    attention = [Attention(*terms, _window_of(mask)) for terms, mask in cache.attention]
-    # As in the enum Slot in C++.
-    slots = {ids: 0, batch: 1, positions: 2} | dict.fromkeys(cache.attended, ATTENDED_SLOT)
-    return Trace(len(tokens), recorder.segments, attention, slots)
+        cache = _TracingCache(example, trace, positions)
+        output = own(ids, position_ids=positions, cache=cache, use_cache=True, **mask)
+        trace.states += zip(before, caches.fixed_states(cache), strict=True)
+        trace.finish([output.logits.flatten(0, 1).float()])
+    if len(trace.caches) != len(caches.attending(cache)):
+        raise Unsupported(OWN_ATTENTION)
+    return trace
 
 
-_OWN_ATTENTION = (
-    "it does not attend to each layer's cache through transformers' attention interface"
-)
-
-
-class _Mask(NamedTuple):
-    """Whether (batch, head, query, key) is seen."""
-
-    function: Callable[..., Tensor]
-    window: int
-
-
-def _describe_mask(
-    mask_function: Any, local_size: int | None = None, use_vmap: bool = False, **_: Any
-) -> _Mask:
-    if use_vmap:
-        raise Unsupported("it has an attention mask of its own")
-    return _Mask(mask_function, local_size or NO_WINDOW)
-
-
-def _window_of(mask: _Mask | None) -> int:
-    if mask is None:
-        return NO_WINDOW
-    # Just past the window, attention in chunks differs from a sliding one.
-    query = min(mask.window, 1 << 20) + 1
-    keys, zero = torch.arange(query + 2), torch.tensor(0)
-    seen = mask.function(zero, zero, torch.tensor(query), keys)
-    if not seen.equal((keys <= query) & (query - keys < mask.window)):
-        raise Unsupported("its attention is neither causal nor in a sliding window")
-    return mask.window
+def _fix_rotary_frequencies(twin: LanguageModel) -> int:
+    """Some change with the text's length. Returns that length, up to which the twin is right."""
+    lengths = [NO_LIMIT]
+    for module in twin.modules():
+        own = vars(module)
+        if own.get("rope_type") == "longrope":
+            lengths.append(module.config.rope_parameters["original_max_position_embeddings"])
+        elif own.get("rope_type") == "dynamic":
+            lengths.append(module.original_max_seq_len)
+        else:
+            continue
+        own |= {"rope_type": "default", "inv_freq": module.original_inv_freq}
+    return min(lengths)
 
 
 class _TracingCache(DynamicCache):
-    """Stores nothing. It tags the newest keys, so that `_attend` knows their layer."""
+    """It stores no keys, and shows the newest to the trace. It has the states of an `example`."""
 
-    def __init__(self, model: LanguageModel, recorder: Recorder, position: Tensor) -> None:
-        super().__init__(config=model.config)
-        self.recorder, self.position = recorder, position
-        self.attention: list[tuple[tuple[Any, float, float], _Mask | None]] = []
-        self.attended: list[Tensor] = []
+    def __init__(self, example: DynamicCache, trace: Trace, positions: Tensor) -> None:
+        vars(self).update(vars(example))
+        self._trace, self._positions = trace, positions
+        self._unused = caches.stateful(example)
 
     def update(
         self, key_states: Tensor, value_states: Tensor, layer_idx: int, *args: Any, **kwargs: Any
     ) -> tuple[Tensor, Tensor]:
-        if layer_idx != len(self.attention):
-            raise Unsupported(_OWN_ATTENTION)
-        vars(key_states)["quip_cached"] = self, value_states
+        if [layer_idx] != list(caches.attending(self))[len(self._trace.cached) :][:1]:
+            raise Unsupported(OWN_ATTENTION)
+        self._trace.cached.append((key_states, value_states))
         return key_states, value_states
 
     def get_seq_length(self, layer_idx: int = 0) -> Any:
         """A tensor, as a static cache gives, so that the graph does not fix it."""
-        return self.position[0, 0]
+        return self._positions[0, 0]
 
+    def _use_states(self, method: str, axis: int, *arguments: Any, **keywords: Any) -> Any:
+        """A cut before each such layer lets equal ones share a package. The layer writes to copies,
+        which become the segment's outputs."""
+        place = arguments[axis] if axis < len(arguments) else keywords["layer_idx"]
+        if (layer := self._unused.pop(place, None)) is not None:
+            self._trace.recorder.cut([])
+            layer.cumulative_length_linear = torch.zeros((), dtype=torch.int64)
+            for states in (layer.conv_states, layer.recurrent_states):
+                states |= {name: own.clone() for name, own in states.items() if own is not None}
+        return getattr(super(), method)(*arguments, **keywords)
 
-def _attend(
-    module: nn.Module,
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    attention_mask: Any,
-    dropout: float = 0.0,
-    scaling: float | None = None,
-    softcap: float | None = None,
-    **keywords: Any,
-) -> tuple[Tensor, None]:
-    cache, cached_value = vars(key).pop("quip_cached", (None, None))
-    if cached_value is not value or not isinstance(attention_mask, _Mask | None):
-        raise Unsupported(_OWN_ATTENTION)
-    for name, given in keywords.items():
-        if given is not None and name not in _HARMLESS_KEYWORDS:
-            raise Unsupported(f"its attention takes {name}")
-    _, query_heads, count, width = query.shape
-    heads, value_width = key.shape[1], value.shape[3]
-    gain = float(width**-0.5 if scaling is None else scaling)
-    sizes = heads, query_heads // heads, width, value_width
-    cache.attention.append(((sizes, gain, float(softcap or 0)), attention_mask))
-    cache.recorder.cut(
-        [part.float() for part in (query, key.transpose(1, 2), value.transpose(1, 2))]
-    )
-    cache.attended.append(cache.recorder.given_zeros(1, count, query_heads, value_width))
-    # A copy can outlive the next attention, and be changed in place.
-    return cache.attended[-1].to(query.dtype, copy=True), None
-
-
-AttentionInterface.register(_IMPLEMENTATION, _attend)
-AttentionMaskInterface.register(_IMPLEMENTATION, _describe_mask)
+    get_conv_state: Any = partialmethod(_use_states, "get_conv_state", 0)
+    get_recurrent_state: Any = partialmethod(_use_states, "get_recurrent_state", 0)
+    update_conv_state: Any = partialmethod(_use_states, "update_conv_state", 1)
+    update_recurrent_state: Any = partialmethod(_use_states, "update_recurrent_state", 1)

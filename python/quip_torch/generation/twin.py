@@ -10,8 +10,9 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from quip_torch.language.language_model import LanguageModel
 
 
-def twin_of(model: LanguageModel) -> LanguageModel:
-    """It has modules and configurations of its own, and shares the model's tensors."""
+def twin_of(model: LanguageModel, attention: str | None = None) -> LanguageModel:
+    """It has modules and configurations of its own, and shares the model's tensors. Its text may
+    take another implementation of `attention`."""
     twins = {id(module): object.__new__(type(module)) for module in model.modules()}
     configs: dict[int, Any] = {}
 
@@ -29,4 +30,7 @@ def twin_of(model: LanguageModel) -> LanguageModel:
         if isinstance(module, PreTrainedModel):
             # This reads the tokens' values, only to give advice.
             own["warn_if_padding_and_no_attention_mask"] = lambda *_: None
-    return twin(model)
+    result = twin(model)
+    for config in (result.config, result.config.get_text_config()) if attention else ():
+        config._attn_implementation = {"": attention}
+    return result

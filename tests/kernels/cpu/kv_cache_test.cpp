@@ -20,6 +20,9 @@ struct Text {
   int64_t length;
   float gain = 1 / std::sqrt(static_cast<float>(shape.key_width));
   float cap = 0;
+  std::vector<float> sinks;
+  /// If not 0, the tokens see both ways, and those past so many are padding.
+  int64_t unpadded = 0;
   std::vector<float> queries = normal(length * query_heads() * shape.key_width, 1);
   std::vector<float> keys = normal(length * shape.heads * shape.key_width, 2);
   std::vector<float> values = normal(length * shape.heads * shape.value_width, 3);
@@ -46,8 +49,8 @@ struct Text {
           std::copy_n(query(token, head), shape.key_width, std::back_inserter(by_head));
         }
       }
-      cache.append(key(first, 0), value(first, 0), count);
-      cache.attend(by_head.data(), {gain, cap}, &outputs[first * query_heads() * shape.value_width],
+      cache.append(key(first, 0), value(first, 0), unpadded == 0 ? count : unpadded);
+      cache.attend({by_head.data(), count, sinks.empty() ? nullptr : sinks.data(), unpadded == 0}, {gain, cap}, &outputs[first * query_heads() * shape.value_width],
                    {threads, run_in_parallel});
     }
     return outputs;
@@ -59,9 +62,10 @@ struct Text {
     for (int64_t index = 0; index < length * query_heads(); ++index) {
       const auto [token, head] = std::div(index, query_heads());
       std::vector<double> mixture(shape.value_width);
-      double total = 0;
-      double largest = 0;
-      for (int64_t seen = token; seen >= 0 && token - seen < shape.window; --seen) {
+      double total = sinks.empty() ? 1e-300 : std::exp(sinks[head]);
+      double largest = 1e-300;
+      for (int64_t seen = 0; seen < (unpadded == 0 ? token + 1 : unpadded); ++seen) {
+        if (std::abs(token - seen) >= shape.window) continue;
         const float* own = query(token, head);
         const double score = gain * std::inner_product(own, own + shape.key_width,
                                                        key(seen, head / shape.group), 0.0);
@@ -113,6 +117,34 @@ TEST_P(Attention, CapsItsScores) {
     text.cap = cap;
     EXPECT_LE(text.error(text.attend(kernel(), 4)), kTolerance) << cap;
   }
+}
+
+TEST_P(Attention, ASinkTakesItsShare) {
+  Text text{{2, 2, 20, 37, 6}, 9};
+  text.sinks = {-200, 0, 2, 200};
+  for (const int64_t part : {1, 4}) EXPECT_LE(text.error(text.attend(kernel(), part)), kTolerance);
+}
+
+TEST_P(Attention, LooksBothWaysButNotAtPadding) {
+  for (const int64_t window : {int64_t{3}, kNoWindow}) {
+    for (const int64_t unpadded : {1, 130, 140}) {
+      Text text{{1, 1, 4, 4, window}, 140};
+      text.unpadded = unpadded;
+      EXPECT_LE(text.error(text.attend(kernel(), 140)), kTolerance) << window << ", " << unpadded;
+    }
+  }
+}
+
+TEST_P(Attention, ACopyGoesOnByItself) {
+  const Text text{{1, 1, 3, 35, kNoWindow}, 132};
+  cpu::KvCache cache(kernel(), text.shape);
+  cache.append(text.key(0, 0), text.value(0, 0), 130);
+  cpu::KvCache copy = cache;
+  copy.append(text.key(130, 0), text.value(130, 0), 1);
+  cache.append(text.key(131, 0), text.value(131, 0), 1);
+  std::vector<float> output(35);
+  copy.attend({text.query(130, 0), 1}, {text.gain}, output.data(), {});
+  EXPECT_TRUE(std::equal(output.begin(), output.end(), &text.attend(kernel(), 132)[130 * 35L]));
 }
 
 TEST_P(Attention, TakesKeysAndValuesOutsideTheRangeOfFloat16) {
