@@ -34,7 +34,7 @@ void attend_whole_texts(const at::Tensor& query, const at::Tensor& key, const at
                                  .window = tokens});
     cache.append(plain_floats(key[text].transpose(0, 1)).data_ptr<float>(),
                  plain_floats(value[text].transpose(0, 1)).data_ptr<float>(), tokens);
-    cache.attend({plain_floats(query[text]).data_ptr<float>(), tokens}, {gain},
+    cache.attend({plain_floats(query[text]).data_ptr<float>(), tokens, tokens}, {gain},
                  output[text].data_ptr<float>(), aten_threads());
   }
 }

@@ -6,6 +6,7 @@
 #include <algorithm>
 
 #include "base/modes.h"
+#include "generation/lanes.h"
 #include "rounding/threads.h"
 
 namespace quip::generation {
@@ -17,36 +18,81 @@ int64_t unpadded_length(std::span<const int64_t> mask) {
   return std::count(end, mask.end(), 0) == mask.end() - end ? end - mask.begin() : 0;
 }
 
-/// Padding gets its outputs too, as in the model, but no token attends to it.
-std::vector<at::Tensor> encode_text(const BoundStep& bound, const EncoderInputs& inputs,
-                                    int64_t text, int64_t length) {
-  const Step& step = *bound.step;
-  const auto row = [&](const at::Tensor& all) {
-    return all.defined() && all.size(0) > 1 ? all.narrow(0, text, 1) : all;
-  };
-  Pass pass(bound, row(inputs.tokens));
-  pass[kMaskSlot] = row(inputs.mask);
-  pass[kTokenTypesSlot] = row(inputs.token_types);
-  for (size_t segment = 0; segment < step.segments.size(); ++segment) {
-    pass.run(segment);
-    if (const auto& attention = step.segments[segment].attention) {
-      TORCH_CHECK_VALUE(attention->adds_keys,
-                        "quip: an encoder's attention must have keys of its own, got none");
-      const Pass::Operands all = pass.operands(*attention);
-      kernels::cpu::KvCache cache(bound.kernel, step.caches[attention->cache]);
-      cache.append(all.keys, all.values, length);
-      cache.attend({all.queries, inputs.tokens.size(1), all.sinks, /*is_causal=*/false},
-                   attention->scoring, all.output, aten_threads());
+/// One text. Its padding gets outputs too, as in the model, but no token attends to it.
+class Encoding {
+ public:
+  Encoding(const BoundStep& bound, const EncoderInputs& text, int64_t length)
+      : bound_(bound), step_(*bound.step), width_(text.tokens.size(1)), length_(length) {
+    Pass& pass = whole_.emplace_back(bound, text.tokens);
+    pass[kMaskSlot] = text.mask;
+    pass[kTokenTypesSlot] = text.token_types;
+  }
+
+  std::vector<at::Tensor> results(int64_t lanes) {
+    const Blocks& blocks = step_.blocks;
+    if (lanes == 1 || blocks.first == blocks.last) {
+      run(whole_, 0, step_.segments.size());
+    } else {
+      run(whole_, 0, blocks.first);
+      run_blocks(lanes);
+      run(whole_, blocks.last, step_.segments.size());
+    }
+    std::vector<at::Tensor> results;
+    for (const int64_t slot : step_.results) results.push_back(whole_[0][slot]);
+    return results;
+  }
+
+ private:
+  int64_t edge(size_t lane, size_t lanes) const {
+    return width_ * static_cast<int64_t>(lane) / static_cast<int64_t>(lanes);
+  }
+
+  void run_blocks(size_t count) {
+    std::deque<Pass> lanes;
+    for (size_t lane = 0; lane < count; ++lane) {
+      Pass& pass = lanes.emplace_back(bound_, at::Tensor());
+      for (const auto& [slot, axis] : step_.blocks.inputs) {
+        const at::Tensor& all = whole_[0][slot];
+        pass[slot] =
+            axis < 0 ? all : all.slice(axis, edge(lane, count), edge(lane + 1, count)).contiguous();
+      }
+    }
+    run(lanes, step_.blocks.first, step_.blocks.last);
+    for (const auto& [slot, axis] : step_.blocks.outputs) {
+      std::vector<at::Tensor> parts;
+      for (Pass& pass : lanes) parts.push_back(pass[slot]);
+      whole_[0][slot] = axis < 0 ? parts[0] : at::cat(parts, axis);
     }
   }
-  std::vector<at::Tensor> results;
-  for (const int64_t slot : step.results) results.push_back(pass[slot]);
-  return results;
-}
+
+  void run(std::deque<Pass>& lanes, size_t first, size_t last) const {
+    std::optional<kernels::cpu::KvCache> cache;
+    const auto start = [&](size_t lane) { return edge(lane, lanes.size()); };
+    run_lanes(
+        step_, lanes, first, last,
+        [&](const Attention& attention, size_t lane, const Pass::Operands& all) {
+          if (lane == 0) cache.emplace(bound_.kernel, step_.caches[attention.cache]);
+          cache->append(all.keys, all.values, std::min(start(lane + 1), length_) - start(lane));
+        },
+        [&](const Attention& attention, size_t lane, const Pass::Operands& all) {
+          TORCH_CHECK_VALUE(attention.adds_keys && cache,
+                            "quip: an encoder's attention must have keys of its own, got none");
+          cache->attend({all.queries, start(lane + 1) - start(lane), length_ - start(lane),
+                         all.sinks, /*is_causal=*/false},
+                        attention.scoring, all.output, aten_threads());
+        });
+  }
+
+  const BoundStep& bound_;
+  const Step& step_;
+  int64_t width_;
+  int64_t length_;  // without the padding
+  std::deque<Pass> whole_;
+};
 
 }  // namespace
 
-std::vector<at::Tensor> encode(const BoundStep& bound, const EncoderInputs& inputs) {
+std::vector<at::Tensor> encode(const BoundStep& bound, const EncoderInputs& inputs, int64_t lanes) {
   const auto plain = [&](const at::Tensor& given) {
     if (!given.defined()) return given;
     TORCH_CHECK_VALUE(given.is_cpu() && given.scalar_type() == at::kLong && given.dim() == 2 &&
@@ -71,7 +117,13 @@ std::vector<at::Tensor> encode(const BoundStep& bound, const EncoderInputs& inpu
   std::vector<std::vector<at::Tensor>> by_text(texts);
   const auto encode_texts = [&](int64_t first, int64_t last) {
     for (int64_t text = first; text < last; ++text) {
-      by_text[text] = encode_text(bound, own, text, lengths[text]);
+      const auto row = [&](const at::Tensor& all) {
+        return all.defined() && texts > 1 ? all.narrow(0, text, 1) : all;
+      };
+      const int64_t tokens = own.tokens.size(1);
+      by_text[text] =
+          Encoding(bound, {row(own.tokens), row(own.mask), row(own.token_types)}, lengths[text])
+              .results(lanes > 0 ? std::min(lanes, tokens) : lanes_for(bound, tokens));
     }
   };
   // A thread that takes whole texts never waits for another, and keeps their activations in its

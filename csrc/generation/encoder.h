@@ -17,6 +17,7 @@ struct EncoderInputs {
 };
 
 /// The step's results, each [texts, ...]. Empty unless each text's mask is ones and then zeros.
-std::vector<at::Tensor> encode(const BoundStep& bound, const EncoderInputs& inputs);
+/// A text passes the blocks in so many `lanes`, or with 0 in as many as pay.
+std::vector<at::Tensor> encode(const BoundStep& bound, const EncoderInputs& inputs, int64_t lanes);
 
 }  // namespace quip::generation

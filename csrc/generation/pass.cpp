@@ -39,6 +39,9 @@ BoundStep::BoundStep(std::shared_ptr<const Step> own)
     : step(std::move(own)), kernel(required_kernel()) {
   for (const Segment& segment : step->segments) {
     calls.emplace_back(segment.calls.begin(), segment.calls.end());
+    for (const std::vector<LayerState>& call : segment.calls) {
+      for (const LayerState& layer : call) code_bytes += layer.tensors[LayerState::kCodes].numel();
+    }
   }
 }
 

@@ -30,6 +30,7 @@ struct BoundStep {
   std::shared_ptr<const Step> step;
   const kernels::cpu::Kernel& kernel;
   std::vector<std::vector<Call>> calls;  // by segment
+  int64_t code_bytes = 0;
 };
 
 class Pass {

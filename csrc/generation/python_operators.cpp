@@ -48,9 +48,9 @@ at::Tensor append_tokens(const at::Tensor& bound, at::TensorList handles, at::In
 
 std::vector<at::Tensor> encode_tokens(const at::Tensor& step, const at::Tensor& tokens,
                                       const Optional<at::Tensor>& mask,
-                                      const Optional<at::Tensor>& token_types) {
+                                      const Optional<at::Tensor>& token_types, int64_t lanes) {
   return encode(BoundStep(Handle<SharedStep>::of(step, "step")),
-                {tokens, mask.value_or(at::Tensor()), token_types.value_or(at::Tensor())});
+                {tokens, mask.value_or(at::Tensor()), token_types.value_or(at::Tensor())}, lanes);
 }
 
 int64_t sample_token(const at::Tensor& scores, double draw, double temperature, int64_t top_k,
@@ -73,7 +73,7 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_text_states(Tensor text, int count) -> Tensor[]", &text_states);
   m.def("_append_tokens(Tensor bound, Tensor[] texts, int[] tokens, int[] counts) -> Tensor",
         &append_tokens);
-  m.def("_encode(Tensor step, Tensor tokens, Tensor? mask, Tensor? token_types) -> Tensor[]",
+  m.def("_encode(Tensor step, Tensor tokens, Tensor? mask, Tensor? token_types, int lanes) -> Tensor[]",
         &encode_tokens);
   m.def(
       "_sample(Tensor scores, float draw, float temperature=1., int top_k=0, float top_p=1., "

@@ -53,6 +53,19 @@ kernels::cpu::AttentionShape read_cache(const Json& cache) {
           within(cache.at("window"), "window", 1, INT64_MAX)};
 }
 
+Blocks read_blocks(const Json& blocks, int64_t segments, int64_t last_slot) {
+  const auto edges = [&](const char* name) {
+    std::vector<Blocks::Edge> all;
+    for (const Json& edge : blocks.at(name)) {
+      all.emplace_back(within(edge.at(0), name, 0, last_slot), within(edge.at(1), name, -1, INT8_MAX));
+    }
+    return all;
+  };
+  const int64_t first = within(blocks.at("first"), "first", 0, segments);
+  const int64_t last = within(blocks.at("last"), "last", first, segments);
+  return {static_cast<size_t>(first), static_cast<size_t>(last), edges("inputs"), edges("outputs")};
+}
+
 std::vector<at::Tensor> numbered(const format::Tensors& tensors, const char* name) {
   std::vector<at::Tensor> found;
   while (tensors.contains(c10::str(name, '.', found.size()))) {
@@ -108,6 +121,7 @@ Step::Step(const std::string& folder, const format::Tensors& tensors) try
           {attention.at("gain").get<float>(), attention.at("cap").get<float>()}};
     }
   }
+  if (plan.contains("blocks")) blocks = read_blocks(plan["blocks"], std::ssize(segments), last_slot);
   TORCH_CHECK_VALUE(!segments.empty() && !results.empty(),
                     "quip: a step must have segments and results, got none");
 } catch (const Json::exception& error) {

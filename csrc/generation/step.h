@@ -51,6 +51,17 @@ struct Segment {
   std::optional<Attention> attention;  // that follows it
 };
 
+/// An encoder's segments from `first` to before `last`, which mix tokens only by attention.
+struct Blocks {
+  /// A slot, and its tensor's dimension of tokens, or -1.
+  using Edge = std::pair<int64_t, int64_t>;
+
+  size_t first = 0;
+  size_t last = 0;
+  std::vector<Edge> inputs;
+  std::vector<Edge> outputs;
+};
+
 struct Step {
   /// `folder` holds the packages.
   Step(const std::string& folder, const format::Tensors& tensors);
@@ -65,6 +76,7 @@ struct Step {
   std::vector<int64_t> results;
   /// For each input of the last segment, its dimension of tokens, or -1.
   std::vector<int64_t> token_axes;
+  Blocks blocks;
   std::vector<int64_t> end_tokens;
   int64_t most_positions = 0;
   size_t slot_count = 0;

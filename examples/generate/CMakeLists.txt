@@ -12,6 +12,7 @@ set(TOKENIZERS "" CACHE PATH "The source of meta-pytorch/tokenizers, with its su
 if(TOKENIZERS)
   set(SUPPORT_REGEX_LOOKAHEAD ON CACHE BOOL "Most tokenizers' patterns need it")
   set(SPM_ENABLE_TCMALLOC OFF CACHE BOOL "The host keeps its allocator")
+  set(TOKENIZERS_ENABLE_LOGGING OFF CACHE BOOL "It would report each step of loading")
   add_subdirectory(${TOKENIZERS} tokenizers EXCLUDE_FROM_ALL)
   add_executable(complete complete.cpp)
   target_link_libraries(complete PRIVATE quip::quip tokenizers::tokenizers)

@@ -8,6 +8,7 @@ import torch
 import transformers
 from families import (
     FAMILIES,
+    FLOAT16_ERROR,
     INT8_ERROR,
     dense_model,
     eager_model,
@@ -76,6 +77,21 @@ def test_a_text_that_has_ended_is_padded_and_the_others_go_on(as_dict):
     assert (written[0, 3:] == 1).all() and (expected[:, written.shape[1] :] == 1).all()
 
 
+@pytest.mark.parametrize("lengths", [[130], [2, 9, 5]])
+def test_beams_find_what_they_do_in_eager_mode_and_leave_their_cache(lengths):
+    torch.manual_seed(0)
+    model, inputs = dense_model("llama", **FAMILIES["llama"]), padded(lengths, max(lengths))
+    options = {"num_beams": 3, "num_return_sequences": 2, "output_scores": True}
+    expected = with_logits(model, inputs, 6, **options)
+    quip_torch.compile_generation(model).generate(**padded([2, 2], 2), max_new_tokens=1)
+    with no_eager_pass():
+        output = with_logits(model, inputs, 6, **options)
+    assert output.sequences.equal(expected.sequences)
+    assert (output.sequences_scores - expected.sequences_scores).abs().max() < FLOAT16_ERROR
+    keys, wanted = (each.cache.layers[2].keys for each in (output, expected))
+    assert keys.shape == wanted.shape and (keys - wanted)[:, :, -7:].abs().max() < FLOAT16_ERROR
+
+
 def test_a_model_that_counts_its_own_positions_runs_several_texts_eagerly():
     model = dense_model("gpt2")
 
@@ -86,3 +102,7 @@ def test_a_model_that_counts_its_own_positions_runs_several_texts_eagerly():
     quip_torch.compile_generation(model).generate(prompt_of(4), max_new_tokens=2)
     with pytest.warns(match="eager mode, because it has several sequences"):
         model.generate(**padded([4, 4], 4), max_new_tokens=2)
+    with pytest.warns(match="eager mode, because its prompt is padded"):
+        model.generate(**padded([3], 4), max_new_tokens=2)
+    with pytest.warns(match="eager mode, because it has positions of its own"):
+        model.generate(prompt_of(2), position_ids=torch.tensor([[3, 4]]), max_new_tokens=2)

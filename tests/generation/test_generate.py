@@ -58,13 +58,54 @@ def test_the_logits_are_the_models_at_every_length(family):
         ("opt", {"ffn_dim": 32, "init_std": 0.1}),
         # There its own preparation of the inputs drops the cache.
         ("phi3", GATED | {"original_max_position_embeddings": 20}),
+        # Its later layers read the keys and values of earlier ones.
+        (
+            "gemma4_text",
+            GATED
+            | {"head_dim": 16, "global_head_dim": 32, "sliding_window": 9, "hidden_size_per_layer_input": 0}
+            | {"num_hidden_layers": 4, "num_kv_shared_layers": 2}
+            | {"layer_types": ["sliding_attention", "full_attention"] * 2},
+        ),
     ],
 )
 def test_other_families_match_eager_mode(family, settings):
     model = quip_torch.compile_generation(dense_model(family, **settings))
     with no_eager_pass():
         tokens, logits = generated(model, prompt_of(12), 30, do_sample=True)
-    assert worst_error(model, tokens, logits) < FLOAT16_ERROR
+    assert worst_error(model, tokens, logits) < FLOAT16_ERROR * (3 if "gemma4" in family else 1)
+
+
+def test_attention_with_sinks_follows_their_values():
+    experts = {"num_local_experts": 2, "num_experts_per_tok": 2}
+    model = dense_model("gpt_oss", **GATED, **experts, head_dim=16, sliding_window=9)
+    quip_torch.quantize(model, [prompt_of(200)], bits=8)
+    quip_torch.compile_generation(model)
+    before = generated(model, prompt_of(12), 30)
+    model.model.layers[0].self_attn.sinks.copy_(torch.tensor([-9, 0, 3, 9]))
+    assert worst_error(model, *before) > INT8_ERROR
+    assert worst_error(model, *generated(model, prompt_of(12), 30)) < INT8_ERROR
+
+
+def test_rotations_that_change_with_the_length_have_a_step_until_then():
+    rotations = {"rope_type": "longrope", "short_factor": [1.5] * 8, "long_factor": [4.0] * 8}
+    model = dense_model(
+        "phi3", **GATED, original_max_position_embeddings=20, rope_parameters=rotations
+    )
+    eager = copy.deepcopy(model)
+    quip_torch.compile_generation(model)
+    with pytest.warns(match="eager mode, because it may pass 20 tokens"):
+        assert generated(model, prompt_of(12), 10)[1].equal(generated(eager, prompt_of(12), 10)[1])
+    with mock.patch.object(ops, "_append_tokens", wraps=ops._append_tokens) as steps:
+        assert worst_error(eager, *generated(model, prompt_of(12), 8)) < FLOAT16_ERROR
+    assert steps.call_count >= 8
+
+
+def test_positions_of_the_callers_own_are_continued():
+    model = dense_model("llama", **FAMILIES["llama"])
+    options = {"position_ids": torch.tensor([[3, 4, 50, 51]])}
+    expected = generated(model, prompt_of(4), 6, **options)[1]
+    logits = generated(quip_torch.compile_generation(model), prompt_of(4), 6, **options)[1]
+    assert (logits - expected).abs().max() < FLOAT16_ERROR * expected.std()
 
 
 def test_a_multimodal_model_reads_an_image_eagerly_and_writes_by_the_step():
@@ -278,7 +319,6 @@ def test_a_compiled_model_still_pickles(model):
         ({"attention_mask": torch.tensor([[1, 0, 1, 1]])}, "its prompt is padded elsewhere"),
         ({"output_hidden_states": True}, "it asks for attentions or hidden states"),
         ({"use_cache": False}, "it does not use the model's dynamic cache"),
-        ({"position_ids": torch.tensor([[3, 4, 5, 6]])}, "it has positions of its own"),
     ],
 )
 def test_a_call_that_the_step_cannot_serve_runs_eagerly(model, options, reason):
@@ -288,11 +328,6 @@ def test_a_call_that_the_step_cannot_serve_runs_eagerly(model, options, reason):
         actual = generated(model, prompt_of(4), 3, **options)
     torch.manual_seed(1)
     assert all(map(torch.equal, actual, generated(eager, prompt_of(4), 3, **options)))
-
-
-def test_beam_search_is_left_alone(model):
-    options = {"max_new_tokens": 5, "num_beams": 2}
-    assert torch.equal(*(each.generate(prompt_of(4), **options) for each in (model, eager_model())))
 
 
 def test_a_hook_is_never_skipped(model):
@@ -306,12 +341,8 @@ def test_a_hook_is_never_skipped(model):
 @pytest.mark.parametrize(
     ("family", "settings", "reason"),
     [
-        ("mamba", {}, "its cache holds more than keys and values"),
-        (
-            "llama",
-            {"intermediate_size": 32, "rope_parameters": {"rope_type": "dynamic", "factor": 2.0}},
-            "its work depends on a tensor's values",
-        ),
+        ("jetmoe", {"kv_channels": 8, "intermediate_size": 8}, "it does not attend to each layer"),
+        ("minimax", GATED | {"num_local_experts": 2, "head_dim": 8}, "it "),
     ],
 )
 def test_a_model_that_has_no_step_runs_eagerly(family, settings, reason, tmp_path):

@@ -1,14 +1,19 @@
 """The cache of packages, and a step that is exported for C++."""
 
+import json
+import platform
 import random
 import shutil
 import subprocess
+from pathlib import Path
 from unittest import mock
 
 import pytest
 import quip_torch
+import tokenizers
 import torch
-from families import FAMILIES, eager_model, prompt_of
+import transformers
+from families import FAMILIES, VOCABULARY, eager_model, letters, prompt_of
 from quip_torch.generation import package
 from quip_torch.library import ops
 from safetensors.torch import load_file, save_file
@@ -45,17 +50,54 @@ def test_a_program_in_cpp_gives_the_same_tokens(family, build, tmp_path):
     assert list(map(int, done.stdout.split())) == expected, done.stderr
 
 
+def test_a_program_in_cpp_takes_text_and_stops_at_an_end_token(build, tmp_path):
+    if not (build / "complete").exists():
+        pytest.skip("this build has no TOKENIZERS")
+    backend = tokenizers.ByteLevelBPETokenizer()
+    backend.train_from_iterator([Path(__file__).read_text()], VOCABULARY, special_tokens=["<end>"])
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="<end>")
+    model, text = quip_torch.compile_generation(eager_model()), "The 2 modèls  import"
+    prompt = torch.tensor([tokenizer.encode(text)])
+    written = model.generate(prompt, max_new_tokens=12)[0, prompt.shape[1] :].tolist()
+    model.generation_config.eos_token_id = [written[-1]]
+    quip_torch.export_step(model, tmp_path, tokenizer)
+    done = subprocess.run([build / "complete", tmp_path, "20", text], capture_output=True)
+    expected = tokenizer.decode(written[: written.index(written[-1])])
+    assert expected and done.stdout.decode(errors="replace") == f"{expected}\n", done.stderr
+
+
+def test_a_step_takes_the_tokenizer_of_the_models_folder(tmp_path):
+    eager_model().save_pretrained(tmp_path)
+    letters().save_pretrained(tmp_path)
+    model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
+    quip_torch.export_step(model, tmp_path / "step")
+    assert transformers.AutoTokenizer.from_pretrained(tmp_path / "step").encode("a<turn>") == (
+        letters().encode("a<turn>")
+    )
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="elsewhere it needs every feature")
+def test_a_step_needs_only_the_vector_instructions(exported):
+    plan = json.loads(bytes(load_file(exported / "step.safetensors")["plan"]))
+    assert all(name.startswith(("avx", "fma", "f16c")) for name in plan["features"])
+
+
 @pytest.mark.parametrize(
-    ("name", "value", "message"),
+    ("change", "message"),
     [
-        ("machine", torch.tensor(list(b"another")).byte(), "got one for another; export it again"),
-        ("segments.1.inputs", torch.tensor([999]), "segments.1.inputs must be from 0 to"),
-        ("segments.0.package", torch.tensor(list(b"lost")).byte(), "cannot load the package"),
+        (lambda plan: plan.update(versions="another"), "got one for another; export it again"),
+        (lambda plan: plan["features"].append("avx9"), "got one that needs avx9; export it again"),
+        (lambda plan: plan["segments"][1].update(inputs=[999]), "inputs must be from 0 to"),
+        (lambda plan: plan["segments"][0].update(inputs=[2]), "only slots that are filled, got 2"),
+        (lambda plan: plan["segments"][0].update(package="lost"), "cannot load the package"),
+        (lambda plan: plan.pop("caches"), "plan must be as export_step writes it, got: "),
     ],
 )
-def test_a_foreign_or_damaged_step_is_refused(exported, build, name, value, message):
+def test_a_foreign_or_damaged_step_is_refused(exported, build, change, message):
     file = exported / "step.safetensors"
-    save_file({key: part.clone() for key, part in load_file(file).items()} | {name: value}, file)
+    tensors = {key: part.clone() for key, part in load_file(file).items()}
+    change(plan := json.loads(bytes(tensors["plan"])))
+    save_file(tensors | {"plan": torch.tensor(list(json.dumps(plan).encode())).byte()}, file)
     done = run_example(build, exported, 1)
     assert done.returncode == 1
     assert message in done.stderr
@@ -110,7 +152,7 @@ def test_no_package_is_stale(compiler, monkeypatch, change):
     elif change == "code":
         model.model.layers[1].mlp.act_fn = torch.nn.Tanh().eval()
     elif change == "machine":
-        monkeypatch.setattr(ops, "_machine", lambda: "another")
+        monkeypatch.setattr(ops, "_cpu_features", lambda: ["another"])
     else:
         monkeypatch.setattr(torch.version, "git_version", "another")
     with pytest.warns(match="eager mode, because it could not be compiled"):

@@ -108,6 +108,23 @@ def test_a_temperature_samples_though_the_model_does_not_by_default(ask):
     assert text_of(ask("Why?", temperature=None)) == text_of(ask("Why?", temperature=0))
 
 
+def test_requests_share_steps_and_keep_their_own_seeds(ask):
+    def sampled(seed):
+        return text_of(ask("Why?", temperature=2, seed=seed, max_tokens=40))
+
+    with ThreadPoolExecutor(20) as pool:
+        together = list(pool.map(sampled, range(20)))
+    assert together == list(map(sampled, range(20)))
+
+
+def test_a_client_that_leaves_harms_no_other(ask):
+    before = text_of(ask("Why?"))
+    with ask("Why?", stream=True, max_tokens=CONTEXT) as stream:
+        next(stream)
+        assert text_of(ask("Why?")) == before
+    assert text_of(ask("Why?")) == before
+
+
 def test_a_bias_may_be_a_whole_number(ask):
     assert text_of(ask("Why?", logit_bias={str(letters().encode("z")[0]): 100})) == "z" * 12
 

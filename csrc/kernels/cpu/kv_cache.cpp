@@ -117,8 +117,8 @@ class KvCache::Call {
       return static_cast<int>(std::clamp<int64_t>(
           std::min(position, cache_.size_) - index * kPagePositions, 0, kPagePositions));
     };
-    const int64_t first_position = queries_.is_causal ? cache_.size_ - queries_.count : 0;
-    const int64_t reach = std::min(shape_.window, cache_.size_ + queries_.count);
+    const int64_t first_position = cache_.size_ - queries_.back;
+    const int64_t reach = std::min(shape_.window, cache_.size_ + std::abs(queries_.back) + queries_.count);
     const int64_t ahead = queries_.is_causal ? 0 : reach - 1;
     for (int64_t query = 0; query < count; ++query) {
       const int64_t own = first_position + (first + query) % queries_.count;
@@ -186,9 +186,6 @@ void KvCache::for_each_half(const Page& page, int64_t position, const Visit& vis
 
 void KvCache::append(const float* keys, const float* values, int64_t tokens) {
   const auto [heads, group, key_width, value_width, window] = shape_;
-  for (; size_ + 1 - kPagePositions >= window; size_ -= kPagePositions) {
-    pages_.erase(pages_.begin(), pages_.begin() + heads);
-  }
   const Borrowed<Buffer<uint16_t>> buffer;
   uint16_t* row = buffer->reserve(key_width + value_width);
   for (int64_t token = 0; token < tokens; ++token, ++size_) {
@@ -201,6 +198,12 @@ void KvCache::append(const float* keys, const float* values, int64_t tokens) {
       scales[kPagePositions] = stages_->narrow(values, value_width, row + key_width);
       for_each_half(page, position, [row](uint16_t& half, int64_t index) { half = row[index]; });
     }
+  }
+}
+
+void KvCache::forget() {
+  for (; size_ + 1 - kPagePositions >= shape_.window; size_ -= kPagePositions) {
+    pages_.erase(pages_.begin(), pages_.begin() + shape_.heads);
   }
 }
 

@@ -23,10 +23,11 @@ struct AttentionShape {
 struct Queries {
   const float* values;  // [heads * group, count, key_width]
   int64_t count;
+  /// How many positions before the cache's end the first lies. Padding may lie past the end.
+  int64_t back;
   /// For each head of queries, the score of one more key, whose value is zero. May be null.
   const float* sinks = nullptr;
-  /// Causal queries are the last positions. Others are the first, of which the cache may lack some,
-  /// and they see a window on each side.
+  /// Others see a window on each side.
   bool is_causal = true;
 };
 
@@ -42,6 +43,8 @@ class KvCache {
 
   /// Adds positions: keys [tokens, heads, key_width] and values [tokens, heads, value_width].
   void append(const float* keys, const float* values, int64_t tokens);
+  /// Frees the pages that no later position will see.
+  void forget();
 
   /// softmax(scores) values, as [count, heads * group, value_width]. A token's result depends
   /// neither on how many come at once nor on the thread count.

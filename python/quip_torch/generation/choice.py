@@ -5,7 +5,6 @@ random number for each of its tokens.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -32,7 +31,7 @@ class Chooser:
         device: torch.device,
         generator: torch.Generator | None = None,
     ) -> None:
-        self._draw = partial(torch.rand, generator=generator, dtype=torch.float64, device="cpu")
+        self._draws: Any = {"generator": generator, "dtype": torch.float64, "device": "cpu"}
         self._samples, self._on_cpu = samples, device.type == "cpu"
         first = list(processors)
         self._settings: dict[str, Any] = {}
@@ -55,7 +54,7 @@ class Chooser:
 
     def _choose(self, scores: Tensor, settings: dict[str, Any]) -> Tensor:
         if self._on_cpu and self._samples:
-            draws = self._draw(len(scores)).tolist()
+            draws = torch.rand(len(scores), **self._draws).tolist()
             rows = zip(scores, draws, strict=True)
             return torch.tensor([[ops._sample(*row, **settings)] for row in rows], device="cpu")
         if self._on_cpu:  # numpy's is vectorized, and ten times as fast as torch's.

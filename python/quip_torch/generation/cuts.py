@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
+from transformers.masking_utils import eager_mask
 
 from quip_torch.generation.checks import Unsupported, explained
 from quip_torch.generation.recorder import Recorder
 
 NO_LIMIT = sys.maxsize
 IMPLEMENTATION = "quip_step"
+NO_CUTS = "quip_whole"  # For a model whose attention is its own, and compiled with the rest.
 OWN_ATTENTION = "it does not attend to each layer's keys through transformers' attention interface"
 # What models also give to an attention function, and its mask already says or it does not need.
 _HARMLESS_KEYWORDS = {
@@ -79,6 +81,7 @@ class Trace:
         self.states: list[tuple[Tensor, Tensor]] = []  # Each before the pass, and after it.
         self.results: list[Tensor] = []
         self.most_positions = NO_LIMIT
+        self.block_edges: list[int] = []  # The first segment of an encoder's blocks, and after them.
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -168,6 +171,11 @@ def _describe_mask(
     return _Mask(mask_function, local_size)
 
 
+def _whole_mask(**arguments: Any) -> Any:
+    """To skip the mask where nothing is padded, transformers would read its values."""
+    return eager_mask(**arguments | {"allow_is_bidirectional_skip": False})
+
+
 def _attend(
     module: nn.Module,
     query: Tensor,
@@ -191,3 +199,4 @@ def _attend(
 
 AttentionInterface.register(IMPLEMENTATION, _attend)
 AttentionMaskInterface.register(IMPLEMENTATION, _describe_mask)
+AttentionMaskInterface.register(NO_CUTS, _whole_mask)

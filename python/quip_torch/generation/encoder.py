@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from transformers.utils import ModelOutput
 
 from quip_torch.base import forwards
 from quip_torch.generation import checks, program
 from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.compiled import Compiled
-from quip_torch.generation.cuts import IMPLEMENTATION, Slot, Trace
+from quip_torch.generation.cuts import IMPLEMENTATION, NO_CUTS, Slot, Trace
 from quip_torch.generation.fingerprint import Snapshot
 from quip_torch.generation.twin import twin_of
 from quip_torch.language.language_model import context_length
@@ -27,10 +27,11 @@ class _Step(NamedTuple):
     handle: Tensor
     output_class: type[ModelOutput]
     fields: list[str]
+    lanes: int = 1  # As `encode` takes it in C++.
 
     def run(self, inputs: dict[str, Any]) -> Any:
         """None if the mask does not suit it."""
-        results = ops._encode(self.handle, *map(inputs.get, _TYPED_INPUTS))
+        results = ops._encode(self.handle, *map(inputs.get, _TYPED_INPUTS), self.lanes)
         return self.output_class(**dict(zip(self.fields, results, strict=True))) if results else None
 
 
@@ -46,6 +47,7 @@ class Forward:
     def __init__(self, model: Any) -> None:
         self._model = model
         self.__wrapped__ = type(model).forward.__get__(model)  # For inspect.signature too.
+        self.__code__ = self.__wrapped__.__code__  # torch.export reads it.
         self._names = list(inspect.signature(self.__wrapped__).parameters)
         self._compiled = Compiled(_load)
         self._known: tuple[Snapshot, _Steps | None] | None = None
@@ -129,11 +131,26 @@ def _examples(model: Any, names: Any, texts: int, length: int) -> dict[str, Tens
     return dict(zip(names, (tokens, mask.long(), torch.zeros_like(tokens)), strict=False))
 
 
+def _cut_around_blocks(twin: nn.Module, trace: Trace) -> None:
+    """What comes before them counts the tokens, and what comes after may pool them."""
+
+    def cut(*_: Any) -> None:
+        trace.recorder.cut([])
+        trace.block_edges.append(len(trace.segments) - 1)
+
+    lists = [module for module in twin.modules() if isinstance(module, nn.ModuleList)]
+    if blocks := max(lists, key=len, default=None):
+        # The model has the same tables of hooks.
+        vars(blocks[0])["_forward_pre_hooks"] = {0: cut}
+        vars(blocks[-1])["_forward_hooks"] = {0: cut}
+
+
 def _trace(model: Any, slots: dict[str, Slot], length: int) -> tuple[Trace, Any]:
     inputs = _examples(model, slots, 1, length)
     trace = Trace(inputs["input_ids"], is_causal=False)
     trace.slots |= {inputs[name]: slot for name, slot in slots.items()}
-    twin = twin_of(model, attention=IMPLEMENTATION if model._supports_attention_backend else None)
+    twin = twin_of(model, attention=IMPLEMENTATION if model._supports_attention_backend else NO_CUTS)
+    _cut_around_blocks(twin, trace)
     with trace.recording():
         output = type(model).forward(twin, **inputs)
         if not isinstance(output, ModelOutput) or not all(map(torch.is_tensor, output.values())):
@@ -153,4 +170,7 @@ def _step_for(model: Any, slots: dict[str, Slot], most_tokens: int) -> _Step:
         if actual[name].shape != part.shape:
             raise Unsupported(f"its {name} does not have a row for each text")
         checks.check_error(name, (actual[name] - part).float().norm() / part.float().norm())
-    return step
+    # Blocks that mix tokens outside attention, as by a convolution, cannot divide them.
+    divided = step._replace(lanes=3).run(inputs)
+    is_alike = all(torch.allclose(divided[name], actual[name], atol=1e-4) for name in expected)
+    return step._replace(lanes=0) if is_alike else step

@@ -1,17 +1,20 @@
 """A trace as the named tensors that csrc/generation/step.cpp reads."""
 
 import json
+from contextlib import suppress
 from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.cuts import Slot, Trace
+from quip_torch.generation.sources import Source, token_axes
 from quip_torch.modules.state import named_state
 
 
-def named_tensors(traced: Trace, packages: list[str], fields: dict[str, Any]) -> dict[str, Tensor]:
+def named_tensors(traced: Trace, sources: list[Source], packages: list[str], fields: dict[str, Any]) -> dict[str, Tensor]:
     """`packages` has the file of each segment, and `fields` the rest of the plan. The model's
     tensors are shared, not copied."""
     inputs = traced.model_tensors()
@@ -40,8 +43,30 @@ def named_tensors(traced: Trace, packages: list[str], fields: dict[str, Any]) ->
         "most_positions": traced.most_positions,
         "caches": [shape._asdict() for shape in traced.caches],
         "segments": segments,
+        "token_axes": token_axes(sources[-1]) if traced.is_causal and not traced.states else [],
     }
+    if len(traced.block_edges) == 2 and traced.attention:
+        with suppress(Unsupported):
+            plan["blocks"] = _blocks(traced, sources, slots)
     return tensors | {"plan": torch.tensor(list(json.dumps(plan).encode()), dtype=torch.uint8)}
+
+
+def _blocks(traced: Trace, sources: list[Source], slots: dict[Tensor, int]) -> dict[str, Any]:
+    """What C++ needs to divide a text's tokens before an encoder's blocks, and join them after."""
+    first, last = traced.block_edges
+    made = {tensor for segment in traced.segments[first:last] for tensor in segment.outputs}
+
+    def edges(part: slice, is_made: bool) -> list[tuple[int, int]]:
+        axes = {
+            slots[tensor]: axis
+            for segment, source in zip(traced.segments[part], sources[part], strict=True)
+            for tensor, axis in zip(segment.inputs, token_axes(source), strict=True)
+            if (tensor in made) == is_made and slots[tensor] not in (Slot.PASS, Slot.ATTENDED)
+        }
+        return list(axes.items())
+
+    inputs, outputs = edges(slice(first, last), False), edges(slice(last, None), True)
+    return {"first": first, "last": last, "inputs": inputs, "outputs": outputs}
 
 
 def _assign_slots(traced: Trace, inputs: list[Tensor]) -> dict[Tensor, int]:

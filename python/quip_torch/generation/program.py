@@ -11,7 +11,7 @@ from quip_torch.generation import package
 from quip_torch.generation.checks import Unsupported
 from quip_torch.generation.cuts import Trace
 from quip_torch.generation.layout import named_tensors
-from quip_torch.generation.sources import sources_of, token_axes
+from quip_torch.generation.sources import sources_of
 from quip_torch.library import ops
 
 NOT_CACHED = "its step is not in the cache"
@@ -41,10 +41,9 @@ def loaded(
     fields = {
         "versions": ops._versions(),
         "features": package.target().features,
-        "token_axes": token_axes(sources[-1]) if traced.is_causal and not traced.states else [],
         "end_tokens": list(end_tokens),
     }
-    tensors = named_tensors(traced, names, fields)
+    tensors = named_tensors(traced, sources, names, fields)
 
     def program_in(folder: Path) -> Program:
         handle = ops._load_step(str(folder), list(tensors), list(tensors.values()))

@@ -47,7 +47,7 @@ def token_axes(source: Source) -> list[int]:
     for _, shape in source.inputs:
         growing = [size for size in shape if size.slope]
         if growing not in ([], [Size(1, 0)]):
-            raise Unsupported("its last layer does not keep the tokens apart")
+            raise Unsupported("it does not keep the tokens apart")
         axes.append(shape.index(growing[0]) if growing else -1)
     return axes
 

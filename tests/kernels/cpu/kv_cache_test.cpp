@@ -49,8 +49,10 @@ struct Text {
           std::copy_n(query(token, head), shape.key_width, std::back_inserter(by_head));
         }
       }
-      cache.append(key(first, 0), value(first, 0), unpadded == 0 ? count : unpadded);
-      cache.attend({by_head.data(), count, sinks.empty() ? nullptr : sinks.data(), unpadded == 0}, {gain, cap}, &outputs[first * query_heads() * shape.value_width],
+      const int64_t added = unpadded == 0 ? count : unpadded;
+      cache.forget();
+      cache.append(key(first, 0), value(first, 0), added);
+      cache.attend({by_head.data(), count, added, sinks.empty() ? nullptr : sinks.data(), unpadded == 0}, {gain, cap}, &outputs[first * query_heads() * shape.value_width],
                    {threads, run_in_parallel});
     }
     return outputs;
@@ -143,7 +145,7 @@ TEST_P(Attention, ACopyGoesOnByItself) {
   copy.append(text.key(130, 0), text.value(130, 0), 1);
   cache.append(text.key(131, 0), text.value(131, 0), 1);
   std::vector<float> output(35);
-  copy.attend({text.query(130, 0), 1}, {text.gain}, output.data(), {});
+  copy.attend({text.query(130, 0), 1, 1}, {text.gain}, output.data(), {});
   EXPECT_TRUE(std::equal(output.begin(), output.end(), &text.attend(kernel(), 132)[130 * 35L]));
 }
 
