@@ -38,18 +38,17 @@ class Chooser:
         for kind, name in reversed(_WARPERS.items()) if samples and self._on_cpu else ():
             if first and type(first[-1]) is kind and _drops_plainly(first[-1]):
                 self._settings[name] = getattr(first.pop(), name)
-        self._first: Any = stock.LogitsProcessorList(map(_quicker, first))
-        self._warpers: Any = stock.LogitsProcessorList(processors[len(first) :])
+        self._first, self._warpers = list(map(_quicker, first)), processors[len(first) :]
 
     def __call__(
         self, tokens: Tensor, logits: Tensor, scored: bool
     ) -> tuple[Tensor, Tensor | None]:
         """Each text's token, (texts, 1), and if `scored` the scores after every processor."""
-        scores = self._first(tokens, logits)
+        scores = _processed(self._first, tokens, logits)
         if not scored:
             return self._choose(scores, self._settings), None
         # Of tokens that tie at top_p's limit, the scores may keep others than `_sample` would.
-        scores = self._warpers(tokens, scores)
+        scores = _processed(self._warpers, tokens, scores)
         return self._choose(scores, {}), scores
 
     def _choose(self, scores: Tensor, settings: dict[str, Any]) -> Tensor:
@@ -63,6 +62,13 @@ class Chooser:
             with graph.capturing:
                 return torch.multinomial(scores.softmax(-1), num_samples=1)
         return scores.argmax(-1, keepdim=True)
+
+
+def _processed(processors: list[Any], tokens: Tensor, scores: Tensor) -> Tensor:
+    """transformers' list of them inspects each one's signature at every token."""
+    for processor in processors:
+        scores = processor(tokens, scores)
+    return scores
 
 
 def _drops_plainly(warper: Any) -> bool:

@@ -18,18 +18,18 @@ class Compiled(Generic[Step]):
         self._load, self._is_quiet = load, is_quiet
         self._lock = threading.Lock()
         self._fingerprint: list[Any] = []
-        self._step: Step | None = None
+        self.step: Step | None = None
 
     def step_of(self, model: Any) -> Step | None:
         with self._lock:
             if fingerprint(model) != self._fingerprint:
-                self._step, self._fingerprint = None, []
+                self.step, self._fingerprint = None, []
                 try:
-                    self._step = self._load(model)
+                    self.step = self._load(model)
                 except Unsupported as reason:
                     self.tell(f"the model runs in eager mode, because {reason}")
                 self._fingerprint = fingerprint(model)
-            return self._step
+            return self.step
 
     def tell(self, note: str) -> None:
         if not self._is_quiet:

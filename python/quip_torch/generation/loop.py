@@ -44,7 +44,10 @@ def _load(model: LanguageModel, cached_only: bool) -> Step:
 
 
 def deferred(model: LanguageModel, **options: Any) -> Any:
-    """`generate`, but a Call that can share its steps with others is returned before it runs."""
+    """`generate`, but a Call that can share its steps with others is returned before it runs.
+
+    It is for a server, whose model does not change, and so is not checked for that.
+    """
     before = _is_deferred.set(True)
     try:
         return model.generate(**options)
@@ -53,7 +56,9 @@ def deferred(model: LanguageModel, **options: Any) -> Any:
 
 
 def _call_of(model: LanguageModel, tokens: Tensor, keywords: dict[str, Any]) -> Call | None:
-    if not ((compiled := _compiled.get(model)) and (own := compiled.step_of(model))):
+    if (compiled := _compiled.get(model)) is None:
+        return None
+    if (own := compiled.step if _is_deferred.get() else compiled.step_of(model)) is None:
         return None
     call = Call(model, own, tokens, **keywords)
     if (obstacle := call.obstacle()) is None:
