@@ -45,12 +45,11 @@ at::Tensor gather_backward(const at::Tensor& gradient, const at::Tensor& experts
   const format::StackHeader stack(header);
   format::check_stack(state, stack);
   check_slots(gradient, experts, stack.layer().output.features);
-  return experts_in_turn(
-      gradient, experts, stack.count(), stack.layer().input.features,
-      [&](int64_t index, const at::Tensor& rows) {
-        const LayerState expert = format::expert_of(state, stack, index);
-        return rows.mm(dequantize(expert.tensors, expert.header).to(rows.dtype()));
-      });
+  return experts_in_turn(gradient, experts, stack.count(), stack.layer().input.features,
+                         [&](int64_t index, const at::Tensor& rows) {
+                           const LayerState expert = format::expert_of(state, stack, index);
+                           return linear_backward(rows, expert.tensors, expert.header);
+                         });
 }
 
 at::Tensor gather_backward_meta(const at::Tensor& gradient, const at::Tensor& experts,

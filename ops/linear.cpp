@@ -82,6 +82,38 @@ at::Tensor siblings_in_turn(const at::Tensor& input, at::TensorList states, at::
   return at::cat(outputs, -1);
 }
 
+at::Tensor through_weight(const at::Tensor& gradient, at::TensorList state,
+                          at::IntArrayRef header) {
+  return at::matmul(gradient, dequantize(state, header).to(gradient.scalar_type()));
+}
+
+at::Tensor backward_anywhere(const at::Tensor& gradient, at::TensorList state,
+                             at::IntArrayRef header) {
+  const kernels::Layer sizes = format::check_state(state, header);
+  check_real(gradient, "gradient");
+  check_last_size(gradient, "gradient", sizes.output.features);
+  check_same_device(gradient, "gradient", state[LayerState::kCodes], "codes");
+  const kernels::cpu::Kernel* kernel = gradient.is_cpu() ? chosen_kernel() : nullptr;
+  if (kernel != nullptr && gradient.scalar_type() != at::kDouble) {
+    const format::KernelView view(state, header);
+    if (!view.layer().mixes_outputs() && view.layer().row_zero == nullptr) {
+      at::Tensor result =
+          at::empty(output_sizes(gradient, sizes.input.features), gradient.options());
+      kernel->backward(view.bands(), tokens_of(*gradient.expect_contiguous(), result),
+                       aten_threads());
+      return result;
+    }
+  }
+  return through_weight(gradient, state, header).contiguous();
+}
+
+at::Tensor backward_meta(const at::Tensor& gradient, at::TensorList /*state*/,
+                         at::IntArrayRef header) {
+  std::vector<c10::SymInt> sizes = gradient.sym_sizes().vec();
+  sizes.back() = format::read_header(header).input.features;
+  return at::empty_symint(sizes, gradient.options());
+}
+
 /// The gradient flows to the input alone, as through a dense layer with the dequantized weight.
 struct LinearFunction : torch::autograd::Function<LinearFunction> {
   static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& input,
@@ -94,9 +126,9 @@ struct LinearFunction : torch::autograd::Function<LinearFunction> {
 
   static torch::autograd::variable_list backward(torch::autograd::AutogradContext* context,
                                                  torch::autograd::variable_list gradients) {
-    const at::Tensor weight = dequantize(context->saved_data["state"].toTensorVector(),
-                                         context->saved_data["header"].toIntVector());
-    return {at::matmul(gradients[0], weight.to(gradients[0].scalar_type())), at::Tensor()};
+    return {linear_backward(gradients[0], context->saved_data["state"].toTensorVector(),
+                            context->saved_data["header"].toIntVector()),
+            at::Tensor()};
   }
 };
 
@@ -110,6 +142,13 @@ at::Tensor linear_autograd(const at::Tensor& input, at::TensorList state, at::In
 }
 
 }  // namespace
+
+at::Tensor linear_backward(const at::Tensor& gradient, at::TensorList state,
+                           at::IntArrayRef header) {
+  if (needs_gradient(gradient)) return through_weight(gradient, state, header);
+  static const auto op = find_operator<decltype(backward_anywhere)>("quip::_linear_backward");
+  return op.call(gradient, state, header);
+}
 
 kernels::Tokens tokens_of(const at::Tensor& input, const at::Tensor& output) {
   return {.count = output.numel() / output.size(-1),
@@ -169,6 +208,11 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   register_with_cuda_kernel(m, "linear", TORCH_FN(linear_cpu));
   m.impl("linear", c10::DispatchKey::Meta, TORCH_FN(linear_meta));
   m.impl("linear", c10::DispatchKey::Autograd, TORCH_FN(linear_autograd));
+
+  m.def("_linear_backward(Tensor gradient, Tensor[] state, int[] header) -> Tensor");
+  register_on_devices(m, "_linear_backward", TORCH_FN(backward_anywhere));
+  m.impl("_linear_backward", c10::DispatchKey::Meta, TORCH_FN(backward_meta));
+  register_without_gradient(m, "_linear_backward");
 
   // Layers that share their input, with their outputs side by side. On CUDA they share a launch.
   m.def(

@@ -38,6 +38,10 @@ class LinearCall {
 at::Tensor run_on_cpu(const kernels::cpu::Kernel& kernel, std::span<const kernels::Layer> layers,
                       const at::Tensor& input);
 
+/// From the gradient at a layer's outputs to that at its inputs. Autograd can follow it.
+at::Tensor linear_backward(const at::Tensor& gradient, at::TensorList state,
+                           at::IntArrayRef header);
+
 /// The layer in floating point, on any device. It unpacks the codes for the length of the call.
 at::Tensor linear_unfused(const at::Tensor& input, at::TensorList state, at::IntArrayRef header);
 

@@ -22,8 +22,8 @@ from torch import Tensor, nn
 
 from experiments.markdown import markdown_table
 
-from . import encoder, llama_bench, server
-from .subjects import SUBJECTS, bytes_read, random_layer
+from . import encoder, llama_bench, server, training
+from .subjects import SMALLEST_NAME, SUBJECTS, bytes_read, random_layer
 
 THREADS = 2
 SMALLEST = next(iter(SUBJECTS))
@@ -141,10 +141,15 @@ def sampling_costs(model: Any, rounds: int) -> Iterator[list[str]]:
         yield limit(f"{SMALLEST}: a token's time with {title}, over greedy", greedy / speed, 1.11)
 
 
-def serving_shares(model: Any, folder: Path, rounds: int) -> Iterator[list[str]]:
+def at_least(title: str, value: float, least: float) -> list[str]:
+    return [title, f"≥ {least}", f"{value:.3g}", verdict(value >= least)]
+
+
+def other_uses(model: Any, folder: Path, rounds: int) -> Iterator[list[str]]:
     for title, share in server.shares(model, folder, rounds):
-        about = f"{SMALLEST}: speed through `serve` over `generate`'s, {title}"
-        yield [about, "≥ 0.85", f"{share:.3g}", verdict(share >= 0.85)]
+        yield at_least(f"{SMALLEST}: speed through `serve` over `generate`'s, {title}", share, 0.85)
+    for title, ratio in training.speed_ups(folder, SMALLEST_NAME, rounds):
+        yield at_least(f"{SMALLEST}: LoRA's speed over the dense model's, {title}", ratio, 1.5)
 
 
 def encoder_rows(rounds: int) -> Iterator[list[str]]:
@@ -205,7 +210,7 @@ def benchmark(arguments: argparse.Namespace) -> None:
         rows += model_rows(name, model, arguments)
         if name == SMALLEST:
             limits += sampling_costs(model, arguments.rounds)
-            limits += serving_shares(model, arguments.folder / name, arguments.rounds)
+            limits += other_uses(model, arguments.folder / name, arguments.rounds)
     header = ["model", "tokens a second", "quip", "peer", "ratio", "target", "verdict"]
     print(f"torch {torch.__version__}, kernel {torch.ops.quip.kernel()}, {arguments.dtype}\n")
     print(markdown_table(header, rows), end="\n\n")

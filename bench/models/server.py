@@ -21,7 +21,9 @@ TOKENS = 128
 @contextmanager
 def _client(folder: Path) -> Iterator[Any]:
     command = [sys.executable, "-m", "quip_torch", "serve", str(folder), "--port=0"]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as server:
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as server:
         try:
             assert server.stderr is not None
             line = next((own for own in server.stderr if own.startswith("listening at")), None)

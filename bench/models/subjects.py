@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 # The model keeps its size whatever its samples, and more would only take longer.
 SEQUENCES = 4
+SMALLEST_NAME = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
 def _pretrained(name: str, folder: Path, dtype: str) -> Any:
@@ -76,7 +77,7 @@ def bytes_read(model: Any) -> float:
 
 
 SUBJECTS: dict[str, Callable[[Path, str], Any]] = {
-    "SmolLM2-135M": partial(_pretrained, "HuggingFaceTB/SmolLM2-135M-Instruct"),
+    "SmolLM2-135M": partial(_pretrained, SMALLEST_NAME),
     "SmolLM2-1.7B": partial(_pretrained, "HuggingFaceTB/SmolLM2-1.7B-Instruct"),
     "Granite-1B": partial(_pretrained, "ibm-granite/granite-3.1-1b-a400m-instruct"),
     "7B-widths": _llama_7b_widths,

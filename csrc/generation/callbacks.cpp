@@ -52,7 +52,8 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_step_multiply(Tensor handle, int call, Tensor input, int features) -> Tensor");
   m.def("_step_look_up(Tensor handle, int call, Tensor indices, int features) -> Tensor");
   m.def(
-      "_step_gather(Tensor handle, int call, Tensor input, Tensor experts, int features) -> Tensor");
+      "_step_gather(Tensor handle, int call, Tensor input, Tensor experts, int features) -> "
+      "Tensor");
   m.impl("_step_gather", c10::DispatchKey::Meta, TORCH_FN(gather_meta));
   m.impl("_step_multiply", c10::DispatchKey::Meta, TORCH_FN(multiply_meta));
   m.impl("_step_look_up", c10::DispatchKey::Meta, TORCH_FN(look_up_meta));
@@ -68,8 +69,7 @@ int32_t aoti_torch_cpu__step_multiply(at::Tensor* pass, int64_t call, at::Tensor
 
 int32_t aoti_torch_cpu__step_look_up(at::Tensor* pass, int64_t call, at::Tensor* indices,
                                      int64_t features, at::Tensor** result) {
-  return call_back(pass, result,
-                   [&](Pass& own) { return own.look_up(call, *indices, features); });
+  return call_back(pass, result, [&](Pass& own) { return own.look_up(call, *indices, features); });
 }
 
 int32_t aoti_torch_cpu__step_gather(at::Tensor* pass, int64_t call, at::Tensor* input,

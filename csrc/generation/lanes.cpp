@@ -9,7 +9,8 @@
 namespace quip::generation {
 
 int64_t lanes_for(const BoundStep& bound, int64_t tokens) {
-  // So many bytes stay in the last-level cache. Reading more from memory takes many tokens to repay.
+  // So many bytes stay in the last-level cache. Reading more from memory takes many tokens to
+  // repay.
   constexpr int64_t kCachedBytes = 16 << 20;
   const int64_t threads = aten_threads().count;
   if (bound.code_bytes <= kCachedBytes) return std::clamp<int64_t>(tokens / 4, 1, threads);

@@ -92,10 +92,10 @@ Pass::Operands Pass::operands(const Attention& attention) {
   const auto floats = [&](Slot slot, bool is_given, int64_t size) -> const float* {
     if (!is_given) return nullptr;
     at::Tensor& tensor = slots_[slot];
-    TORCH_CHECK_VALUE(tensor.defined() && tensor.numel() == size &&
-                          tensor.scalar_type() == at::kFloat,
-                      "quip: a step's slot ", slot, " must hold ", size, " float32 values, got ",
-                      tensor.defined() ? c10::str(tensor.toString(), tensor.sizes()) : "none");
+    TORCH_CHECK_VALUE(
+        tensor.defined() && tensor.numel() == size && tensor.scalar_type() == at::kFloat,
+        "quip: a step's slot ", slot, " must hold ", size, " float32 values, got ",
+        tensor.defined() ? c10::str(tensor.toString(), tensor.sizes()) : "none");
     if (!tensor.is_contiguous()) tensor = tensor.contiguous();
     return tensor.data_ptr<float>();
   };

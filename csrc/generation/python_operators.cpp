@@ -73,8 +73,10 @@ TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def("_text_states(Tensor text, int count) -> Tensor[]", &text_states);
   m.def("_append_tokens(Tensor bound, Tensor[] texts, int[] tokens, int[] counts) -> Tensor",
         &append_tokens);
-  m.def("_encode(Tensor step, Tensor tokens, Tensor? mask, Tensor? token_types, int lanes) -> Tensor[]",
-        &encode_tokens);
+  m.def(
+      "_encode(Tensor step, Tensor tokens, Tensor? mask, Tensor? token_types, int lanes) -> "
+      "Tensor[]",
+      &encode_tokens);
   m.def(
       "_sample(Tensor scores, float draw, float temperature=1., int top_k=0, float top_p=1., "
       "float min_p=0.) -> int",

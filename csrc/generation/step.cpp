@@ -57,7 +57,8 @@ Blocks read_blocks(const Json& blocks, int64_t segments, int64_t last_slot) {
   const auto edges = [&](const char* name) {
     std::vector<Blocks::Edge> all;
     for (const Json& edge : blocks.at(name)) {
-      all.emplace_back(within(edge.at(0), name, 0, last_slot), within(edge.at(1), name, -1, INT8_MAX));
+      all.emplace_back(within(edge.at(0), name, 0, last_slot),
+                       within(edge.at(1), name, -1, INT8_MAX));
     }
     return all;
   };
@@ -121,12 +122,13 @@ Step::Step(const std::string& folder, const format::Tensors& tensors) try
           {attention.at("gain").get<float>(), attention.at("cap").get<float>()}};
     }
   }
-  if (plan.contains("blocks")) blocks = read_blocks(plan["blocks"], std::ssize(segments), last_slot);
+  if (plan.contains("blocks"))
+    blocks = read_blocks(plan["blocks"], std::ssize(segments), last_slot);
   TORCH_CHECK_VALUE(!segments.empty() && !results.empty(),
                     "quip: a step must have segments and results, got none");
 } catch (const Json::exception& error) {
-  TORCH_CHECK_VALUE(false, "quip: a step's plan must be as export_step writes it, got: ",
-                    error.what());
+  TORCH_CHECK_VALUE(false,
+                    "quip: a step's plan must be as export_step writes it, got: ", error.what());
 }
 
 }  // namespace quip::generation

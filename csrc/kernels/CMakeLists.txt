@@ -1,6 +1,6 @@
 # The torch-free kernels.
-add_library(quip_kernels OBJECT pack.cpp cpu/call.cpp cpu/convolution.cpp cpu/cpu.cpp cpu/dense.cpp
-  cpu/gather.cpp cpu/kv_cache.cpp cpu/linear.cpp cpu/look_up.cpp cpu/one_token.cpp
+add_library(quip_kernels OBJECT pack.cpp cpu/backward.cpp cpu/call.cpp cpu/convolution.cpp cpu/cpu.cpp
+  cpu/dense.cpp cpu/gather.cpp cpu/kv_cache.cpp cpu/linear.cpp cpu/look_up.cpp cpu/one_token.cpp
   cpu/isa/portable.cpp)
 target_include_directories(quip_kernels PUBLIC ${CMAKE_CURRENT_SOURCE_DIR}/..)
 target_compile_features(quip_kernels PUBLIC cxx_std_20)

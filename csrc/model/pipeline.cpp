@@ -124,7 +124,7 @@ Outcome run_stages(Model& model, const Job& job) {
   if (options.work_folder()) folder = std::make_unique<WorkFolder>(model, job);
 
   const auto restore_random_state = keep_global_random_state();
-  tuning::Objective objective(model, options.loss(), /*caches=*/job.tuning.has_value());
+  tuning::Objective objective(model, options.loss());
   if (job.needs_gradients()) {
     objective.check(0);
     tuning::require_gradient(model, objective);
@@ -156,10 +156,11 @@ Outcome run_stages(Model& model, const Job& job) {
   }
   if (held_out.empty()) return outcome;
 
+  if (job.tuning) objective.keep(held_out);
   Quality& quality = outcome.report.held_out.emplace(objective.judge(outcome.states, held_out));
   if (job.tuning) {
-    outcome.report.tuning =
-        tuning::distill(model, plan, job, objective, held_out, outcome.states, quality);
+    outcome.report.tuning = tuning::distill(model, plan, job, objective, held_out, folder.get(),
+                                            outcome.states, quality);
   }
   if (job.has_budget || job.tuning) {
     report_costs(model, tuning::costs(model, objective, outcome.states, held_out, job),

@@ -18,7 +18,10 @@ at::Tensor leave_rotated_rows(const Transforms& transforms, const at::Tensor& co
 }  // namespace
 
 at::Tensor Transforms::weight_rows(const at::Tensor& coded, const at::Tensor& rows) const {
-  at::Tensor weights = row_major(input.apply_transposed(coded).t()) * in_scale;
+  return whole_rows(row_major(input.apply_transposed(coded).t()) * in_scale, rows);
+}
+
+at::Tensor Transforms::whole_rows(at::Tensor weights, const at::Tensor& rows) const {
   if (mean_row.defined()) weights = weights + mean_row;
   if (centre_output.defined()) {
     weights = weights.addr(centre_output.index_select(0, rows) - at::mv(weights, centre),

@@ -30,6 +30,8 @@ struct Transforms {
   /// Some `rows` of the weight, (count, in_features), from what their codes stand for after the row
   /// scales and U, which is (input.width(), count).
   at::Tensor weight_rows(const at::Tensor& coded, const at::Tensor& rows) const;
+  /// The same from (count, in_features), after V and in_scale too.
+  at::Tensor whole_rows(at::Tensor weights, const at::Tensor& rows) const;
   /// The whole layer, around its centred `levels`. They are multiplied in their own type.
   at::Tensor apply(const at::Tensor& levels, const at::Tensor& tokens) const;
 };

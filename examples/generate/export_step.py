@@ -1,9 +1,10 @@
-"""Exports a quantized language model's compiled step. main.cpp gives the same tokens from C++.
+"""Exports a quantized language model's compiled step. The C++ programs continue a prompt alike.
 
 python export_step.py MODEL step "Once upon a time"
 prefix=$(python -c "import quip_torch; print(quip_torch.cmake_prefix_path)")
-cmake -B build -DCMAKE_PREFIX_PATH="$prefix"
-cmake --build build && build/generate step 20 TOKEN...
+git clone --recursive https://github.com/meta-pytorch/tokenizers
+cmake -B build -DCMAKE_PREFIX_PATH="$prefix" -DTOKENIZERS="$PWD/tokenizers"
+cmake --build build && build/complete step 20 "Once upon a time"
 """
 
 import argparse

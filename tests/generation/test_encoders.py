@@ -53,7 +53,10 @@ def test_it_gives_the_models_outputs_also_for_the_padding(model, lengths):
 
 
 def test_a_classifier_with_sliding_windows():
-    kind, layers = transformers.AutoModelForSequenceClassification, ["sliding_attention", "full_attention"]
+    kind, layers = (
+        transformers.AutoModelForSequenceClassification,
+        ["sliding_attention", "full_attention"],
+    )
     model = encoder("modernbert", kind, local_attention=8, layer_types=layers, num_labels=20)
     quip_torch.compile_forward(model)
     for lengths in ([40], [3, 150, 20]):

@@ -62,7 +62,12 @@ def test_the_logits_are_the_models_at_every_length(family):
         (
             "gemma4_text",
             GATED
-            | {"head_dim": 16, "global_head_dim": 32, "sliding_window": 9, "hidden_size_per_layer_input": 0}
+            | {
+                "head_dim": 16,
+                "global_head_dim": 32,
+                "sliding_window": 9,
+                "hidden_size_per_layer_input": 0,
+            }
             | {"num_hidden_layers": 4, "num_kv_shared_layers": 2}
             | {"layer_types": ["sliding_attention", "full_attention"] * 2},
         ),

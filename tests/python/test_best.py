@@ -149,6 +149,46 @@ def test_one_seed_gives_one_result_in_any_mode(loss):
     assert is_unchanged(model, expected)
 
 
+def wide():
+    """Of so many classes, the teacher's likeliest are kept."""
+    model = nn.Sequential(nn.Linear(32, 64), nn.ReLU(inplace=True), nn.Linear(64, 1500))
+    model[2].weight.data *= 20
+    return model
+
+
+def test_the_teacher_answers_each_batch_once_and_still_teaches():
+    dense, batches, fresh, runs = wide(), inputs(10), torch.randn(2048, 32), []
+
+    def tuned(steps):
+        calls = []
+        options = {"forward": lambda model, x: calls.append(torch.is_grad_enabled()) or model(x)}
+        model = quantized(dense, batches, recipe="best", held_out=2, tune_steps=steps, **options)[0]
+        runs.append(len(calls))
+        return divergence(model(fresh), dense(fresh))
+
+    assert tuned(64) < 0.97 * tuned(0)
+    tuned(16)
+    assert runs[0] - runs[2] == 64 - 16
+
+
+@pytest.mark.parametrize("build", [classifier, wide])
+def test_a_tuning_that_was_stopped_goes_on_to_an_unbroken_ones_result(build, tmp_path):
+    dense, batches, seen = build(), inputs(6), []
+    options = {"recipe": "best", "tune_steps": 32}
+    expected, report = quantized(dense, batches, **options)
+
+    def stop(now):
+        if now.stage == "tuning" and now.done > 55:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        quantized(dense, batches, work_folder=tmp_path, progress=stop, **options)
+    model, again = quantized(dense, batches, work_folder=tmp_path, progress=seen.append, **options)
+    assert min(now.done for now in seen if now.stage == "tuning") == 50
+    assert is_unchanged(model, snapshot(expected))
+    assert again.tuning.kept_step == report.tuning.kept_step > 0
+
+
 def test_a_time_budget_ends_it():
     _, report = quantized(classifier(), inputs(2), recipe="best", tune_seconds=0)
     assert report.tuning.steps == 0

@@ -128,6 +128,7 @@ class TestQuantize:
         for steps in (3, 5):
             run(f"{command} --work-folder work --set tune_steps={steps}")
             written.append({path: path.stat().st_mtime_ns for path in Path("work").iterdir()})
+        del written[0][Path("work/tuning.safetensors")], written[1][Path("work/tuning.safetensors")]
         assert written[0].items() <= written[1].items()
         assert all("samples" in path.name for path in written[1].keys() - written[0])
 
@@ -143,6 +144,7 @@ class TestQuantize:
             ("--set held_out=1", 4, 1),
             ("--recipe best --set tune_steps=0", 6, 2),
             ("--recipe best --set tune_steps=7", 9, 2),
+            ("--recipe best --set tune_steps=7 --set tune_seconds=0", 6, 2),
             ("--recipe best --set tune_steps=7 --set tune_batches=1", 6, 2),
         ],
     )

@@ -103,6 +103,34 @@ def test_a_family_quantizes_all_its_experts_and_no_router_and_reloads_exactly(fa
         assert relative_error(model.get_parameter(name), dense.get_parameter(name)) < 0.05
 
 
+@pytest.mark.parametrize("skip", [[], ["*.v1"]])
+def test_dbrx_whose_experts_lie_in_flat_matrices(skip, tmp_path):
+    attention = {"kv_n_heads": 2, "rope_theta": 1e4, "clip_qkv": 8.0}
+    feed_forward = {"ffn_hidden_size": 40, "moe_num_experts": 4, "moe_top_k": 2}
+    sizes = {"d_model": 32, "n_heads": 2, "n_layers": 1, "vocab_size": VOCABULARY}
+    config = hf.DbrxConfig(
+        **sizes, attn_config=attention, ffn_config=feed_forward, initializer_range=0.2
+    )
+    dense = hf.AutoModelForCausalLM.from_config(config).eval()
+    model, batch = copy.deepcopy(dense), batch_for(dense)
+    quip_torch.quantize(model, batch, bits=8, guided=True, skip=skip)
+    ffn, logits = model.transformer.blocks[0].ffn, model(**batch).logits
+    assert len(stacks_in(model)) == 3 - len(skip) and type(ffn.router.layer) is nn.Linear
+    assert typical_error(logits, dense(**batch).logits) < 0.03
+
+    model.save_pretrained(tmp_path)
+    torch.save(model, tmp_path / "pickle")
+    assert hf.AutoModelForCausalLM.from_pretrained(tmp_path)(**batch).logits.equal(logits)
+    assert torch.load(tmp_path / "pickle", weights_only=False)(**batch).logits.equal(logits)
+    program = torch.export.export(Logits(model), (batch["input_ids"],)) if not skip else None
+    assert skip or "quip.gather_linear" in str(program.graph)
+
+    wanted = dense.transformer.blocks[0].ffn.experts.mlp.w2
+    assert relative_error(ffn.experts.mlp.w2, wanted) < 0.05
+    quip_torch.dequantize(model)
+    assert "forward" not in vars(ffn.experts) and relative_error(ffn.experts.mlp.w2, wanted) < 0.05
+
+
 class Block(nn.Module):
     """Experts on the common interface, behind a router that takes a token's first inputs."""
 

@@ -34,6 +34,10 @@ struct Kernel {
     linear({&layer, 1}, tokens, threads);
   }
 
+  /// From the gradient at the outputs of a layer's bands, in `tokens.input`, to that at its inputs.
+  /// The bands neither mix their outputs nor have zero points. It computes in float32.
+  void backward(std::span<const Layer> bands, const Tokens& tokens, const Threads& threads) const;
+
   /// Each slot through its expert. Its output is what `linear` gives for that expert.
   void gather(const Stack& stack, std::span<const ExpertCodes> codes, const Tokens& tokens,
               const Slots& slots, const Threads& threads) const;

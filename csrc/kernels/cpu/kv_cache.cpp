@@ -118,7 +118,8 @@ class KvCache::Call {
           std::min(position, cache_.size_) - index * kPagePositions, 0, kPagePositions));
     };
     const int64_t first_position = cache_.size_ - queries_.back;
-    const int64_t reach = std::min(shape_.window, cache_.size_ + std::abs(queries_.back) + queries_.count);
+    const int64_t reach =
+        std::min(shape_.window, cache_.size_ + std::abs(queries_.back) + queries_.count);
     const int64_t ahead = queries_.is_causal ? 0 : reach - 1;
     for (int64_t query = 0; query < count; ++query) {
       const int64_t own = first_position + (first + query) % queries_.count;
@@ -126,25 +127,25 @@ class KvCache::Call {
     }
     const Page& page = *cache_.pages_[index * shape_.heads + tile / head_tiles_];
     cache_.stages_->attend({.queries = count,
-                           .key_width = shape_.key_width,
-                           .value_strips = cache_.value_strips(),
-                           .seen = seen,
-                           .query = queries_.values + first * shape_.key_width,
-                           .scoring = scoring_,
-                           .keys = page.halves.data(),
-                           .values = page.halves.data() + cache_.key_halves(),
-                           .key_scales = page.scales.data(),
-                           .value_scales = page.scales.data() + kPagePositions,
-                           .peaks = results.peaks(index),
-                           .totals = results.totals(index),
-                           .mixtures = results.mixture(index, 0)});
+                            .key_width = shape_.key_width,
+                            .value_strips = cache_.value_strips(),
+                            .seen = seen,
+                            .query = queries_.values + first * shape_.key_width,
+                            .scoring = scoring_,
+                            .keys = page.halves.data(),
+                            .values = page.halves.data() + cache_.key_halves(),
+                            .key_scales = page.scales.data(),
+                            .value_scales = page.scales.data() + kPagePositions,
+                            .peaks = results.peaks(index),
+                            .totals = results.totals(index),
+                            .mixtures = results.mixture(index, 0)});
   }
 
   void merge(int64_t tile, const Partials& results) const {
     for (int64_t query = 0; query < query_count(tile); ++query) {
       const auto [head, token] = std::div(first_query(tile) + query, queries_.count);
-      const float sink =
-          queries_.sinks == nullptr ? -std::numeric_limits<float>::infinity() : queries_.sinks[head];
+      const float sink = queries_.sinks == nullptr ? -std::numeric_limits<float>::infinity()
+                                                   : queries_.sinks[head];
       float* output = output_ + (token * shape_.heads * shape_.group + head) * shape_.value_width;
       results.merge(pages_, query, sink, {output, static_cast<size_t>(shape_.value_width)});
     }

@@ -52,6 +52,16 @@ struct Product {
   int64_t sum_stride;
 };
 
+/// The transposed product takes up to so many columns at a time.
+inline constexpr int64_t kTransposedStrip = 64;
+
+/// A weighted sum of a layer's rows takes these amounts of the mean row, and of the centre's
+/// output.
+struct RowSums {
+  float common;
+  float share;
+};
+
 /// A page of attention's cache holds so many positions of one head, in strips of kStripWidth.
 inline constexpr int64_t kPagePositions = 128;
 inline constexpr int64_t kStripWidth = 32;
@@ -156,8 +166,16 @@ struct Stages {
   /// Turns one token's sums into its output.
   void (*finish_output)(const Layer& layer, const uint32_t* sums, const TokenScale& scale,
                         const Workspace& workspace, Scalar scalar, void* output);
-  /// Rotates workspace.front. The two buffers may swap roles on the way.
-  void (*rotate)(const Rotation& rotation, bool transposed, Workspace& workspace);
+  /// Scales one token's gradient at some rows, and rounds it to int8. `common` and `share` are its
+  /// RowSums. `scaled` is room for the rows and kSlack.
+  TokenScale (*prepare_gradient)(const Layer& rows, Scalar scalar, const void* gradient,
+                                 float* scaled, int8_t* activations);
+  /// totals[token][column] += step * sum over rows of (level - mid) * activations[token][row], for
+  /// up to 256 rows. `sums` is room for a strip, and `totals` has room for whole strips.
+  void (*add_transposed)(const Product& product, float* totals, int64_t stride);
+  /// Takes a sum of rows, in workspace.front, back through the input's transform.
+  void (*finish_gradient)(const Layer& layer, const RowSums& sums, const Workspace& workspace,
+                          Scalar scalar, void* output);
   /// Writes values / scale as float16, and returns the scale.
   float (*narrow)(const float* values, int64_t count, uint16_t* halves);
   void (*attend)(const PageAttention& page);

@@ -61,11 +61,9 @@ double backward_bytes(const Model& model, const Calls& calls) {
 
 std::string estimate_memory(const Model& model, const Survey& first_batch, const Job& job) {
   const Calls& calls = first_batch.calls.front();
-  // Tuning holds a byte of code and a float32 level per weight. Moving the codes adds a float32
-  // gradient and its running sum.
-  double bytes_per_weight = job.options.bits() / 8;
-  if (job.options.work_folder()) bytes_per_weight = 0;
-  if (job.tuning) bytes_per_weight = job.tuning->moves_codes ? 13 : 5;
+  // Moving the codes holds a byte of code, and a float32 level, gradient and running sum.
+  double bytes_per_weight = job.options.work_folder() ? 0 : job.options.bits() / 8;
+  if (job.tuning && job.tuning->moves_codes) bytes_per_weight = 13;
 
   double kept = 0;
   double largest_layer = 0;

@@ -56,9 +56,6 @@ at::Tensor OutputGradient::unscaled(const at::Tensor& gradient) {
   return gradient.to(at::kFloat, /*non_blocking=*/false, /*copy=*/true).mul_(1 / kLossScale);
 }
 
-Objective::Objective(const Model& model, LossFunction loss, bool caches)
-    : model_(model), loss_(std::move(loss)), caches_(caches) {}
-
 at::Tensor Objective::dense_output(size_t batch) {
   if (dense_outputs_.contains(batch)) return dense_outputs_.at(batch);
   // A loss may save the result for its backward pass.
@@ -66,13 +63,18 @@ at::Tensor Objective::dense_output(size_t batch) {
   at::Tensor output = Probe(model_).run(batch);
   if (!output.defined()) return output;
   // A forward may write each result into the same tensor.
-  output = output.detach().clone();
-  constexpr size_t kMostKeptBytes = size_t{2} << 30;
-  if (caches_ && kept_bytes_ + output.nbytes() <= kMostKeptBytes) {
+  return output.detach().clone();
+}
+
+void Objective::keep(const std::vector<size_t>& batches) {
+  constexpr size_t kMostKeptBytes = size_t{1} << 30;
+  size_t bytes = 0;
+  for (const size_t batch : batches) {
+    const at::Tensor output = dense_output(batch);
+    bytes += output.nbytes();
+    if (bytes > kMostKeptBytes) return;
     dense_outputs_[batch] = output;
-    kept_bytes_ += output.nbytes();
   }
-  return output;
 }
 
 void Objective::check(size_t batch) {

@@ -29,12 +29,14 @@ struct OutputGradient {
 /// is one, else the divergence of the result, taken as logits, from the dense model's.
 class Objective {
  public:
-  /// `caches` keeps the dense model's results, up to 2 GiB, for a run that needs them many times.
-  Objective(const Model& model, LossFunction loss, bool caches);
+  Objective(const Model& model, LossFunction loss) : model_(model), loss_(std::move(loss)) {}
 
   /// Throws unless the dense model's result for `batch` can be judged.
   void check(size_t batch);
   at::Tensor dense_output(size_t batch);
+  /// Keeps the dense results of these batches, up to 1 GiB, for a run that judges many times.
+  void keep(const std::vector<size_t>& batches);
+  bool compares_logits(const at::Tensor& output) const { return !loss_ && output.dim() > 0; }
   /// The loss's gradient at `output`, which is the quantized model's result for `batch`.
   OutputGradient loss_gradient(size_t batch, const at::Tensor& output,
                                const at::Tensor& dense) const;
@@ -45,14 +47,11 @@ class Objective {
   Quality judge(const States& states, const std::vector<size_t>& batches);
 
  private:
-  bool compares_logits(const at::Tensor& output) const { return !loss_ && output.dim() > 0; }
   at::Tensor users_loss(const at::Tensor& output, const at::Tensor& dense) const;
 
   const Model& model_;
   LossFunction loss_;
-  bool caches_;
   std::map<size_t, at::Tensor> dense_outputs_;
-  size_t kept_bytes_ = 0;
 };
 
 }  // namespace quip::model::tuning

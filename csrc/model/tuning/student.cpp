@@ -8,6 +8,7 @@
 
 #include "base/exact_math.h"
 #include "format/state.h"
+#include "model/tuning/packed_layer.h"
 
 namespace quip::model::tuning {
 namespace {
@@ -22,58 +23,70 @@ at::Tensor robust_spread(const at::Tensor& rows) {
   constexpr int64_t kMostRows = 128;
   constexpr double kDeviationsPerMedian = 1.48;
   const at::Tensor some =
-      rows.slice(0, 0, rows.size(0), kernels::ceil_div(rows.size(0), kMostRows));
+      rows.slice(0, 0, rows.size(0), kernels::ceil_div(rows.size(0), kMostRows)).to(at::kFloat);
   return (middle((some - middle(some)).abs()) * kDeviationsPerMedian).nan_to_num_(0, 0, 0);
 }
 
 }  // namespace
 
-StudentLayer::StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_inputs)
+StudentLayer::StudentLayer(const LayerState& state, bool tunes_codes, bool tunes_inputs)
     : matrix_(format::restore(state.tensors, state.header)),
-      levels_(matrix_.levels(level_type)),
+      levels_(tunes_codes ? matrix_.levels(at::kFloat) : at::Tensor()),
       tunes_inputs_(tunes_inputs) {
   const auto zeros = [&](int64_t size) {
-    return at::zeros({size}, levels_.options().dtype(at::kFloat)).requires_grad_();
+    return at::zeros({size}, matrix_.transforms.in_scale.options()).requires_grad_();
   };
   // Autograd will keep it, and a float32 entry is still the state's own tensor.
   at::Tensor& centre_output = matrix_.transforms.centre_output;
   if (centre_output.defined()) centre_output = centre_output.clone();
   in_gain_ = zeros(state.in_features()).requires_grad_(tunes_inputs);
-  row_gain_ = zeros(levels_.size(0));
+  row_gain_ = zeros(matrix_.transforms.output.width());
   shift_ = zeros(state.out_features());
-  for (const at::Tensor& factor : matrix_.transforms.input.factors) {
-    factor_changes_.push_back(at::zeros_like(factor).requires_grad_(tunes_inputs));
-  }
+  spread_ = at::zeros_like(shift_);
 }
 
 std::vector<at::Tensor> StudentLayer::adjustments() const {
   if (!tunes_inputs_) return {row_gain_, shift_};
-  std::vector<at::Tensor> all = {in_gain_, row_gain_, shift_};
-  all.insert(all.end(), factor_changes_.begin(), factor_changes_.end());
-  return all;
+  return {in_gain_, row_gain_, shift_};
 }
 
-rounding::Transforms StudentLayer::adjusted() const {
-  rounding::Transforms transforms = matrix_.transforms;
+rounding::QuantizedMatrix StudentLayer::adjusted() const {
+  rounding::QuantizedMatrix matrix = matrix_;
+  rounding::Transforms& transforms = matrix.transforms;
   transforms.in_scale = transforms.in_scale * in_gain_.exp();
   transforms.row_scale = transforms.row_scale * row_gain_.exp();
-  if (spread_.defined()) transforms.centre_output = transforms.centre_output + shift_ * spread_;
-  for (size_t index = 0; index < factor_changes_.size(); ++index) {
-    // An entry's size is 1 / √rows. It bears on many inputs, so it moves half as fast as a scale.
-    at::Tensor& factor = transforms.input.factors[index];
-    factor = factor + factor_changes_[index] * (0.5 / std::sqrt(factor.size(0)));
+  if (transforms.centre_output.defined()) {
+    transforms.centre_output = transforms.centre_output + shift_ * spread_;
+    // The scaled centre keeps its length, or else a token that lies along it would gain a rest.
+    if (tunes_inputs_) {
+      const auto length = [](const rounding::Transforms& own) {
+        return (own.in_scale * own.centre).square().sum().add(1e-20).sqrt();
+      };
+      const at::Tensor growth = length(transforms) / length(matrix_.transforms);
+      transforms.in_scale = transforms.in_scale / growth;
+      transforms.row_scale = transforms.row_scale * growth;
+    }
   }
-  return transforms;
+  return matrix;
 }
 
 at::Tensor StudentLayer::linear(const at::Tensor& input) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  const rounding::Transforms transforms = adjusted();
-  const at::Tensor tokens = input.reshape({-1, input.size(-1)}).to(at::kFloat);
-  const at::Tensor rows = transforms.apply(levels_, tokens);
-  if (!spread_.defined() && rows.size(0) > 1 && transforms.centre_output.defined()) {
-    const at::Tensor shares = at::mv(tokens, transforms.share_weights()).detach().abs();
-    spread_ = (robust_spread(rows.detach()) / middle(shares)).nan_to_num_(0, 0, 0);
+  const rounding::QuantizedMatrix matrix = adjusted();
+  const rounding::Transforms& transforms = matrix.transforms;
+  const at::Tensor tokens = input.reshape({-1, input.size(-1)});
+  const at::Tensor rows =
+      !levels_.defined() && runs_packed(transforms)
+          ? packed_linear(matrix, tokens)
+          : transforms.apply(levels_.defined() ? levels_ : matrix_.levels(at::kFloat),
+                             tokens.to(at::kFloat));
+  if (!has_spread_ && rows.size(0) > 1 && transforms.centre_output.defined()) {
+    const at::NoGradGuard no_gradients;
+    const at::Tensor shares = at::mv(tokens.to(at::kFloat), transforms.share_weights()).abs();
+    const at::Tensor found = (robust_spread(rows) / middle(shares)).nan_to_num_(0, 0, 0);
+    // A job that has resumed keeps the unit that it began with.
+    spread_ = at::where(spread_ == 0, found, spread_);
+    has_spread_ = true;
   }
 
   at::DimVector sizes(input.sizes());
@@ -83,11 +96,7 @@ at::Tensor StudentLayer::linear(const at::Tensor& input) {
 
 at::Tensor StudentLayer::embedding(const at::Tensor& indices) const {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  const rounding::Transforms transforms = adjusted();
-  const at::Tensor wanted = indices.flatten();
-  const at::Tensor columns =
-      levels_.index_select(0, wanted).t() * transforms.row_scale.index_select(0, wanted);
-  const at::Tensor rows = transforms.weight_rows(columns, wanted);
+  const at::Tensor rows = packed_rows(adjusted(), indices.flatten());
 
   at::DimVector sizes(indices.sizes());
   sizes.push_back(rows.size(1));
@@ -121,9 +130,9 @@ void StudentLayer::step_codes(const at::Tensor& gradient) {
 
 LayerState StudentLayer::state() const {
   const ExactMath exact;
-  std::vector<rounding::PackedRows> bands = matrix_.bands;
-  if (grid_codes_.defined()) bands[0].codes = pack(grid_codes_, bands[0].coding.bits);
-  return format::store({std::move(bands), adjusted()});
+  rounding::QuantizedMatrix matrix = adjusted();
+  if (grid_codes_.defined()) matrix.bands[0].codes = pack(grid_codes_, matrix.bands[0].coding.bits);
+  return format::store(matrix);
 }
 
 }  // namespace quip::model::tuning

@@ -1,4 +1,4 @@
-// A quantized layer whose scales, centre's output, input factors and codes can be trained.
+// A quantized layer whose scales, centre's output and codes can be trained.
 #pragma once
 
 #include <quip/layer_state.h>
@@ -9,32 +9,32 @@
 
 namespace quip::model::tuning {
 
-/// It computes unfused, so that autograd can follow it. Training changes neither the state's size
-/// nor its speed.
+/// Training changes neither the state's size nor its speed.
 class StudentLayer {
  public:
-  /// The levels are held and multiplied in `level_type`, and all else in float32.
-  /// Without `tunes_inputs`, in_scale and the factors stay, so that a stack's experts can share
-  /// them.
-  StudentLayer(const LayerState& state, at::ScalarType level_type, bool tunes_inputs = true);
+  /// Without `tunes_inputs`, in_scale stays, so that a stack's experts can share it.
+  StudentLayer(const LayerState& state, bool tunes_codes, bool tunes_inputs = true);
 
   at::Tensor linear(const at::Tensor& input);
   /// For a layer whose outputs are not rotated.
   at::Tensor embedding(const at::Tensor& indices) const;
   LayerState state() const;
 
-  /// Changes to in_scale, row_scale, the centre's output and the input factors, each relative to
+  /// Changes to in_scale, row_scale and the centre's output, each relative to
   /// its size. They start at zero.
   std::vector<at::Tensor> adjustments() const;
 
-  /// The centred levels, (rows, columns).
+  /// The unit of the change to the centre's output. It is zero until the first call sets it.
+  const at::Tensor& spread() const { return spread_; }
+
+  /// The centred levels, (rows, columns), if the codes are tuned.
   const at::Tensor& levels() const { return levels_; }
   /// For one band on the grid only. Moves a code by one level once its gradient has been clearly of
   /// one sign.
   void step_codes(const at::Tensor& gradient);
 
  private:
-  rounding::Transforms adjusted() const;
+  rounding::QuantizedMatrix adjusted() const;
 
   rounding::QuantizedMatrix matrix_;
   at::Tensor levels_;
@@ -47,10 +47,10 @@ class StudentLayer {
   at::Tensor in_gain_;
   at::Tensor row_gain_;
   at::Tensor shift_;
-  std::vector<at::Tensor> factor_changes_;
-  /// The unit of shift_: each output's spread in the first call, over a token's share of the
+  /// Each output's spread in the first call, over a token's share of the
   /// centre. Both are medians, because a few tokens have outputs thousands of times the others'.
   at::Tensor spread_;
+  bool has_spread_ = false;
 };
 
 }  // namespace quip::model::tuning

@@ -19,7 +19,7 @@ from quip_torch.calibration.batches import Named, call, checksum, copy_of, fitte
 from quip_torch.calibration.kept_dense import kept_dense
 from quip_torch.checkpoint.conversion import convert
 from quip_torch.library import ops
-from quip_torch.modules import QuIPMatrix, dense
+from quip_torch.modules import QuIPMatrix, dense, experts
 from quip_torch.modules.dense import Matrix
 from quip_torch.modules.state import ENTRIES, named_state
 
@@ -122,6 +122,8 @@ def quantize(
     with ExitStack() as settings, ExitStack() as calibration:
         was_compiler_absent = "torch._dynamo" not in sys.modules
         _call_every_layer(settings)
+        settings.callback(experts.route_flat_experts, model)
+        experts.route_flat_experts(model, experts.routed_with_spares)
         calibration.enter_context(borrowed(model))
         writes = calibration.enter_context(overwrites.undone(model))
         trials.leave_autocast(settings, first_run)

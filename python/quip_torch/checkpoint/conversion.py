@@ -11,6 +11,7 @@ from quip_torch.modules import (
     QuIPMultiheadAttention,
     QuIPStack,
     dense,
+    experts,
     holder,
     tied_bias,
 )
@@ -44,6 +45,7 @@ def convert(
     for tie in biases:
         tied_bias.tie(*tie)
     _leave_fused_paths(model)
+    experts.route_flat_experts(model)
 
 
 def _replacement_of(module: nn.Module) -> Any:

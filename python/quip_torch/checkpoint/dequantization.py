@@ -18,6 +18,7 @@ from quip_torch.modules import (
     QuIPMatrix,
     QuIPStack,
     dense,
+    experts,
     holder,
     lenders_of,
     split_experts,
@@ -76,6 +77,7 @@ def restore(model: nn.Module, chosen: Iterable[nn.Module]) -> None:
             if module not in inner:
                 _restore(module, modules[module], shared)
         tied_bias.restore(model)
+        experts.route_flat_experts(model)
     # Otherwise they would train beside the adapter, and not be saved with it.
     if has_adapter(model):
         for parameter in set(model.parameters()) - earlier:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from random import Random
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -20,8 +20,21 @@ from quip_torch.library import ops
 SEQUENCES_FOR_BEST = 2 * SEQUENCES
 HELD_OUT = 2
 TUNING_STEPS = 100  # The library's default.
-MOST_FRESH = 1000
+MOST_FRESH = 2000
+# Weights times tokens, that a thread tunes in a second. It was fitted to SmolLM2 on a Zen 5.
+_TUNING_RATE = 3e10
 _OPENING_TOKENS = 4
+
+
+def tuning_steps(options: Options, config: Any, length: int) -> int:
+    """Under a limit in seconds, it is a guess."""
+    steps, seconds = options.get("tune_steps"), options.get("tune_seconds")
+    if seconds is None:
+        return TUNING_STEPS if steps is None else steps
+    text = config.get_text_config()
+    weights = text.hidden_size * (12 * text.hidden_size * text.num_hidden_layers + text.vocab_size)
+    guess = seconds * torch.get_num_threads() * _TUNING_RATE / (weights * length)
+    return int(guess if steps is None else min(steps, guess))
 
 
 class Shares(NamedTuple):
@@ -32,13 +45,13 @@ class Shares(NamedTuple):
     held_out: int
 
     @classmethod
-    def wanted(cls, sequences: int | None, options: Options) -> "Shares":
+    def wanted(cls, sequences: int | None, options: Options, config: Any, length: int) -> "Shares":
         """Those that the options name come out of `sequences`, and the others on top of them."""
         is_best = options["recipe"] == "best"
         sequences = sequences or (SEQUENCES_FOR_BEST if is_best else SEQUENCES)
-        # Each step of tuning gets a sequence that no earlier step has seen.
-        steps = options.get("tune_steps")
-        fresh = (TUNING_STEPS if steps is None else min(steps, MOST_FRESH)) - sequences
+        steps = tuning_steps(options, config, length)
+        # A sequence teaches as much the second time, but more rounds would fit its noise.
+        fresh = min(max(min(steps, TUNING_STEPS), steps // 2), MOST_FRESH) - sequences
         tuning = max(0, fresh) if is_best and options.get("tune_batches") is None else 0
         return cls(sequences, tuning, HELD_OUT if options.get("held_out") is None else 0)
 

@@ -16,7 +16,7 @@ from quip_torch.base.report import LayerReport, Report
 from quip_torch.calibration import overwrites
 from quip_torch.calibration.probes import shadow
 from quip_torch.calibration.quantization import preview
-from quip_torch.cli.calibration import TUNING_STEPS, Shares
+from quip_torch.cli.calibration import Shares, tuning_steps
 from quip_torch.cli.terminal import listed, one_line
 from quip_torch.generation import sources, tracing
 from quip_torch.generation.checks import plain_modes
@@ -31,7 +31,7 @@ _TRIAL_WIDTH = 512
 # Fitted to timings of SmolLM2. The first three count forward passes over their tokens.
 _SAMPLING_PASSES = 1.6
 _CALIBRATION_PASSES = 4.6
-_TUNING_PASSES = 9
+_TUNING_PASSES = 4
 # The work of a token's attention and norms, as so many more inputs of each layer.
 _OVERHEAD_INPUTS = 400
 # With this many inputs, the linear algebra of a rounding takes as long as its search.
@@ -99,9 +99,11 @@ class _NoProduct(NamedTuple):
 def _static_experts(model: LanguageModel) -> ExitStack:
     """Until it closes, the experts run the forward that they will have once they are quantized."""
     stack = ExitStack()
+    stack.callback(experts.route_flat_experts, model)
+    experts.route_flat_experts(model, experts.routed)
     for module in model.modules():
         for matrix in dense.matrices_of(module):
-            if matrix.role == "stack" and (design := experts.design_of(type(module))):
+            if matrix.role == "stack":
                 operand = Operand(_NoProduct(matrix.shape[1]), matrix.transposed)
                 shadow(
                     stack,
@@ -109,7 +111,8 @@ def _static_experts(model: LanguageModel) -> ExitStack:
                     matrix.parameter,
                     watched(module.get_parameter(matrix.parameter), operand),
                 )
-                shadow(stack, module, "forward", MethodType(design.forward, module))
+                if design := experts.design_of(type(module)):
+                    shadow(stack, module, "forward", MethodType(design.forward, module))
     return stack
 
 
@@ -124,7 +127,8 @@ def _generation(model: LanguageModel) -> str:
             writes,
             plain_modes(model.device),
         ):
-            sources.sources_of(*tracing.traces(model, range(1, 4), range(2, 7)))
+            first, second = tracing.traces(model)
+            sources.sources_of(first, second, most_tokens=second.count)
     except Exception as reason:  # It must not stop the job.
         return f"will run in eager mode, because {one_line(reason)}"
     finally:
@@ -169,8 +173,7 @@ def _seconds(
 
     passes = _CALIBRATION_PASSES * shares.calibration + samples * _SAMPLING_PASSES * sum(shares)
     if options["recipe"] == "best":
-        steps = options.get("tune_steps")
-        passes += _TUNING_PASSES * (TUNING_STEPS if steps is None else steps)
+        passes += _TUNING_PASSES * tuning_steps(options, model.config, length)
     products = (
         passes
         * length

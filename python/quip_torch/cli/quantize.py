@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
         }
         require_outside(arguments.output, inputs)
         length = source.length(arguments.length or calibration_length(source.config))
-        shares = calibration.Shares.wanted(arguments.sequences, options)
+        shares = calibration.Shares.wanted(arguments.sequences, options, source.config, length)
         tokens = None
         if (path := arguments.calibration) is not None:
             wanted = shares

@@ -20,7 +20,6 @@ from quip_torch.language.chat_template import Chats
 from quip_torch.library import ops
 
 
-
 def run(arguments: argparse.Namespace) -> None:
     if not is_serve_available():
         raise ImportError("serving needs more packages: pip install fastapi openai uvicorn")

@@ -60,7 +60,9 @@ class _Mask:
 
     def __getitem__(self, index: Any) -> "_Mask":
         """Gemma 4 takes the rows whose logits are wanted, which here are all."""
-        if type(index) is not tuple or any(own not in (slice(None), slice(0, None)) for own in index):
+        if type(index) is not tuple or any(
+            own not in (slice(None), slice(0, None)) for own in index
+        ):
             raise Unsupported("it has an attention mask of its own")
         return self
 
@@ -81,7 +83,9 @@ class Trace:
         self.states: list[tuple[Tensor, Tensor]] = []  # Each before the pass, and after it.
         self.results: list[Tensor] = []
         self.most_positions = NO_LIMIT
-        self.block_edges: list[int] = []  # The first segment of an encoder's blocks, and after them.
+        self.block_edges: list[
+            int
+        ] = []  # The first segment of an encoder's blocks, and after them.
 
     @contextmanager
     def recording(self) -> Iterator[None]:

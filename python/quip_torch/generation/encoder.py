@@ -32,7 +32,9 @@ class _Step(NamedTuple):
     def run(self, inputs: dict[str, Any]) -> Any:
         """None if the mask does not suit it."""
         results = ops._encode(self.handle, *map(inputs.get, _TYPED_INPUTS), self.lanes)
-        return self.output_class(**dict(zip(self.fields, results, strict=True))) if results else None
+        return (
+            self.output_class(**dict(zip(self.fields, results, strict=True))) if results else None
+        )
 
 
 class _Steps(NamedTuple):
@@ -149,7 +151,9 @@ def _trace(model: Any, slots: dict[str, Slot], length: int) -> tuple[Trace, Any]
     inputs = _examples(model, slots, 1, length)
     trace = Trace(inputs["input_ids"], is_causal=False)
     trace.slots |= {inputs[name]: slot for name, slot in slots.items()}
-    twin = twin_of(model, attention=IMPLEMENTATION if model._supports_attention_backend else NO_CUTS)
+    twin = twin_of(
+        model, attention=IMPLEMENTATION if model._supports_attention_backend else NO_CUTS
+    )
     _cut_around_blocks(twin, trace)
     with trace.recording():
         output = type(model).forward(twin, **inputs)

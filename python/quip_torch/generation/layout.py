@@ -14,7 +14,9 @@ from quip_torch.generation.sources import Source, token_axes
 from quip_torch.modules.state import named_state
 
 
-def named_tensors(traced: Trace, sources: list[Source], packages: list[str], fields: dict[str, Any]) -> dict[str, Tensor]:
+def named_tensors(
+    traced: Trace, sources: list[Source], packages: list[str], fields: dict[str, Any]
+) -> dict[str, Tensor]:
     """`packages` has the file of each segment, and `fields` the rest of the plan. The model's
     tensors are shared, not copied."""
     inputs = traced.model_tensors()

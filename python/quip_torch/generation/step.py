@@ -131,7 +131,7 @@ def _with_packages(model: LanguageModel, cached_only: bool) -> Iterator[Step]:
     ends = model.generation_config.eos_token_id
     end_tokens = [] if ends is None else torch.as_tensor(ends, device="cpu").flatten().tolist()
     with plain_modes(torch.device("cpu")):
-        both = traces(model, range(1, 4), range(2, 7))
+        both = traces(model)
         with program.loaded(both, _MOST_TOKENS, cached_only, end_tokens) as loaded:
             step = Step(both[0], loaded)
             with step.start(model) as text:

@@ -19,7 +19,9 @@ from quip_torch.generation.twin import twin_of
 from quip_torch.language.language_model import LanguageModel
 
 
-def traces(model: LanguageModel, *texts: range) -> list[Trace]:
+def traces(model: LanguageModel) -> list[Trace]:
+    """Two, which differ in their tokens, their positions and their count."""
+    texts = range(1, 4), range(2, 7)
     check_language_model(model, torch.device("cpu"))
     try:
         return [_trace(model, tokens, is_masked=False) for tokens in texts]

@@ -1,6 +1,7 @@
 """A copy of a model to trace, so that other threads can go on using the model itself."""
 
 import copy
+from functools import partial
 from types import MethodType
 from typing import Any
 
@@ -21,6 +22,8 @@ def twin_of(model: LanguageModel, attention: str | None = None) -> LanguageModel
             return copy.deepcopy(value, configs)
         if isinstance(value, MethodType):  # A forward that was patched.
             return MethodType(value.__func__, twin(value.__self__))
+        if type(value) is partial:  # Likewise.
+            return partial(value.func, *map(twin, value.args), **value.keywords)
         return twins.get(id(value), value) if isinstance(value, nn.Module) else value
 
     for module in model.modules():

@@ -43,7 +43,8 @@ def start_tokens(tokenizer: Tokenizer) -> list[int]:
 def experts_per_token(config: Any) -> int:
     """How many experts of a layer a token passes through, or 0 unless the model is a mixture."""
     text = config.get_text_config()
-    names = ("num_experts_per_tok", "top_k_experts", "moe_topk", "moe_k")
+    text = getattr(text, "ffn_config", text)
+    names = ("num_experts_per_tok", "top_k_experts", "moe_topk", "moe_top_k", "moe_k")
     return next((count for name in names if type(count := getattr(text, name, None)) is int), 0)
 
 

@@ -186,17 +186,23 @@ def matrices_of(module: nn.Module) -> list[Matrix]:
 
 def _stacks_of(module: nn.Module) -> list[Matrix]:
     design = None if isinstance(module, _OPAQUE) else experts.design_of(type(module))
+    names, dimensions = design.stacks if design else (), 3
+    if not isinstance(module, _OPAQUE) and experts.is_flat(module):
+        names, dimensions = experts.FLAT_STACKS, 2
     return [
-        held_matrix(module, name, experts.is_transposed(module), is_stack=True)
-        for name in (design.stacks if design and not forwards.is_replaced(module) else ())
-        if _is_plain(module, name) and module.get_parameter(name).dim() == 3
+        held_matrix(module, name, experts.is_transposed(module, name), is_stack=True)
+        for name in (() if forwards.is_replaced(module) else names)
+        if _is_plain(module, name) and module.get_parameter(name).dim() == dimensions
     ]
 
 
 def held_matrix(module: nn.Module, name: str, transposed: bool, is_stack: bool = False) -> Matrix:
     weight = module.get_parameter(name).detach()
     if is_stack:
-        child, weight = experts.child_for(name, transposed), weight.mT if transposed else weight
+        child, weight = (
+            experts.child_for(name, transposed),
+            experts.as_stack(module, weight, transposed),
+        )
         return Matrix(module, name, child, "stack", weight, transposed=transposed, is_held=True)
     return Matrix(
         module,

@@ -112,9 +112,11 @@ def _stand_in(module: nn.Module, link: Link) -> Tensor:
         matrix = layer.dequantize()
         if is_filters:
             return as_filters(matrix, link.shape[2:])
-        return matrix.mT if link.transposed else matrix
+        return (matrix.mT if link.transposed else matrix).reshape(link.shape)
 
     def store(weight: Tensor, is_sum: bool) -> None:
+        if isinstance(layer, QuIPStack):
+            return layer._set_weight(experts.as_stack(module, weight, link.transposed), is_sum)
         matrix = as_matrix(weight) if is_filters else weight
         layer._set_weight(matrix.mT if link.transposed else matrix, is_sum)
 

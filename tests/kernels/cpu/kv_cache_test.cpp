@@ -52,8 +52,10 @@ struct Text {
       const int64_t added = unpadded == 0 ? count : unpadded;
       cache.forget();
       cache.append(key(first, 0), value(first, 0), added);
-      cache.attend({by_head.data(), count, added, sinks.empty() ? nullptr : sinks.data(), unpadded == 0}, {gain, cap}, &outputs[first * query_heads() * shape.value_width],
-                   {threads, run_in_parallel});
+      cache.attend(
+          {by_head.data(), count, added, sinks.empty() ? nullptr : sinks.data(), unpadded == 0},
+          {gain, cap}, &outputs[first * query_heads() * shape.value_width],
+          {threads, run_in_parallel});
     }
     return outputs;
   }

@@ -35,8 +35,8 @@ class TileCursor {
     }
   }
 
-  QUIP_INLINE void advance() {
-    tile_ += kTileBytes;
+  QUIP_INLINE void advance(int64_t tiles = 1) {
+    tile_ += tiles * kTileBytes;
     history_ = tile_ - kHistoryBytes;
   }
 

@@ -41,6 +41,34 @@ class InputStage {
     return result;
   }
 
+  static void quantize(float* values, int64_t width, int8_t* activations, TokenScale& scale) {
+    static_assert(kTileColumns <= kSlack);
+    std::memset(values + width, 0, kTileColumns * sizeof(float));
+    const int64_t padded = (width + kTileColumns - 1) / kTileColumns * kTileColumns;
+
+    // Compared as integers, a NaN is larger than any number.
+    Ints peaks{};
+    for (int64_t i = 0; i < padded; i += Isa::kLanes) {
+      peaks = larger(Ints(load<Isa>(values + i)) & 0x7fffffff, peaks);
+    }
+    const int32_t peak_bits = reduce<Isa, int32_t>(peaks, larger);
+    const bool finite = peak_bits < 0x7f800000;
+    const float peak = larger(__builtin_bit_cast(float, peak_bits), 0x1p-100F);
+
+    // Adding 1.5 * 2^23 leaves the nearest integer in the low bits.
+    const Floats shifter = broadcast<Isa>(0x1.8p23F);
+    const Floats gain = broadcast<Isa>(127 / peak);
+    Words sums{};
+    for (int64_t i = 0; i < padded; i += Isa::kLanes) {
+      const Words rounded =
+          Words(Isa::multiply_add(load<Isa>(values + i), gain, shifter)) - Words(shifter);
+      store<Isa>(activations + i, Isa::to_bytes(rounded));
+      sums += rounded;
+    }
+    scale.step = finite ? peak / 127 : __builtin_nanf("");
+    scale.sum = reduce<Isa, uint32_t>(sums, add);
+  }
+
  private:
   using Floats = typename Isa::Floats;
   using Ints = typename Isa::Ints;
@@ -116,34 +144,6 @@ class InputStage {
       const auto feature = static_cast<uint32_t>(rotation.permutation[i]);
       target[i] = feature < features ? source[feature] : 0;
     }
-  }
-
-  static void quantize(float* values, int64_t width, int8_t* activations, TokenScale& scale) {
-    static_assert(kTileColumns <= kSlack);
-    std::memset(values + width, 0, kTileColumns * sizeof(float));
-    const int64_t padded = (width + kTileColumns - 1) / kTileColumns * kTileColumns;
-
-    // Compared as integers, a NaN is larger than any number.
-    Ints peaks{};
-    for (int64_t i = 0; i < padded; i += Isa::kLanes) {
-      peaks = larger(Ints(load<Isa>(values + i)) & 0x7fffffff, peaks);
-    }
-    const int32_t peak_bits = reduce<Isa, int32_t>(peaks, larger);
-    const bool finite = peak_bits < 0x7f800000;
-    const float peak = larger(__builtin_bit_cast(float, peak_bits), 0x1p-100F);
-
-    // Adding 1.5 * 2^23 leaves the nearest integer in the low bits.
-    const Floats shifter = broadcast<Isa>(0x1.8p23F);
-    const Floats gain = broadcast<Isa>(127 / peak);
-    Words sums{};
-    for (int64_t i = 0; i < padded; i += Isa::kLanes) {
-      const Words rounded =
-          Words(Isa::multiply_add(load<Isa>(values + i), gain, shifter)) - Words(shifter);
-      store<Isa>(activations + i, Isa::to_bytes(rounded));
-      sums += rounded;
-    }
-    scale.step = finite ? peak / 127 : __builtin_nanf("");
-    scale.sum = reduce<Isa, uint32_t>(sums, add);
   }
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kernels/cpu/generic/attention.h"
+#include "kernels/cpu/generic/backward.h"
 #include "kernels/cpu/generic/dense_product.h"
 #include "kernels/cpu/generic/input.h"
 #include "kernels/cpu/generic/kronecker.h"
@@ -24,12 +25,21 @@ void multiply(const Product& product) {
 }
 
 template <typename Isa>
+void add_transposed(const Product& product, float* totals, int64_t stride) {
+  with_decoder(product.coding, [&]<typename Decoder>(Decoder) {
+    SlabProduct<Isa>::template add_transposed<Decoder>(product, totals, stride);
+  });
+}
+
+template <typename Isa>
 constexpr Stages make_stages() {
   return {.expand_factors = Kronecker<Isa>::expand_factors,
           .prepare_input = InputStage<Isa>::run,
           .multiply = multiply<Isa>,
           .finish_output = OutputStage<Isa>::run,
-          .rotate = Kronecker<Isa>::rotate,
+          .prepare_gradient = BackwardStages<Isa>::prepare,
+          .add_transposed = add_transposed<Isa>,
+          .finish_gradient = BackwardStages<Isa>::finish,
           .narrow = Attention<Isa>::narrow,
           .attend = Attention<Isa>::attend,
           .attend_last = Attention<Isa>::attend_last,

@@ -29,6 +29,15 @@ class OutputStage {
     });
   }
 
+  static void scatter(const Rotation& rotation, const float* source, float* target) {
+    const auto features = static_cast<uint32_t>(rotation.features);
+    std::memset(target, 0, features * sizeof(float));
+    for (uint32_t i = 0; i < features; ++i) {
+      const auto feature = static_cast<uint32_t>(rotation.permutation[i]);
+      if (feature < features) target[feature] = source[i];
+    }
+  }
+
  private:
   using Floats = typename Isa::Floats;
 
@@ -47,15 +56,6 @@ class OutputStage {
       if (row_zero) doubled += (top - 2 * BFloatFormat<Isa>::read(row_zero + i, count)) * total;
       store<Isa>(rows + i, doubled * BFloatFormat<Isa>::read(row_scale + i, count));
     });
-  }
-
-  static void scatter(const Rotation& rotation, const float* source, float* target) {
-    const auto features = static_cast<uint32_t>(rotation.features);
-    std::memset(target, 0, features * sizeof(float));
-    for (uint32_t i = 0; i < features; ++i) {
-      const auto feature = static_cast<uint32_t>(rotation.permutation[i]);
-      if (feature < features) target[feature] = source[i];
-    }
   }
 
   template <typename Format>

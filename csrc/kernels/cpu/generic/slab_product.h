@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <cstring>
 
 #include "kernels/cpu/generic/codes.h"
 #include "kernels/cpu/generic/digits.h"
@@ -24,6 +25,35 @@ class SlabProduct {
       }
       add_strip<Decoder, 0>(product, row);
       if constexpr (kDigits<Isa, Decoder> > 1) add_strip<Decoder, 1>(product, row);
+    }
+  }
+
+  /// Here a strip is some columns, and a step four rows.
+  template <typename Decoder>
+  static void add_transposed(const Product& product, float* totals, int64_t stride) {
+    constexpr int kWidth = kRows < kTileColumns ? kTileColumns : kRows;  // in whole tiles
+    static_assert(kTransposedStrip % kWidth == 0);
+    for (int64_t column = 0; column < product.column_tiles * kTileColumns; column += kWidth) {
+      for (int64_t token = 0; token < product.tokens; ++token) {
+        store<Isa>(product.sums + token * product.sum_stride, Vector<uint32_t, kWidth>{});
+      }
+      add_columns<Decoder, 0, kWidth>(product, column / kTileColumns);
+      if constexpr (kDigits<Isa, Decoder> > 1) {
+        add_columns<Decoder, 1, kWidth>(product, column / kTileColumns);
+      }
+      for (int64_t token = 0; token < product.tokens; ++token) {
+        // Doubled, the sum of (level - mid) * activation is an integer.
+        const uint32_t offset = Decoder::kTop * product.scales[token].sum;
+        const float half_step = product.scales[token].step / 2;
+        const uint32_t* sums = product.sums + token * product.sum_stride;
+        float* own = totals + token * stride + column;
+        QUIP_UNROLL
+        for (int i = 0; i < kWidth; i += Isa::kLanes) {
+          const auto doubled = __builtin_convertvector(
+              typename Isa::Ints(2 * load<Isa>(sums + i) - offset), typename Isa::Floats);
+          store<Isa>(own + i, load<Isa>(own + i) + doubled * half_step);
+        }
+      }
     }
   }
 
@@ -82,6 +112,67 @@ class SlabProduct {
                                     .sums = product.sums + row,
                                     .ahead = next_strip + column * kColumnBytes,
                                     .ahead_block_bytes = block_lines * kPlaneBytes});
+    }
+  }
+
+  template <typename Decoder, int Digit, int Width>
+  static void add_columns(const Product& product, int64_t first_tile) {
+    using Cursor = TileCursor<Isa, Decoder>;
+    constexpr int kMostSteps = 64;
+    constexpr int kTiles = Width / kTileColumns;
+    const int64_t row_bytes = product.column_tiles * Cursor::kTileBytes;
+    // The activations fill whole tiles of columns, so tiles that run out repeat the last one.
+    const int64_t row_tiles = (product.row_tiles + 1) / 2 * 2;
+    Step codes[Width / kRows][kMostSteps];
+    for (int64_t row = 0; row < row_tiles; ++row) {
+      typename Cursor::Opening opening;
+      Cursor cursor;
+      cursor.start(product.codes + (row < product.row_tiles ? row : row - 1) * row_bytes,
+                   product.column_tiles, opening);
+      if (first_tile > 0) cursor.advance(first_tile);
+      for (int i = 0; i < kTiles * Cursor::kTileBytes; i += kPlaneBytes) {
+        __builtin_prefetch(cursor.tile() + kTiles * Cursor::kTileBytes + i, /*rw=*/0, 2);
+      }
+      for (int tile = 0; tile < kTiles; ++tile) {
+        if (tile > 0 && first_tile + tile < product.column_tiles) cursor.advance();
+        transpose_tile<Decoder, Digit>(cursor, [&](int column, int rows) QUIP_INLINE {
+          column += tile * kTileColumns;
+          return reinterpret_cast<uint8_t*>(codes[column / kRows][4 * row + rows]) +
+                 column % kRows * 4;
+        });
+      }
+    }
+    for (int part = 0; part < Width / kRows; ++part) {
+      if constexpr (kMultipliesPairs<Isa>) {
+        PairBlock<Isa, kSlices>::arrange(codes[part], static_cast<int>(4 * row_tiles));
+      }
+      add_slab<kTokenBlock, Digit>(product, {.codes = codes[part],
+                                             .steps = 4 * row_tiles,
+                                             .activations = product.activations,
+                                             .sums = product.sums + part * kRows});
+    }
+  }
+
+  // In squares of four columns by four rows. place(column, rows / 4) says where each goes.
+  template <typename Decoder, int Digit, typename Place>
+  QUIP_INLINE static void transpose_tile(const TileCursor<Isa, Decoder>& cursor,
+                                         const Place& place) {
+    using Square = Vector<uint8_t, 16>;
+    QUIP_UNROLL
+    for (int step = 0; step < kTileSteps; ++step) {
+      Square squares[kTileRows / 4];
+      QUIP_UNROLL
+      for (int row = 0; row < kTileRows; row += Isa::kLanes) {
+        const Words levels = digit_of<Isa, Decoder, Digit>(cursor.levels(row, step));
+        std::memcpy(&squares[row / 4], &levels, sizeof(levels));
+      }
+      QUIP_UNROLL
+      for (int rows = 0; rows < kTileRows / 4; ++rows) {
+        const Square s = squares[rows];
+        const Square turned = {s[0], s[4], s[8],  s[12], s[1], s[5], s[9],  s[13],
+                               s[2], s[6], s[10], s[14], s[3], s[7], s[11], s[15]};
+        std::memcpy(place(4 * step, rows), &turned, sizeof(turned));
+      }
     }
   }
 

@@ -1,0 +1,34 @@
+// The dense model's answers, kept for batches that tuning takes more than once.
+#pragma once
+
+#include <map>
+
+#include "model/tuning/objective.h"
+
+namespace quip::model::tuning {
+
+class Teacher {
+ public:
+  /// `repeats` says whether a batch may come again.
+  Teacher(const Model& model, Objective& objective, bool repeats)
+      : model_(model), objective_(objective), repeats_(repeats) {}
+
+  /// The loss's gradient at the `student`'s result for `batch`.
+  OutputGradient gradient(size_t batch, const std::function<at::Tensor()>& student);
+
+ private:
+  /// A vocabulary's logits are too large to keep, so only each token's likeliest are.
+  struct Likeliest {
+    at::Tensor chances;  // (tokens, count)
+    at::Tensor classes;
+  };
+
+  const Model& model_;
+  Objective& objective_;
+  bool repeats_;
+  std::map<size_t, Likeliest> likeliest_;
+  std::map<size_t, at::Tensor> whole_;
+  size_t kept_bytes_ = 0;
+};
+
+}  // namespace quip::model::tuning
