@@ -131,6 +131,14 @@ def test_it_keeps_its_signature_and_can_be_copied_and_traced(model):
     assert "quip.linear" in str(torch.export.export(model, (tokens,)).graph)
 
 
+def test_it_may_be_quantized_afterwards():
+    models, batch = (encoder("bert"), quip_torch.compile_forward(encoder("bert"))), texts(*[64] * 8)
+    for each in models:
+        quip_torch.quantize(each, [batch], bits=4)
+    assert all(map(torch.equal, *(each.state_dict().values() for each in models)))
+    assert worst_error(models[1], **texts(9)) < INT8_ERROR
+
+
 def test_a_token_outside_the_table_is_an_error(model):
     with pytest.raises(IndexError, match=f"tables, got tokens 1 to {VOCABULARY}"):
         model(torch.tensor([[1, VOCABULARY]] * 4))

@@ -181,9 +181,10 @@ def test_processors_stopping_and_streaming_work_as_before(model):
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma3_text"])
-def test_a_conversation_goes_on_from_the_callers_cache(family):
-    model = quip_torch.compile_generation(eager_model(family))
-    cache, tokens = transformers.DynamicCache(config=model.config), prompt_of(12)
+@pytest.mark.parametrize("has_layers", [True, False])
+def test_a_conversation_goes_on_from_the_callers_cache(family, has_layers):
+    model, tokens = quip_torch.compile_generation(eager_model(family)), prompt_of(12)
+    cache = transformers.DynamicCache(config=model.config if has_layers else None)
     for turn in (model, model, eager_model(family), model):
         tokens, logits = generated(turn, torch.cat([tokens, prompt_of(3)], 1), 6, cache=cache)
         assert cache.get_seq_length() == tokens.shape[1] - 1

@@ -11,6 +11,7 @@ from families import (
     FLOAT16_ERROR,
     GATED,
     INT8_ERROR,
+    SIZES,
     dense_model,
     generated,
     no_eager_pass,
@@ -66,6 +67,23 @@ def test_a_conversation_goes_on_from_the_callers_cache(model, eager):
 def test_beams_take_their_states_along(model, eager):
     options = {"max_new_tokens": 8, "num_beams": 3, "num_return_sequences": 3}
     assert torch.equal(*(each.generate(prompt_of(4), **options) for each in (model, eager)))
+
+
+def test_a_text_goes_on_after_an_image_with_positions_on_three_axes():
+    rotations = {"rope_type": "default", "rope_theta": 100.0, "partial_rotary_factor": 1.0}
+    rotations |= {"mrope_section": [4, 2, 2], "mrope_interleaved": True}
+    vision = {"depth": 1, "hidden_size": 16, "intermediate_size": 16, "num_heads": 2}
+    vision |= {"out_hidden_size": 64, "patch_size": 2, "num_position_embeddings": 16}
+    text = SIZES | GATED | HYBRIDS["qwen3_5_text"] | {"rope_parameters": rotations}
+    torch.manual_seed(0)
+    config = transformers.Qwen3_5Config(text_config=text, vision_config=vision, image_token_id=9)
+    model = transformers.Qwen3_5ForConditionalGeneration(config).eval().requires_grad_(False)
+    prompt = torch.tensor([[1, 9, 9, 9, 9, 2, 5]])
+    image = {"pixel_values": torch.randn(16, 24), "image_grid_thw": torch.tensor([[1, 4, 4]])}
+    image["mm_token_type_ids"] = (prompt == 9).long()
+    expected = generated(model, prompt, 10, **image)[1]
+    logits = generated(quip_torch.compile_generation(model), prompt, 10, **image)[1]
+    assert (logits - expected).abs().max() < FLOAT16_ERROR * expected.std()
 
 
 def test_a_quantized_one_gives_a_program_in_cpp_the_same_tokens(build, tmp_path):

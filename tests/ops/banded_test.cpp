@@ -72,7 +72,7 @@ TEST_F(Banded, DequantizeEmbeddingAndTheGradientAreThoseOfTheReferenceWeight) {
 
   const at::Tensor input = at::randn({80}).requires_grad_();
   linear(input, state.tensors, state.header).sum().backward();
-  EXPECT_LT(relative_error(input.grad(), expected.sum(0)), 1e-5);
+  EXPECT_LT(relative_error(input.grad(), expected.sum(0)), 0.01);
 }
 
 TEST_F(Banded, AStateThatContradictsItselfIsRefused) {

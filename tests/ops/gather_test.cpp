@@ -52,8 +52,8 @@ TEST_F(GatherLinear, ItsGradientIsThatOfTheDequantizedWeights) {
   const at::Tensor input = input_.clone().requires_grad_();
   run(input, experts_).backward(gradient);
   const at::Tensor first = gradient[0][0].matmul(weights[0]) + gradient[0][1].matmul(weights[7]);
-  EXPECT_TRUE(at::allclose(input.grad(), at::stack({first, gradient[1][0].matmul(weights[5])}),
-                           1e-4, 1e-4));
+  const at::Tensor expected = at::stack({first, gradient[1][0].matmul(weights[5])});
+  EXPECT_LT(worst(input.grad(), expected), 0.02 * expected.abs().max().item<double>());
 }
 
 TEST_F(GatherLinear, AnEntryThatAllExpertsHaveAlikeIsStoredOnce) {

@@ -185,11 +185,13 @@ TEST_F(LinearOp, NamesTheBadArgumentAtAnyBatchSize) {
 
 TEST_F(LinearOp, PassesTheGradientToItsInput) {
   const LayerState state = format::random_state(40, 24, {});
-  const at::Tensor input = at::randn({2, 3, 40}).requires_grad_();
   const at::Tensor gradient = at::randn({2, 3, 24});
-  run(input, state).backward(gradient);
-  EXPECT_LT(worst(input.grad(), at::matmul(gradient.to(at::kDouble), Reference(state).weight())),
-            1e-4);
+  const at::Tensor expected = at::matmul(gradient.to(at::kDouble), Reference(state).weight());
+  for (const auto& [type, tolerance] : {std::pair(at::kFloat, 0.02), {at::kDouble, 1e-5}}) {
+    const at::Tensor input = at::randn({2, 3, 40}, at::dtype(type)).requires_grad_();
+    run(input, state).backward(gradient.to(type));
+    EXPECT_LT(worst(input.grad(), expected), tolerance * expected.abs().max().item<double>());
+  }
 }
 
 TEST_F(LinearOp, ChoosesItsKernelByName) {

@@ -40,9 +40,9 @@ void run_chunk(const Stages& stages, std::span<const Layer> bands, const Tokens&
     for (int64_t row = 0; row < band.output.width; row += kPanelRows) {
       const Layer panel = band.output_range(row, std::min(row + kPanelRows, band.output.width));
       for (int64_t token = 0; token < tokens.count; ++token) {
-        scales[token] = stages.prepare_gradient(
-            panel, tokens.scalar, tokens.input_at(token * outputs + output), workspace.front,
-            activations + token * kActivationStride);
+        scales[token] =
+            stages.prepare_gradient(panel, tokens.scalar, tokens.input_at(token * outputs + output),
+                                    workspace.front, activations + token * kActivationStride);
         row_sums[token].common += scales[token].common;
         row_sums[token].share += scales[token].share;
       }

@@ -45,7 +45,8 @@ variable_list layer_gradients(const QuantizedMatrix& matrix, const at::Tensor& g
   const at::Tensor share_weights = own.in_scale.square() * centre;
   const at::Tensor mean_row = or_zeros(own.mean_row, centre);
   const at::Tensor centre_output = or_zeros(own.centre_output, own.row_scale);
-  const at::Tensor out_scale = own.out_scale.defined() ? own.out_scale : at::ones_like(own.row_scale);
+  const at::Tensor out_scale =
+      own.out_scale.defined() ? own.out_scale : at::ones_like(own.row_scale);
 
   // Beside the codes, two numbers of a token reach the outputs: its share, and mean_row · rest.
   const at::Tensor readers = pair(share_weights, mean_row - mean_row.dot(centre) * share_weights);
@@ -60,12 +61,13 @@ variable_list layer_gradients(const QuantizedMatrix& matrix, const at::Tensor& g
   const at::Tensor at_log_rows = column_dots(at_outputs, given_outputs.to(type)) - beside_codes;
 
   const LayerState codes = codes_alone(matrix);
-  const at::Tensor at_rest = ops::linear_backward(
-      own.out_scale.defined() ? at_outputs * out_scale.to(type) : at_outputs, codes.tensors,
-      codes.header);
+  const at::Tensor at_rest =
+      ops::linear_backward(own.out_scale.defined() ? at_outputs * out_scale.to(type) : at_outputs,
+                           codes.tensors, codes.header);
   const at::Tensor rest = tokens.addr(shares, centre.to(type), /*beta=*/1, /*alpha=*/-1);
   at_numbers.select(1, 0).sub_(at_rest.mm(centre.to(type).unsqueeze(1)).squeeze(1));
-  const at::Tensor at_shares = at_numbers.slice(1, 0, 1) - at_numbers.slice(1, 1) * mean_row.dot(centre).to(type);
+  const at::Tensor at_shares =
+      at_numbers.slice(1, 0, 1) - at_numbers.slice(1, 1) * mean_row.dot(centre).to(type);
   const at::Tensor at_log_inputs =
       column_dots(at_rest, rest) + 2 * share_weights * at_shares.t().mm(tokens)[0];
 
@@ -73,8 +75,8 @@ variable_list layer_gradients(const QuantizedMatrix& matrix, const at::Tensor& g
     return at::where(scale == 0, scale, gradient / scale);
   };
   return {at::addmm(at_rest, at_numbers, readers).to(given_tokens.scalar_type()),
-                       over(at_log_inputs, own.in_scale), over(at_log_rows, own.row_scale),
-                       out_scale * at_writers[0]};
+          over(at_log_inputs, own.in_scale), over(at_log_rows, own.row_scale),
+          out_scale * at_writers[0]};
 }
 
 struct PackedFunction : torch::autograd::Function<PackedFunction> {

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from quip_torch.base import precision
+from quip_torch.base import forwards, precision
 from quip_torch.base.host import Host, Lent
 from quip_torch.base.report import Report
 from quip_torch.base.undo import all_or_nothing, borrowed
@@ -66,12 +66,16 @@ def _find_sites(
     return {matrix: site for site, matrix in enumerate(owners)}, lenders
 
 
-def _call_every_layer(stack: ExitStack) -> None:
+def _call_every_layer(stack: ExitStack, model: nn.Module) -> None:
     """Turns off torch's fused transformer layers and compiled code, which bypass the probes."""
     stack.callback(
         torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
     )
     torch.backends.mha.set_fastpath_enabled(False)
+    for module in model.modules():
+        slot = forwards.slot(module)
+        if eager := getattr(vars(module).get(slot), "_quip_eager", None):
+            probes.shadow(stack, module, slot, eager)
     if "torch._dynamo" in sys.modules:
         stack.enter_context(torch.compiler.set_stance("force_eager"))
 
@@ -121,7 +125,7 @@ def quantize(
     others = dict(model.named_parameters())
     with ExitStack() as settings, ExitStack() as calibration:
         was_compiler_absent = "torch._dynamo" not in sys.modules
-        _call_every_layer(settings)
+        _call_every_layer(settings, model)
         settings.callback(experts.route_flat_experts, model)
         experts.route_flat_experts(model, experts.routed_with_spares)
         calibration.enter_context(borrowed(model))
@@ -130,7 +134,7 @@ def quantize(
         habits = trials.habits(model, first_run)
         if was_compiler_absent and "torch._dynamo" in sys.modules:
             # The model has imported it, as flex_attention does, and it ran in that trial.
-            _call_every_layer(settings)
+            _call_every_layer(settings, model)
             habits = trials.habits(model, first_run)
         sites, lenders = _find_sites(model, habits, writes.written())
         padding = masks.find([batch.parts for batch in named], len(sites), has_decoder, rows_of)

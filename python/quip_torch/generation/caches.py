@@ -51,11 +51,11 @@ def states_of(cache: Any) -> list[Tensor]:
     return growing + fixed_states(cache)
 
 
-def extend(cache: Any, states: list[Tensor], count: int, dtype: Any) -> None:
+def extend(cache: Any, states: list[Tensor], count: int, model: Any) -> None:
     """Adds `count` positions. `states` is as `states_of` gives them, but with only those."""
     given = iter(states)
-    for place in attending(cache):
-        cache.update(next(given).to(dtype), next(given).to(dtype), place)
+    for place in attending(stock.DynamicCache(config=model.config)):  # `cache` may have none yet.
+        cache.update(next(given).to(model.dtype), next(given).to(model.dtype), place)
     for state, latest in zip(fixed_states(cache), given, strict=True):
         state.copy_(latest)
     for layer in stateful(cache).values():

@@ -1,4 +1,4 @@
-"""One call of `generate`: whether a step can serve it, its prompts, and the cache that it leaves."""
+"""One call of `generate`: whether a step can serve it, its prompts, and the cache it leaves."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,7 +58,7 @@ class Call:
         ):
             return "it does not use the model's dynamic cache"
         for name in later_inputs(self.model, self.tokens, **self.arguments):
-            if name not in STEP_ARGUMENTS:
+            if name not in STEP_ARGUMENTS | {"mm_token_type_ids"}:  # Each new token's is "text".
                 return f"it passes {name}"
         return self._obstacle_in_positions()
 
@@ -72,9 +72,8 @@ class Call:
         ):
             return "its prompt is padded elsewhere than on the left"
         ahead = self._next_positions()
-        if positions is not None and not self._counts_plainly():
-            if not ahead or not self.step.packs_texts(self.model):
-                return "it has positions of its own"
+        if not self._counts_plainly() and not (ahead and self.step.packs_texts(self.model)):
+            return "it has positions of its own"
         length = self.tokens.shape[1]
         if max(ahead or [length]) + self.config.max_length - length > self.step.most_positions:
             return f"it may pass {self.step.most_positions} tokens, where its rotations change"
@@ -92,7 +91,8 @@ class Call:
         """Empty if none are given, or if an image's three axes do not go on from one place."""
         if self._positions is None:
             return []
-        last = torch.atleast_2d(self._positions[..., -1])[-3:].expand(-1, len(self.tokens))
+        last = self._positions[..., -1]
+        last = (last[-3:] if last.dim() == 2 else last[None]).expand(-1, len(self.tokens))
         return (last[0] + 1).tolist() if (last == last[0]).all() else []
 
     @contextmanager
@@ -108,7 +108,7 @@ class Call:
             and self._counts_plainly()
         ):
             self._unread = tokens.shape[1]
-            counts = torch.full([len(tokens)], self._unread) if mask is None else mask.ne(0).sum(1)
+            counts = (torch.ones_like(tokens) if mask is None else mask).count_nonzero(1)
             # Beams, and several answers to one prompt, read it once.
             rows, places = torch.unique_consecutive(
                 torch.column_stack([counts, tokens]), return_inverse=True, dim=0
@@ -131,4 +131,4 @@ class Call:
         """Brings the model's cache up to date, if anyone will see it."""
         if self.keeps_cache:
             count = self._unread + appended
-            caches.extend(self.cache, texts.latest_states(count), count, self.model.dtype)
+            caches.extend(self.cache, texts.latest_states(count), count, self.model)

@@ -1,4 +1,4 @@
-"""Cuts a recorded pass at each attention, through transformers' interfaces for that and for masks."""
+"""Cuts a recorded pass at each attention, through the interfaces of transformers."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -177,7 +177,8 @@ def _describe_mask(
 
 def _whole_mask(**arguments: Any) -> Any:
     """To skip the mask where nothing is padded, transformers would read its values."""
-    return eager_mask(**arguments | {"allow_is_bidirectional_skip": False})
+    arguments["allow_is_bidirectional_skip"] = False
+    return eager_mask(**arguments)
 
 
 def _attend(

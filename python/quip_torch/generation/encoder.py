@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from transformers.utils import ModelOutput
+from transformers.utils.generic import ModelOutput
 
 from quip_torch.base import forwards
 from quip_torch.generation import checks, program
@@ -48,7 +48,8 @@ class Forward:
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self.__wrapped__ = type(model).forward.__get__(model)  # For inspect.signature too.
+        # For inspect.signature, and for `quantize`, which must see each layer's calls.
+        self.__wrapped__ = self._quip_eager = type(model).forward.__get__(model)
         self.__code__ = self.__wrapped__.__code__  # torch.export reads it.
         self._names = list(inspect.signature(self.__wrapped__).parameters)
         self._compiled = Compiled(_load)
@@ -128,7 +129,8 @@ def _load(model: Any) -> _Steps:
 
 def _examples(model: Any, names: Any, texts: int, length: int) -> dict[str, Tensor]:
     """The later texts are padded."""
-    tokens = torch.linspace(3, model.config.vocab_size // 2, texts * length).long().view(texts, -1)
+    vocabulary = model.config.get_text_config().vocab_size
+    tokens = torch.linspace(3, vocabulary // 2, texts * length).long().view(texts, -1)
     mask = torch.arange(length) < length - 2 * torch.arange(texts)[:, None]
     return dict(zip(names, (tokens, mask.long(), torch.zeros_like(tokens)), strict=False))
 

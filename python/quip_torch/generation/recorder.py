@@ -75,7 +75,7 @@ class Recorder(TorchDispatchMode):
         self._begin()
 
     def paused(self) -> AbstractContextManager[Any]:
-        return _disable_current_modes()  # type: ignore[no-any-return,no-untyped-call]
+        return _disable_current_modes()
 
     def given_zeros(self, *shape: int) -> Tensor:
         """A float32 tensor that comes from outside the segments."""

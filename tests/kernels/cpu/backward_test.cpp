@@ -55,7 +55,8 @@ INSTANTIATE_TEST_SUITE_P(Cpu, Backward, KernelTest::kernels(), KernelTest::name)
 
 TEST_P(Backward, IsExactWhereNothingIsRounded) {
   for (const Coding& coding : kCodings) {
-    for (const Shape& shape : {Shape{1, {}, 1, {}, 0}, Shape{70, {5, 16}, 275, {}, kDefaultParts}}) {
+    for (const Shape& shape :
+         {Shape{1, {}, 1, {}, 0}, Shape{70, {5, 16}, 275, {}, kDefaultParts}}) {
       RandomLayer layer(shape, coding, 1);
       std::ranges::fill(layer.row_scale, kBFloat.encode(1.0 / 64));
       EXPECT_LE(error(layer.view(), Scalar::kFloat32, exact_gradient(7, shape.out_features)), 1e-5)

@@ -20,7 +20,7 @@ TEST(Estimate, BestCountsItsTuningStateAndAWorkFolderTakesTheCodes) {
   EXPECT_EQ(estimate(Options()), "about 0.5 GB of memory beside the model");
   EXPECT_THAT(estimate(Options().work_folder("work")), HasSubstr("about 0.2 GB"));
   // Of the gradients' sums, 1 GiB stays in memory.
-  EXPECT_THAT(estimate(best()), HasSubstr("about 6.1 GB"));
+  EXPECT_THAT(estimate(best()), HasSubstr("about 1.4 GB"));
   EXPECT_THAT(estimate(best().tune_codes(true)), HasSubstr("about 14.1 GB"));
 }
 
