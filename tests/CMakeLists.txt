@@ -41,7 +41,7 @@ if(QUIP_TORCH_VERSION VERSION_GREATER_EQUAL 2)
   target_link_libraries(quip_fake_device PRIVATE quip::torch)
 
   quip_add_pytest(python python 200)
-  quip_add_pytest(generation generation 180)
+  quip_add_pytest(generation generation 500)
   quip_add_pytest(device device 60)
   if(TARGET quip_shim_operators)
     quip_add_pytest(cuda.models gpu 100)

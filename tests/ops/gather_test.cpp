@@ -53,7 +53,8 @@ TEST_F(GatherLinear, ItsGradientIsThatOfTheDequantizedWeights) {
   run(input, experts_).backward(gradient);
   const at::Tensor first = gradient[0][0].matmul(weights[0]) + gradient[0][1].matmul(weights[7]);
   const at::Tensor expected = at::stack({first, gradient[1][0].matmul(weights[5])});
-  EXPECT_LT(worst(input.grad(), expected), 0.02 * expected.abs().max().item<double>());
+  EXPECT_LT(quip::testing::worst(input.grad(), expected),
+            0.02 * expected.abs().max().item<double>());
 }
 
 TEST_F(GatherLinear, AnEntryThatAllExpertsHaveAlikeIsStoredOnce) {

@@ -189,6 +189,15 @@ def test_a_tuning_that_was_stopped_goes_on_to_an_unbroken_ones_result(build, tmp
     assert again.tuning.kept_step == report.tuning.kept_step > 0
 
 
+def test_a_work_folder_tunes_anew_on_other_batches(tmp_path):
+    dense, batches = classifier(), inputs(6)
+    options = {"recipe": "best", "tune_steps": 16, "tune_batches": 2, "held_out": 1}
+    quantized(dense, batches, work_folder=tmp_path, **options)
+    batches[3:5] = inputs(2)
+    expected = snapshot(quantized(dense, batches, **options)[0])
+    assert is_unchanged(quantized(dense, batches, work_folder=tmp_path, **options)[0], expected)
+
+
 def test_a_time_budget_ends_it():
     _, report = quantized(classifier(), inputs(2), recipe="best", tune_seconds=0)
     assert report.tuning.steps == 0

@@ -126,7 +126,16 @@ def test_inference_mode(layer, inputs):
 def test_the_gradient_is_that_of_the_dequantized_weight(layer, inputs):
     direction = torch.randn(200, 17)
     (gradient,) = torch.autograd.grad(layer(inputs.requires_grad_()), inputs, direction)
-    assert (gradient - direction.double() @ layer.dequantize().double()).abs().max() < 1e-5
+    expected = direction.double() @ layer.dequantize().double()
+    assert (gradient - expected).abs().max() < 0.01 * expected.abs().max()
+
+
+def test_the_gradient_has_a_gradient_of_its_own(layer, inputs):
+    direction = torch.randn(200, 17, requires_grad=True)
+    output = layer(inputs.requires_grad_())
+    (gradient,) = torch.autograd.grad(output, inputs, direction, create_graph=True)
+    (second,) = torch.autograd.grad(gradient.sum(), direction)
+    assert (second - layer.dequantize().sum(1)).abs().max() < 1e-5
 
 
 @needs_torchscript

@@ -5,16 +5,9 @@
 
 #include <algorithm>
 #include <chrono>
-#include <cmath>
-#include <map>
 
-#include "base/exact_math.h"
 #include "base/heap.h"
-#include "format/stack.h"
-#include "model/tuning/student.h"
-#include "model/tuning/teacher.h"
-#include "model/tuning/written_tensors.h"
-#include "ops/slots.h"
+#include "model/tuning/student_model.h"
 
 namespace quip::model::tuning {
 namespace {
@@ -53,157 +46,15 @@ class TuningClock {
   Clock::time_point start_ = Clock::now();
 };
 
-/// One vector on the CPU, since a model may lie on several devices.
-at::Tensor joined(const std::vector<at::Tensor>& parts) {
-  std::vector<at::Tensor> flat = {at::empty({0}, at::dtype(at::kFloat))};
-  for (const at::Tensor& part : parts) flat.push_back(part.detach().flatten().cpu());
-  return at::cat(flat);
-}
-
-void fill(const std::vector<at::Tensor>& parts, const at::Tensor& vector) {
-  int64_t first = 0;
-  for (const at::Tensor& part : parts) {
-    part.detach().copy_(vector.narrow(0, first, part.numel()).view_as(part));
-    first += part.numel();
-  }
-}
-
-/// The model with a StudentLayer in place of each state.
-class Student : Probe {
- public:
-  Student(const Model& model, const Plan& plan, const States& states) : Probe(model), plan_(plan) {
-    for (size_t site = 0; site < states.size(); ++site) {
-      const std::optional<LayerState>& state = states[site];
-      if (!state) continue;
-      std::vector<StudentLayer>& layers = layers_[site];
-      if (format::is_stack(state->header)) {
-        const format::StackHeader header(state->header);
-        for (int64_t expert = 0; expert < header.count(); ++expert) {
-          layers.emplace_back(format::expert_of(state->tensors, header, expert),
-                              /*tunes_codes=*/false,
-                              /*tunes_inputs=*/false);
-        }
-      } else {
-        layers.emplace_back(*state, plan[site].tunes_codes);
-      }
-      for (const StudentLayer& layer : layers)
-        std::ranges::copy(layer.adjustments(), std::back_inserter(adjustments_));
-    }
-    means_ = at::zeros_like(joined(adjustments_));
-    squares_ = at::zeros_like(means_);
-  }
-
-  /// All that has been learnt, but for the codes.
-  format::Tensors memory() const {
-    return {{"adjustments", joined(adjustments_)},
-            {"spreads", joined(spreads())},
-            {"means", means_.cpu()},
-            {"squares", squares_.cpu()}};
-  }
-
-  void recall(const format::Tensors& memory) {
-    fill(adjustments_, memory.at("adjustments"));
-    fill(spreads(), memory.at("spreads"));
-    fill({means_}, memory.at("means"));
-    fill({squares_}, memory.at("squares"));
-  }
-
-  /// `step` counts from 1.
-  void learn(size_t batch, Teacher& teacher, int64_t step, double rate, bool with_codes) {
-    std::vector<at::Tensor> leaves = adjustments_;
-    std::vector<StudentLayer*> with_free_codes;
-    for (auto& [site, layers] : layers_) {
-      if (!with_codes || !plan_[site].tunes_codes) continue;
-      for (StudentLayer& layer : layers) {
-        leaves.push_back(layer.levels().requires_grad_());
-        with_free_codes.push_back(&layer);
-      }
-    }
-    std::optional<WrittenTensors> written;
-    const auto result = [&] {
-      written.emplace();
-      return run(batch, /*with_gradients=*/true);
-    };
-    std::vector<at::Tensor> gradients = teacher.gradient(batch, result).backpropagate(leaves);
-    written.reset();
-
-    const ExactMath exact;
-    auto gradient = gradients.begin();
-    std::vector<at::Tensor> at_adjustments;
-    for (const at::Tensor& own : adjustments_) {
-      at_adjustments.push_back(gradient->defined() ? *gradient : at::zeros_like(own));
-      ++gradient;
-    }
-    const at::Tensor all = joined(at_adjustments);
-    if (!all_finite(all)) return;
-    fill(adjustments_, joined(adjustments_).sub_(adam_step(all, step), rate));
-    for (StudentLayer* layer : with_free_codes) {
-      if (gradient->defined()) layer->step_codes(*gradient);
-      ++gradient;
-    }
-  }
-
-  States states() const {
-    States result(model().sites.size());
-    for (const auto& [site, layers] : layers_) {
-      std::vector<LayerState> own;
-      std::ranges::transform(layers, std::back_inserter(own), &StudentLayer::state);
-      result[site] = plan_[site].is_stack ? format::stack_of(own) : own[0];
-    }
-    return result;
-  }
-
- private:
-  std::vector<at::Tensor> spreads() const {
-    std::vector<at::Tensor> all;
-    for (const auto& [site, layers] : layers_) {
-      std::ranges::transform(layers, std::back_inserter(all), &StudentLayer::spread);
-    }
-    return all;
-  }
-
-  at::Tensor adam_step(const at::Tensor& gradient, int64_t step) {
-    constexpr double kMeanMemory = 0.9;
-    constexpr double kSquareMemory = 0.999;
-    means_.lerp_(gradient, 1 - kMeanMemory);
-    squares_.lerp_(gradient.square(), 1 - kSquareMemory);
-    // Gradients are means over many tokens, and may be far below Adam's usual epsilon.
-    const at::Tensor sizes = (squares_ / (1 - std::pow(kSquareMemory, step))).sqrt_().add_(1e-14);
-    return means_ / (sizes * (1 - std::pow(kMeanMemory, step)));
-  }
-
-  at::Tensor call(const Use& use, const at::Tensor& input) override {
-    if (!layers_.contains(use.site)) return call_dense(use, input);
-    std::vector<StudentLayer>& layers = layers_.at(use.site);
-    const Site& site = model().sites[use.site];
-    const at::ScalarType type = site.held.weight.scalar_type();
-    return use.kind->run_quantized(
-        {[&](const at::Tensor& rows) { return layers[0].linear(rows); },
-         [&](const at::Tensor& indices) { return layers[0].embedding(indices).to(type); },
-         [&](const at::Tensor& rows, const at::Tensor& experts) {
-           return ops::experts_in_turn(
-               rows, experts, site.matrices(), site.out_features(),
-               [&](int64_t expert, const at::Tensor& own) { return layers[expert].linear(own); });
-         }},
-        input);
-  }
-
-  const Plan& plan_;
-  /// A stack has one for each expert.
-  std::map<size_t, std::vector<StudentLayer>> layers_;
-  std::vector<at::Tensor> adjustments_;
-  at::Tensor means_;  // of the joined gradients, and of their squares
-  at::Tensor squares_;
-};
-
 /// A tuning as a work folder keeps it.
 class SavedTuning {
  public:
-  /// Moved codes are not kept, and other limits or batches would have taken other steps.
-  SavedTuning(const WorkFolder* folder, const TuningPlan& limits, int64_t batches)
+  /// Moved codes are not kept, and other limits or `marks` would have led to other steps.
+  SavedTuning(const WorkFolder* folder, const TuningPlan& limits, const std::vector<double>& marks)
       : folder_(limits.moves_codes ? nullptr : folder),
-        job_(doubles({static_cast<double>(limits.steps.value_or(-1)), limits.seconds.value_or(-1),
-                      static_cast<double>(batches)})) {}
+        job_(at::cat(
+            {doubles({static_cast<double>(limits.steps.value_or(-1)), limits.seconds.value_or(-1)}),
+             doubles(marks)})) {}
 
   /// Gives the student its best adjustments, calls `at_best`, and then gives it its latest.
   void resume(Student& student, Tuning& tuning, const std::function<void()>& at_best) const {
@@ -241,6 +92,17 @@ class SavedTuning {
   at::Tensor job_;
 };
 
+/// Numbers that change with the loss, or with the batches that serve only the tuning. The folder
+/// itself checks the rest.
+std::vector<double> marks_of(const Model& model, Objective& objective, int64_t batches,
+                             double loss_before) {
+  std::vector<double> marks(model.batch_checksums.begin(), model.batch_checksums.end());
+  const at::Tensor last = objective.dense_output(batches - 1).nan_to_num(0, 0, 0);
+  marks.insert(marks.end(),
+               {static_cast<double>(batches), loss_before, last.sum(at::kFloat).item<double>()});
+  return marks;
+}
+
 /// Each round takes all batches, in an order of its own.
 size_t batch_at(int64_t step, int64_t batches, uint64_t seed) {
   at::Generator generator = at::detail::createCPUGenerator(seed + step / batches);
@@ -271,7 +133,9 @@ Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& 
     best = student.memory().at("adjustments");
     return true;
   };
-  const SavedTuning saved(folder, limits, batches);
+  const SavedTuning saved(folder, limits,
+                          folder != nullptr ? marks_of(model, objective, batches, quality.loss)
+                                            : std::vector<double>());
   saved.resume(student, tuning, [&] {
     if (tuning.kept_step > 0 && !keep_if_better()) tuning.kept_step = 0;
   });

@@ -23,12 +23,12 @@ LayerState codes_alone(QuantizedMatrix matrix) {
   return format::store(matrix);
 }
 
-/// The gradients at the tokens, in_scale, row_scale and the centre's output. It
-/// follows the formula in kernels/layer.h, in which a token is a share of the centre and a rest.
+/// The gradients at the tokens, in_scale, row_scale and the centre's output.
+/// It follows the formula in kernels/layer.h, in which a token is a share of the centre and a rest.
 variable_list layer_gradients(const QuantizedMatrix& matrix, const at::Tensor& given_tokens,
                               const at::Tensor& given_outputs, const at::Tensor& given_gradient) {
   const Transforms& own = matrix.transforms;
-  // Their noise is far above the precision of bfloat16, but their range is beyond float16's.
+  // Gradients are noisy enough to bear bfloat16, but could leave the range of float16.
   const auto type = given_tokens.scalar_type() == at::kBFloat16 ? at::kBFloat16 : at::kFloat;
   const at::Tensor tokens = given_tokens.to(type);
   const at::Tensor at_outputs = given_gradient.to(type);

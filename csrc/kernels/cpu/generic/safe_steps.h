@@ -28,6 +28,7 @@ template <typename Isa>
 int safe_steps_of(const int8_t* activations, int64_t width, int top) {
   using Words = typename Isa::Words;
   using SignedBytes = Vector<int8_t, sizeof(Words)>;
+  using Bytes = Vector<uint8_t, sizeof(Words)>;
   constexpr int kMostSteps = 256;
   // A word holds two totals. Adding this sets the top bit of one that is too large.
   const uint32_t headroom = (INT16_MAX - INT16_MAX / top) * 0x10001U;
@@ -42,8 +43,8 @@ int safe_steps_of(const int8_t* activations, int64_t width, int top) {
       const SignedBytes positive = x > 0 ? x : SignedBytes{};
       store<Isa>(totals[0] + i,
                  Isa::dot(typename Isa::Pairs{}, Words(positive), Words{} + kEachByte));
-      store<Isa>(totals[1] + i,
-                 Isa::dot(typename Isa::Pairs{}, Words(positive - x), Words{} + kEachByte));
+      store<Isa>(totals[1] + i, Isa::dot(typename Isa::Pairs{}, Words(Bytes(positive) - Bytes(x)),
+                                         Words{} + kEachByte));
     });
     for (int run = 1; run < safe && count > 1; run *= 2, count = (count + 1) / 2) {
       uint32_t raised = 0;
