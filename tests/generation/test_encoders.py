@@ -68,6 +68,14 @@ def test_a_model_with_attention_of_its_own_is_compiled_whole():
     assert worst_error(model, **texts(3, 40, 20)) < 1e-4
 
 
+def test_a_model_that_goes_another_way_for_a_long_text_runs_eagerly():
+    model = encoder("bert")
+    pool = model.pooler.forward
+    model.pooler.forward = lambda states: pool(states) if states.shape[1] < 100 else -pool(states)
+    with pytest.warns(match="eager mode, because the step's pooler_output and its own differ"):
+        quip_torch.compile_forward(model)
+
+
 def test_threads_and_other_texts_change_no_result(model):
     inputs = texts(*[30] * 5)["input_ids"]
     with ThreadPoolExecutor(4) as pool:

@@ -31,7 +31,7 @@ _TRIAL_WIDTH = 512
 # Fitted to timings of SmolLM2. The first three count forward passes over their tokens.
 _SAMPLING_PASSES = 1.6
 _CALIBRATION_PASSES = 4.6
-_TUNING_PASSES = 4
+_TUNING_PASSES = 6
 # The work of a token's attention and norms, as so many more inputs of each layer.
 _OVERHEAD_INPUTS = 400
 # With this many inputs, the linear algebra of a rounding takes as long as its search.

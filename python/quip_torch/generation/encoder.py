@@ -110,7 +110,7 @@ def _obstacle(steps: _Steps, named: dict[str, Any]) -> str | None:
         elif value is not None and value is not (name == "return_dict"):
             return f"it passes {name}"
     if tokens.numel() == 0 or tokens.shape[1] > steps.most_tokens:
-        return f"it has not from 1 to {steps.most_tokens} tokens in a text"
+        return f"its texts are empty, or longer than {steps.most_tokens} tokens"
     return None
 
 
@@ -169,14 +169,21 @@ def _step_for(model: Any, slots: dict[str, Slot], most_tokens: int) -> _Step:
     (first, output), (second, _) = (_trace(model, slots, length) for length in (3, 5))
     with program.loaded([first, second], most_tokens) as loaded:
         step = _Step(loaded.handle, type(output), list(output))
+    # A model may go another way for a long text than for those that were traced.
+    _checked_output(model, step, _examples(model, slots, 1, min(most_tokens // 2, 600)))
     inputs = _examples(model, slots, 3, 7)
+    whole = _checked_output(model, step, inputs)
+    # Blocks that mix tokens outside attention, as by a convolution, cannot divide them.
+    divided = step._replace(lanes=3).run(inputs)
+    is_alike = all(torch.allclose(divided[name], part, atol=1e-4) for name, part in whole.items())
+    return step._replace(lanes=0) if is_alike else step
+
+
+def _checked_output(model: Any, step: _Step, inputs: dict[str, Tensor]) -> Any:
     with checks.explained("checked"):
         actual, expected = step.run(inputs), type(model).forward(model, **inputs)
     for name, part in expected.items():
         if actual[name].shape != part.shape:
             raise Unsupported(f"its {name} does not have a row for each text")
         checks.check_error(name, (actual[name] - part).float().norm() / part.float().norm())
-    # Blocks that mix tokens outside attention, as by a convolution, cannot divide them.
-    divided = step._replace(lanes=3).run(inputs)
-    is_alike = all(torch.allclose(divided[name], actual[name], atol=1e-4) for name in expected)
-    return step._replace(lanes=0) if is_alike else step
+    return actual
