@@ -24,7 +24,7 @@ def read_commands(build: Path) -> list[dict[str, str]]:
             "command": re.sub(r' -include ("[^"]*|\S*)cmake_pch\.hxx"?', "", entry["command"]),
         }
         for entry in json.loads((build / "compile_commands.json").read_text())
-        if not re.search(r"\.cu$|/_deps/|cmake_pch", entry["file"])
+        if not re.search(r"\.cu$|/_deps/|/third-party/|cmake_pch", entry["file"])
     ]
 
 

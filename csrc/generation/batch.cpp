@@ -81,6 +81,7 @@ void begin(const Step& step, const Part& part, Pass& pass) {
   pass[kPositionsSlot] = as_tensor(positions).unsqueeze(0);
   for (size_t state = 0; state < step.states.size(); ++state) {
     std::vector<at::Tensor> rows;
+    rows.reserve(part.pieces.size());
     for (const Piece& piece : part.pieces) rows.push_back(piece.text->states[state]);
     pass[state_slot(step, state)] = rows.size() == 1 ? rows[0] : at::cat(rows);
   }

@@ -38,6 +38,7 @@ class Encoding {
       run(whole_, blocks.last, step_.segments.size());
     }
     std::vector<at::Tensor> results;
+    results.reserve(step_.results.size());
     for (const int64_t slot : step_.results) results.push_back(whole_[0][slot]);
     return results;
   }
@@ -60,6 +61,7 @@ class Encoding {
     run(lanes, step_.blocks.first, step_.blocks.last);
     for (const auto& [slot, axis] : step_.blocks.outputs) {
       std::vector<at::Tensor> parts;
+      parts.reserve(count);
       for (Pass& pass : lanes) parts.push_back(pass[slot]);
       whole_[0][slot] = axis < 0 ? parts[0] : at::cat(parts, axis);
     }
@@ -107,6 +109,7 @@ std::vector<at::Tensor> encode(const BoundStep& bound, const EncoderInputs& inpu
   const int64_t texts = own.tokens.size(0);
   const auto width = static_cast<size_t>(own.tokens.size(1));
   std::vector<int64_t> lengths;
+  lengths.reserve(texts);
   for (int64_t text = 0; text < texts; ++text) {
     lengths.push_back(unpadded_length({own.mask.data_ptr<int64_t>() + text * width, width}));
   }
@@ -136,6 +139,7 @@ std::vector<at::Tensor> encode(const BoundStep& bound, const EncoderInputs& inpu
   std::vector<at::Tensor> results;
   for (size_t index = 0; index < bound.step->results.size(); ++index) {
     std::vector<at::Tensor> rows;
+    rows.reserve(texts);
     for (const auto& text : by_text) rows.push_back(text[index]);
     results.push_back(at::cat(rows));
   }
