@@ -4,11 +4,9 @@ import argparse
 import importlib.util
 import os
 import shlex
-import statistics
 import sys
 import tempfile
 import time
-import timeit
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -23,6 +21,7 @@ from torch import Tensor, nn
 from experiments.markdown import markdown_table
 
 from . import encoder, llama_bench, server, training
+from .rounds import medians, seconds_of
 from .subjects import SMALLEST_NAME, SUBJECTS, bytes_read, random_layer
 
 THREADS = 2
@@ -88,19 +87,14 @@ def generating(model: Any, **options: Any) -> Contender:
 
 
 def speeds(contenders: list[Contender], case: Case, rounds: int) -> list[float]:
-    """Each one's median tokens a second. They take turns, so that a busy moment slows all alike."""
+    """Each one's median tokens a second."""
     prompt = list(range(100, 100 + case.prompt))
 
     def speed(contender: Contender) -> float:
         prompt_seconds, seconds = contender(prompt, case.tokens, case.texts)
         return case.texts * (case.tokens / seconds if case.tokens else case.prompt / prompt_seconds)
 
-    results = [[speed(contender) for contender in contenders] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*results, strict=True)]
-
-
-def seconds_of(function: Callable[[], Any]) -> float:
-    return timeit.timeit(function, number=1)
+    return medians(speed, contenders, rounds)
 
 
 def verdict(is_met: bool) -> str:
@@ -125,8 +119,7 @@ def compile_times(model: Any) -> Iterator[list[str]]:
 def empty_call() -> list[str]:
     tokens = torch.empty(0, 576)
     layers = random_layer(576, 576, bits=2), nn.Linear(576, 576)
-    rounds = [[timeit.timeit(lambda: f(tokens), number=2000) for f in layers] for _ in range(25)]  # noqa: B023
-    ours, dense = map(statistics.median, zip(*rounds, strict=True))
+    ours, dense = medians(lambda layer: seconds_of(lambda: layer(tokens), 2000), layers, 25)
     return limit("an empty call from Python: time over `nn.Linear`'s", ours / dense, 1.2)
 
 

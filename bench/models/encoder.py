@@ -15,6 +15,8 @@ import transformers
 from huggingface_hub import hf_hub_download
 from torch import Tensor
 
+from .rounds import medians
+
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 ONNX_NAME = "Xenova/all-MiniLM-L6-v2"
 SHAPES = ((1, 16), (32, 16), (1, 256), (32, 128))  # Texts, and tokens in each.
@@ -56,6 +58,10 @@ def _onnx_runtime(threads: int) -> Callable[[Inputs], Any]:
     return lambda inputs: session.run(None, {name: own.numpy() for name, own in inputs.items()})
 
 
+def _typical_seconds(inputs: Inputs, calls: int, run: Callable[[Inputs], Any]) -> float:
+    return statistics.median(timeit.repeat(partial(run, inputs), number=1, repeat=calls))
+
+
 @torch.no_grad()
 def speeds(threads: int, rounds: int) -> Iterator[tuple[str, list[float]]]:
     """For each shape, the median tokens a second of quip, and of the peer if it is installed."""
@@ -64,12 +70,5 @@ def speeds(threads: int, rounds: int) -> Iterator[tuple[str, list[float]]]:
         contenders.append(_onnx_runtime(threads))
     for texts, length in SHAPES:
         inputs, calls = _inputs(texts, length), max(3, 4096 // (texts * length))
-        seconds = [
-            [
-                statistics.median(timeit.repeat(partial(run, inputs), number=1, repeat=calls))
-                for run in contenders
-            ]
-            for _ in range(rounds)
-        ]
-        medians = map(statistics.median, zip(*seconds, strict=True))
-        yield f"{texts} x {length} tokens", [texts * length / own for own in medians]
+        seconds = medians(partial(_typical_seconds, inputs, calls), contenders, rounds)
+        yield f"{texts} x {length} tokens", [texts * length / own for own in seconds]

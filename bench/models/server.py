@@ -1,9 +1,7 @@
 """`quip-torch serve`, through OpenAI's client, beside `generate` on the same prompts."""
 
-import statistics
 import subprocess
 import sys
-import timeit
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,6 +12,8 @@ from typing import Any
 import openai
 import torch
 import transformers
+
+from .rounds import medians, seconds_of
 
 TOKENS = 128
 
@@ -65,7 +65,6 @@ def shares(model: Any, folder: Path, rounds: int) -> Iterator[tuple[str, float]]
         served(len(chats), stream=True)  # It waits for the model.
         for count, title in ((1, "one request"), (len(chats), "eight at once")):
             runs = partial(own, count), partial(served, count, False), partial(served, count, True)
-            seconds = [[timeit.timeit(run, number=1) for run in runs] for _ in range(rounds)]
-            plain, whole, streamed = map(statistics.median, zip(*seconds, strict=True))
+            plain, whole, streamed = medians(seconds_of, runs, rounds)
             yield title, plain / whole
             yield f"{title}, streamed", plain / streamed

@@ -1,7 +1,5 @@
 """A step of LoRA on a quantized model, beside one on the dense model in float32."""
 
-import statistics
-import timeit
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -10,6 +8,8 @@ from typing import Any
 import peft
 import torch
 import transformers
+
+from .rounds import medians, seconds_of
 
 LENGTHS = (64, 512)
 
@@ -31,6 +31,7 @@ def speed_ups(quantized: Path, dense: str, rounds: int) -> Iterator[tuple[str, f
     steps = _trainer(quantized), _trainer(dense)
     for length in LENGTHS:
         runs = [partial(step, torch.randint(100, 20000, (1, length))) for step in steps]
-        seconds = [[timeit.timeit(run, number=1) for run in runs] for _ in range(1 + rounds)]
-        ours, theirs = map(statistics.median, zip(*seconds[1:], strict=True))
+        for warm_up in runs:
+            warm_up()
+        ours, theirs = medians(seconds_of, runs, rounds)
         yield f"{length} tokens", theirs / ours

@@ -348,7 +348,7 @@ def test_a_hook_is_never_skipped(model):
     ("family", "settings", "reason"),
     [
         ("jetmoe", {"kv_channels": 8, "intermediate_size": 8}, "it does not attend to each layer"),
-        ("minimax", GATED | {"num_local_experts": 2, "head_dim": 8}, "it "),
+        ("minimax", GATED | {"num_local_experts": 2, "head_dim": 8}, ".*uses cache of its own"),
     ],
 )
 def test_a_model_that_has_no_step_runs_eagerly(family, settings, reason, tmp_path):

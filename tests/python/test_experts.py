@@ -122,8 +122,9 @@ def test_dbrx_whose_experts_lie_in_flat_matrices(skip, tmp_path):
     torch.save(model, tmp_path / "pickle")
     assert hf.AutoModelForCausalLM.from_pretrained(tmp_path)(**batch).logits.equal(logits)
     assert torch.load(tmp_path / "pickle", weights_only=False)(**batch).logits.equal(logits)
-    program = torch.export.export(Logits(model), (batch["input_ids"],)) if not skip else None
-    assert skip or "quip.gather_linear" in str(program.graph)
+    if not skip:
+        program = torch.export.export(Logits(model), (batch["input_ids"],))
+        assert "quip.gather_linear" in str(program.graph)
 
     wanted = dense.transformer.blocks[0].ffn.experts.mlp.w2
     assert relative_error(ffn.experts.mlp.w2, wanted) < 0.05

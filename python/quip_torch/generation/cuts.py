@@ -19,6 +19,7 @@ from quip_torch.generation.recorder import Recorder
 NO_LIMIT = sys.maxsize
 IMPLEMENTATION = "quip_step"
 NO_CUTS = "quip_whole"  # For a model whose attention is its own, and compiled with the rest.
+_OWN_MASK = "it has an attention mask of its own"
 OWN_ATTENTION = "it does not attend to each layer's keys through transformers' attention interface"
 # What models also give to an attention function, and its mask already says or it does not need.
 _HARMLESS_KEYWORDS = {
@@ -63,7 +64,7 @@ class _Mask:
         if type(index) is not tuple or any(
             own not in (slice(None), slice(0, None)) for own in index
         ):
-            raise Unsupported("it has an attention mask of its own")
+            raise Unsupported(_OWN_MASK)
         return self
 
 
@@ -83,9 +84,8 @@ class Trace:
         self.states: list[tuple[Tensor, Tensor]] = []  # Each before the pass, and after it.
         self.results: list[Tensor] = []
         self.most_positions = NO_LIMIT
-        self.block_edges: list[
-            int
-        ] = []  # The first segment of an encoder's blocks, and after them.
+        # The first segment of an encoder's blocks, and the first after them.
+        self.block_edges: list[int] = []
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -171,7 +171,7 @@ def _describe_mask(
     mask_function: Any, local_size: int | None = None, use_vmap: bool = False, **_: Any
 ) -> _Mask:
     if use_vmap:
-        raise Unsupported("it has an attention mask of its own")
+        raise Unsupported(_OWN_MASK)
     return _Mask(mask_function, local_size)
 
 
