@@ -16,9 +16,7 @@ namespace quip {
 namespace {
 
 rounding::Result quantize_checked(const at::Tensor& weight, const Optional<at::Tensor>& bias,
-                                  const at::Tensor& inputs, Options options) {
-  // Callers of these operators unpack the codes, so the trellis comes only if they ask for it.
-  if (!options.codebook()) options.codebook("grid");
+                                  const at::Tensor& inputs, const Options& options) {
   const Recipe recipe = resolve_alone(options);
   const ExactMath exact;
   check_real(weight, "weight");

@@ -78,3 +78,15 @@ def test_python_imports_point_one_way(root):
         for path in (package / room).rglob("*.py")
     }
     assert {path: names for path, names in found.items() if names} == {}
+
+
+def test_few_private_names_of_other_libraries_are_replaced(root):
+    """Each is tested where its library is, and pyproject.toml bounds that library's version."""
+    source = "".join(path.read_text() for path in (root / "python").rglob("*.py"))
+    wrapped = re.findall(r'@around\(\w+, "(_\w+)"', source)
+    assigned = re.findall(r'vars\(model_manager\)\["(\w+)"\] =', source)
+    assert sorted(wrapped + assigned) == [
+        "GenerateRunner",
+        "_load_as_safetensor",
+        "_save_pretrained",
+    ]

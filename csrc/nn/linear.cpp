@@ -75,7 +75,7 @@ at::Tensor QuIPLinearImpl::convolve(const at::Tensor& input, at::IntArrayRef ker
 
 void QuIPLinearImpl::quantize(const at::Tensor& inputs, const Options& quantize_options) {
   TORCH_CHECK_VALUE(!is_quantized(), "quip: the layer must be dense, got one already quantized");
-  set_state(quantize_linear(weight, bias, inputs, with_codebook(quantize_options)));
+  set_state(quantize_linear(weight, bias, inputs, quantize_options));
 }
 
 at::Tensor QuIPLinearImpl::dequantize() const {

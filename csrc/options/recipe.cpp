@@ -41,14 +41,16 @@ const Recipe kTied = {.grid_gain_restored = 0, .centre = true, .tied = true};
 /// What a value of the option `recipe` stands for.
 struct Preset {
   Recipe recipe;
-  /// Whether gradients guide the rounding, and then tune its result.
+  /// Whether gradients guide the rounding of a language model.
+  bool is_guided = true;
+  /// Whether gradients guide the rounding of any model, and then tune its result.
   bool tunes = false;
 };
 
 Preset named_preset(const std::string& name) {
   if (name == "default") return {kDefault};
-  if (name == "paper") return {kPaper};
-  if (name == "best") return {kDefault, /*tunes=*/true};
+  if (name == "paper") return {.recipe = kPaper, .is_guided = false};
+  if (name == "best") return {.recipe = kDefault, .tunes = true};
   TORCH_CHECK_VALUE(false, "quip: recipe must be 'default', 'paper' or 'best', got '", name, "'");
 }
 
@@ -291,8 +293,7 @@ Job::Job(Options given) : options(std::move(given)) {
   tuning = resolve_tuning(preset, has_budget, options);
   device = resolve_device(options);
   guided = options.guided();
-  // The grid's recipes stay as they were published.
-  if (!guided && recipe.codebook == Codebook::kGrid) guided = false;
+  if (!guided && !preset.is_guided) guided = false;
 
   refuse(options.size() && options.bits() != Options().bits(), "size",
          c10::str("bits=", options.bits(), "; each is a budget"));
@@ -349,10 +350,6 @@ void Options::validate() const { const Job job(*this); }
 
 Recipe resolve(const Options& options, int64_t bits, bool tied) {
   return Job(options).recipe_for(bits, tied);
-}
-
-Options with_codebook(Options options) {
-  return options.codebook(options.codebook().value_or("auto"));
 }
 
 Recipe resolve_alone(const Options& options) {

@@ -151,8 +151,4 @@ Recipe resolve(const Options& options, int64_t bits, bool tied = false);
 /// The recipe for a matrix quantized on its own. Refuses the options that need a whole model.
 Recipe resolve_alone(const Options& options);
 
-/// The options, with `codebook` set to what a whole model would get. Modules pass these to
-/// quantize_linear, which has another default.
-Options with_codebook(Options options);
-
 }  // namespace quip

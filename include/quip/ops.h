@@ -27,7 +27,6 @@ at::Tensor gather_linear(const at::Tensor& input, const at::Tensor& experts, at:
                          at::IntArrayRef header);
 
 /// Quantizes one (out_features, in_features) weight for inputs like `inputs` (..., in_features).
-/// The codebook is the grid unless the options name one.
 LayerState quantize_linear(const at::Tensor& weight, const Optional<at::Tensor>& bias,
                            const at::Tensor& inputs, const Options& options);
 

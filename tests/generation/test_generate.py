@@ -157,14 +157,42 @@ def test_a_seed_gives_one_text_with_or_without_its_scores(model):
     assert text(1) == text(1, output_scores=True) != text(2)
 
 
-def test_stop_strings_end_a_text_in_the_step(model):
+@pytest.mark.filterwarnings("error:quip")
+@pytest.mark.parametrize("place", ["argument", "configuration", "model"])
+def test_stop_strings_end_a_text_in_the_step(model, place, monkeypatch):
     tokenizer, prompt = letters(), prompt_of(5)
     options = {"max_new_tokens": 30, "no_repeat_ngram_size": 1}
     whole = model.generate(prompt, **options)[0].tolist()
-    with no_eager_pass():
-        stop = tokenizer.decode(whole[11:13])
-        stopped = model.generate(prompt, stop_strings=stop, tokenizer=tokenizer, **options)
+    stop = tokenizer.decode(whole[11:13])
+    if place == "model":
+        monkeypatch.setattr(model.generation_config, "stop_strings", stop)
+    else:
+        options["stop_strings"] = stop
+    given = [transformers.GenerationConfig(**options)] if place == "configuration" else []
+    with no_eager_pass(), mock.patch.object(tokenizer, "get_vocab", side_effect=AssertionError):
+        stopped = model.generate(prompt, *given, tokenizer=tokenizer, **({} if given else options))
     assert stopped[0].tolist() == whole[:13]
+    assert all(config.stop_strings == stop for config in given)
+
+
+def test_other_searches_and_refusals_stay_transformers_own(model):
+    prompt = prompt_of(5)
+    assert model.generate(prompt, max_new_tokens=2, custom_generate=lambda *_, **__: "own") == "own"
+    with mock.patch.object(type(model), "_assisted_decoding", return_value="assisted"):
+        assert model.generate(prompt, max_new_tokens=2, prompt_lookup_num_tokens=2) == "assisted"
+    with pytest.raises(ValueError, match="`streamer` cannot be used with beam search"):
+        model.generate(prompt, max_new_tokens=2, num_beams=2, streamer=mock.Mock())
+    with pytest.raises(ValueError, match="could not locate a tokenizer"):
+        model.generate(prompt, max_new_tokens=2, stop_strings="a")
+
+
+def test_a_call_that_falls_back_to_eager_mode_keeps_its_streamer(model):
+    streamer = mock.Mock()
+    with pytest.warns(UserWarning, match="does not use the model's dynamic cache"):
+        model.generate(
+            prompt_of(5), min_new_tokens=3, max_new_tokens=3, use_cache=False, streamer=streamer
+        )
+    assert (streamer.put.call_count, streamer.end.call_count) == (4, 1)
 
 
 def test_processors_stopping_and_streaming_work_as_before(model):

@@ -15,7 +15,7 @@ import pytest
 from pyarrow import parquet
 from quip_torch import text
 from quip_torch.language.chat_template import Chats
-from quip_torch.language.data import database, documents, records
+from quip_torch.language.data import database, documents, files, records
 from tiny_language_model import make_chat
 
 TEXTS = ['"Late", she said;\tagain | again', "Two\nlines, café", "Plain."]
@@ -183,7 +183,7 @@ def test_a_call_of_a_tool_is_its_turns_text(tmp_path):
     assert found == f"When?\n{json.dumps(call, ensure_ascii=False)}"
 
 
-HUGE = "a" * (text.MAX_BYTES + 1)
+HUGE = "a" * (files.MAX_BYTES + 1)
 REFUSALS = {
     "other.csv": (
         lambda: "id,body\n1,a\n",

@@ -194,6 +194,65 @@ def test_an_expert_that_no_token_reaches_is_about_as_good_as_the_others():
     assert error(4) < 1.5 * max(map(error, range(4))) < 0.12
 
 
+class Listed(nn.Module):
+    """Experts that are modules of their own."""
+
+    def __init__(self):
+        super().__init__()
+        self.experts = nn.ModuleList(
+            nn.Sequential(nn.Linear(32, 48), nn.ReLU(), nn.Linear(48, 32)) for _ in range(5)
+        )
+
+    def forward(self, x, chosen):
+        output = torch.zeros_like(x)
+        for expert in chosen.unique().tolist():
+            output[chosen == expert] = self.experts[expert](x[chosen == expert])
+        return output
+
+
+@pytest.mark.parametrize("options", [{}, {"guided": True}, {"recipe": "best", "tune_steps": 3}])
+def test_a_listed_expert_that_few_or_no_tokens_reach_is_about_as_good_as_the_others(options):
+    dense, mixing = Listed(), torch.randn(4, 32) / 2
+    chosen = torch.tensor([1, *[2, 3] * 500])  # None for the first and the last.
+    model = copy.deepcopy(dense)
+    batches = [(correlated(len(chosen), mixing), chosen) for _ in range(3)]
+    report = quip_torch.quantize(model, batches, bits=3, **options)
+    assert report.quantized.layers == 10 and "without drift" not in str(report)
+    assert not any("forward" in vars(module) for module in model.modules())
+    x = correlated(1000, mixing)
+    errors = [relative_error(*(m.experts[i](x) for m in (model, dense))) for i in range(5)]
+    assert max(errors) < 1.5 * max(errors[2:4]) < 0.1
+
+
+@pytest.mark.parametrize("family", ["switch_transformers", "nllb-moe"])
+def test_a_family_with_listed_experts_quantizes_those_that_no_token_reaches(family, tmp_path):
+    sizes = {"vocab_size": VOCABULARY, "d_model": 32, "num_experts": 16, "pad_token_id": 0}
+    sizes |= {
+        "switch_transformers": {"d_ff": 48, "d_kv": 16, "num_heads": 2, "num_layers": 2}
+        | {"num_decoder_layers": 2, "num_sparse_encoder_layers": 1, "num_sparse_decoder_layers": 1},
+        "nllb-moe": {
+            f"{side}_{name}": size
+            for side in ("encoder", "decoder")
+            for name, size in {
+                "layers": 2,
+                "ffn_dim": 48,
+                "attention_heads": 2,
+                "sparse_step": 2,
+            }.items()
+        },
+    }[family]
+    model = hf.AutoModelForSeq2SeqLM.from_config(hf.AutoConfig.for_model(family, **sizes)).eval()
+    ids = torch.randint(3, VOCABULARY, (1, 5))  # Too few for sixteen experts.
+    batch = {"input_ids": ids, "decoder_input_ids": ids}
+    expected = model(**batch).logits
+    report = quip_torch.quantize(model, batch, bits=8)
+    rows = [row for row in report.layers if ".experts." in row.name]
+    assert len(rows) == 2 * 16 * 2 and {row.dense_reason for row in rows} == {None}
+    assert typical_error(actual := model(**batch).logits, expected) < 0.05
+    model.save_pretrained(tmp_path)
+    assert type(model).from_pretrained(tmp_path)(**batch).logits.equal(actual)
+
+
 def test_padding_does_not_reach_an_experts_statistics():
     models = [dense := Block(), copy.deepcopy(dense)]
     x, mask = torch.randn(8, 50, 32), (torch.arange(50) < 30).expand(8, -1).long()

@@ -39,7 +39,7 @@ def test_diagnostics_come_on_request():
     assert [row.diagnostics for row in plain.layers] == [None, None]
 
     model = network()
-    expected = torch.ops.quip.diagnose(model[0].weight, batches[0], codebook="trellis")
+    expected = torch.ops.quip.diagnose(model[0].weight, batches[0])
     report = quip_torch.quantize(model, batches, progress=False, diagnostics=True)
     found = report.layers[0].diagnostics
     assert found == json.loads(report.to_json())["layers"][0]["diagnostics"]

@@ -6,6 +6,7 @@ import os
 import pytest
 import torch
 from quip_torch import text
+from quip_torch.language.data.files import MAX_BYTES
 from quip_torch.language.language_model import encoder, start_tokens
 from tiny_language_model import PROSE, make_tokenizer
 
@@ -62,7 +63,7 @@ def test_refuses_a_folder_and_a_huge_file(tmp_path):
     with pytest.raises(ValueError, match="Is a directory"):
         text.read_text(tmp_path)
     (tmp_path / "huge").touch()
-    os.truncate(tmp_path / "huge", text.MAX_BYTES + 1)
+    os.truncate(tmp_path / "huge", MAX_BYTES + 1)
     with pytest.raises(ValueError, match="over 32 MB"):
         text.read_text(tmp_path / "huge")
 

@@ -19,7 +19,7 @@ rounding::Result quantize_matrix(const at::Tensor& weight, const rounding::Momen
 }
 
 double output_error(const at::Tensor& weight, const at::Tensor& inputs, const Options& options) {
-  const LayerState state = quantize_linear(weight, {}, inputs, with_codebook(options));
+  const LayerState state = quantize_linear(weight, {}, inputs, options);
   return relative_error(quip::linear(inputs, state.tensors, state.header),
                         at::mm(inputs.to(at::kFloat), weight.t()));
 }

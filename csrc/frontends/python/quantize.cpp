@@ -5,7 +5,6 @@
 #include <quip/quantize.h>
 #include <torch/library.h>
 
-#include <map>
 #include <tuple>
 
 #include "base/modes.h"
@@ -43,18 +42,8 @@ Tensors quantize_layer(int64_t handle, const std::string& options, const at::Ten
                        const Optional<at::Tensor>& bias, const at::Tensor& inputs) {
   const Host host(handle);
   Tensors entries;
-  append(entries, quantize_linear(weight, bias, inputs, with_codebook(host.options(options))));
+  append(entries, quantize_linear(weight, bias, inputs, host.options(options)));
   return entries;
-}
-
-model::Role role_named(const std::string& name) {
-  using enum model::Role;
-  static const std::map<std::string, model::Role> roles = {{"linear", kLinear},
-                                                           {"table", kTable},
-                                                           {"convolution", kConvolution},
-                                                           {"recurrent", kRecurrent},
-                                                           {"stack", kStack}};
-  return roles.at(name);
 }
 
 /// `names` and `weights` list the sites first, and then the model's other tensors. `looked_up`
@@ -77,7 +66,7 @@ std::tuple<std::vector<int64_t>, Tensors, Names> quantize_eager(
     model.sites.push_back({names.at(index),
                            {weights.at(index), unless_empty(biases[index])},
                            dense_reasons.at(index),
-                           role_named(roles.at(index))});
+                           model::role_named(roles.at(index))});
     int64_t& bytes = model.sites.back().value_bytes;
     bytes = std::min(bytes, most_value_bytes);
   }

@@ -15,15 +15,15 @@ namespace {
 
 /// The states that a node takes, each with where its codes come from.
 std::vector<std::pair<LayerState, Known>> states_at(const Draft& draft, const Method& method,
-                                                    Node& node, model::Role role) {
-  const size_t input = role == model::Role::kRecurrent ? 3 : role == model::Role::kStack ? 2 : 1;
+                                                    Node& node, Role role) {
+  const size_t input = model::facts_of(role).state_argument;
   const std::vector<Known> entries = draft.resolve_list(method, node.input(input));
   const std::vector<Known> fields = draft.resolve_list(method, node.input(input + 1));
   if (entries.empty() || fields.empty()) return {};
   LayerState all;
   for (const Known& entry : entries) all.tensors.push_back(entry.value.toTensor());
   for (const Known& field : fields) all.header.push_back(field.value.toInt());
-  if (role != model::Role::kRecurrent) return {{all, entries.front()}};
+  if (role != Role::kRecurrent) return {{all, entries.front()}};
 
   std::vector<std::pair<LayerState, Known>> states;
   size_t first = 0;
@@ -44,16 +44,9 @@ std::string label_of(const std::string& attribute) {
 }  // namespace
 
 std::vector<LayerReport> quantized_rows(const Draft& draft) {
-  using enum model::Role;
-  // Linear layers come first, so that a tied table has the name of its head.
-  constexpr std::pair<const char*, model::Role> kOperators[] = {{"quip::linear", kLinear},
-                                                                {"quip::embedding", kTable},
-                                                                {"quip::convolution", kConvolution},
-                                                                {"quip::recurrent", kRecurrent},
-                                                                {"quip::gather_linear", kStack}};
   std::vector<LayerReport> rows;
   std::set<const void*> seen;
-  const auto add_rows = [&](const Method& method, Node& node, model::Role role, size_t first_row) {
+  const auto add_rows = [&](const Method& method, Node& node, Role role, size_t first_row) {
     for (const auto& found : states_at(draft, method, node, role)) {
       const LayerState& state = found.first;
       const Known& codes = found.second;
@@ -67,12 +60,13 @@ std::vector<LayerReport> quantized_rows(const Draft& draft) {
       }
     }
   };
-  for (const auto& [name, role] : kOperators) {
+  // Linear layers come first, so that a tied table has the name of its head.
+  for (const model::RoleFacts& facts : model::kRoles) {
     const size_t first_row = rows.size();
     for (const Method& method : draft.methods()) {
       for (Node* node : nodes_of(*method.graph)) {
-        if (method.is_entry && node->kind() == c10::Symbol::fromQualString(name)) {
-          add_rows(method, *node, role, first_row);
+        if (method.is_entry && node->kind() == c10::Symbol::fromQualString(facts.runs_as)) {
+          add_rows(method, *node, facts.role, first_row);
         }
       }
     }

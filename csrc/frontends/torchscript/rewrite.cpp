@@ -35,7 +35,7 @@ Rebuilt rewrite(Draft& draft, const std::vector<model::Site>& sites,
     for (auto use = uses.rbegin(); use != uses.rend(); ++use) {
       Indices own;
       for (const Matrix& matrix : use->matrices) {
-        if (const auto site = site_of(use->operation, matrix, sites))
+        if (const auto site = site_of(use->role, matrix, sites))
           own.push_back(static_cast<int64_t>(*site));
       }
       const bool is_served = own.size() == use->matrices.size() && use->obstacle.empty();
@@ -43,13 +43,13 @@ Rebuilt rewrite(Draft& draft, const std::vector<model::Site>& sites,
       Node* node = use->node;
       const torch::jit::WithInsertPoint here(node);
       Value* result = replace(method, *use, own);
-      if (use->operation == Operation::kMetadata) {
+      if (!use->role) {
         node->replaceInput(use->weight_input, result);
         continue;
       }
       if (use->addend != nullptr) result = call(graph, "aten::add", {result, use->addend});
       node->replaceAllUsesWith(
-          use->operation == Operation::kRecurrent
+          use->role == Role::kRecurrent
               ? graph.insertNode(graph.createListUnpack(result, node->outputs().size()))
               : result->node());
       node->destroy();
@@ -117,16 +117,15 @@ class StateWriter {
       return attribute(method, first, sites.front(), "sample",
                        outside_inference(sample_of(first.weight)));
     };
-    if (use.operation == Operation::kMetadata) return shaped_like(graph, sample(), first);
+    if (!use.role) return shaped_like(graph, sample(), first);
 
     replaced_constants_ |= first.source.owner == nullptr;
     const Arguments state = state_of(method, use, sites);
-    if (use.operation == Operation::kRecurrent)
-      return call_recurrent(graph, "quip::recurrent", use, state);
-    if (use.operation == Operation::kConvolution)
+    if (use.role == Role::kRecurrent) return call_recurrent(graph, "quip::recurrent", use, state);
+    if (use.role == Role::kConvolution)
       return call_convolution(graph, "quip::convolution", use, state);
     const Arguments arguments = {use.input, state[0], state[1]};
-    if (use.operation == Operation::kLinear) return call(graph, "quip::linear", arguments);
+    if (use.role == Role::kLinear) return call(graph, "quip::linear", arguments);
     return call(graph, "aten::type_as", {call(graph, "quip::embedding", arguments), sample()});
   }
 
@@ -141,7 +140,7 @@ class StateWriter {
     const Matrix& first = use.matrices.front();
     const std::optional<LayerState>& only = states_[sites.front()];
     if (first.source.owner == nullptr && sites_.size() > kMostFrozenWithBuffers &&
-        use.operation != Operation::kRecurrent && only) {
+        use.role != Role::kRecurrent && only) {
       c10::List<at::Tensor> list;
       for (const at::Tensor& tensor : only->tensors) list.push_back(outside_inference(tensor));
       return {attribute(method, first, sites.front(), "state", list),
@@ -189,7 +188,7 @@ class StateWriter {
   }
 
   std::string unnamed(size_t site) const {
-    const model::Role role = sites_[site].role;
+    const Role role = sites_[site].role;
     return unnamed_layer(
         std::ranges::count(std::span(sites_).first(site), role, &model::Site::role), role);
   }
@@ -244,14 +243,13 @@ Module with_probes(const Module& module, const std::vector<model::Site>& sites) 
   const auto probe = [&](const Method& method, const NodeUse& use, const Indices& own) {
     Graph& graph = *method.graph;
     const Matrix& first = use.matrices.front();
-    if (use.operation == Operation::kMetadata)
-      return shaped_like(graph, graph.insertConstant(sample_of(first.weight)), first);
-    if (use.operation == Operation::kRecurrent)
+    if (!use.role) return shaped_like(graph, graph.insertConstant(sample_of(first.weight)), first);
+    if (use.role == Role::kRecurrent)
       return call_recurrent(graph, "quip::_probe_recurrent", use, {graph.insertConstant(own)});
     Value* site = graph.insertConstant(own.front());
-    if (use.operation == Operation::kConvolution)
+    if (use.role == Role::kConvolution)
       return call_convolution(graph, "quip::_probe_convolution", use, {site});
-    const std::string kind = use.operation == Operation::kLinear ? "linear" : "embedding";
+    const std::string kind = use.role == Role::kLinear ? "linear" : "embedding";
     return call(graph, "quip::_probe", {use.input, site, graph.insertConstant(kind)});
   };
   const auto replace = [&](const Method& method, const NodeUse& use, const Indices& own) {

@@ -1,7 +1,6 @@
 #include "frontends/torchscript/sites.h"
 
 #include <algorithm>
-#include <array>
 
 namespace quip::torchscript {
 namespace {
@@ -14,34 +13,24 @@ bool same_view(const at::Tensor& a, const at::Tensor& b) {
 /// A frozen model no longer says which of its matrices were parameters.
 bool is_learned(const NodeUse& use, const Known& source) {
   const Object* owner = source.owner;
-  const bool is_layer =
-      use.node->kind() == c10::aten::linear || use.operation == Operation::kRecurrent;
+  const bool is_layer = use.node->kind() == c10::aten::linear || use.role == Role::kRecurrent;
   if (owner == nullptr || is_layer) return true;
   return owner->type()->is_parameter(owner->type()->getAttributeSlot(source.attribute));
 }
 
-model::Role role_of(Operation operation) {
-  if (operation == Operation::kEmbedding) return model::Role::kTable;
-  if (operation == Operation::kConvolution) return model::Role::kConvolution;
-  return operation == Operation::kRecurrent ? model::Role::kRecurrent : model::Role::kLinear;
-}
-
-void add_sites(const Draft& draft, const NodeUse& use, std::vector<model::Site>& sites) {
+void add_sites(const Draft& draft, const NodeUse& use, Role role, std::vector<model::Site>& sites) {
   for (const Matrix& matrix : use.matrices) {
-    if (!site_of(use.operation, matrix, sites)) {
+    if (!site_of(use.role, matrix, sites)) {
       const Object* owner = matrix.source.owner;
-      const auto has_role = [&](const model::Site& site) {
-        return site.role == role_of(use.operation);
-      };
-      sites.push_back({.name = owner != nullptr
-                                   ? layer_name(draft, owner, matrix.label)
-                                   : unnamed_layer(std::ranges::count_if(sites, has_role),
-                                                   role_of(use.operation)),
-                       .held = {matrix.weight, matrix.bias},
-                       .role = role_of(use.operation),
-                       .is_learned = is_learned(use, matrix.source)});
+      sites.push_back(
+          {.name = owner != nullptr
+                       ? layer_name(draft, owner, matrix.label)
+                       : unnamed_layer(std::ranges::count(sites, role, &model::Site::role), role),
+           .held = {matrix.weight, matrix.bias},
+           .role = role,
+           .is_learned = is_learned(use, matrix.source)});
     }
-    const std::optional<size_t> site = site_of(use.operation, matrix, sites);
+    const std::optional<size_t> site = site_of(use.role, matrix, sites);
     if (site && !use.obstacle.empty()) sites[*site].dense_reason = use.obstacle;
   }
 }
@@ -50,11 +39,11 @@ void add_sites(const Draft& draft, const NodeUse& use, std::vector<model::Site>&
 void mark_other_reads(const Draft& draft, const Method& method, std::vector<model::Site>& sites) {
   std::set<std::pair<const Node*, size_t>> served;
   for (const NodeUse& use : uses_in(draft, method)) {
-    const std::optional<size_t> site = site_of(use.operation, use.matrices.front(), sites);
+    const std::optional<size_t> site = site_of(use.role, use.matrices.front(), sites);
     if (!site) continue;
     served.emplace(use.node, use.weight_input);
-    if (use.operation == Operation::kEmbedding) sites[*site].is_looked_up = true;
-    if (use.operation != Operation::kRecurrent) continue;
+    if (use.role == Role::kTable) sites[*site].is_looked_up = true;
+    if (use.role != Role::kRecurrent) continue;
     const Node* list = use.node->input(use.weight_input)->node();
     for (size_t index = 0; index < list->inputs().size(); ++index) served.emplace(list, index);
   }
@@ -81,12 +70,12 @@ void mark_other_reads(const Draft& draft, const Method& method, std::vector<mode
 
 }  // namespace
 
-std::optional<size_t> site_of(Operation operation, const Matrix& matrix,
+std::optional<size_t> site_of(std::optional<Role> role, const Matrix& matrix,
                               const std::vector<model::Site>& sites) {
   const auto serves = [&](const model::Site& site) {
-    if (operation == Operation::kMetadata) return model::overlap(site.held.weight, matrix.weight);
+    if (!role) return model::overlap(site.held.weight, matrix.weight);
     return same_view(site.held.weight, matrix.weight) &&
-           (operation == Operation::kEmbedding || same_view(site.held.bias, matrix.bias));
+           (role == Role::kTable || same_view(site.held.bias, matrix.bias));
   };
   const auto found = std::ranges::find_if(sites, serves);
   return found == sites.end() ? std::nullopt : std::optional<size_t>(found - sites.begin());
@@ -97,9 +86,8 @@ std::string layer_name(const Draft& draft, const Object* owner, const std::strin
   return attribute == "weight" && !module.empty() ? module : draft.path(owner, attribute);
 }
 
-std::string unnamed_layer(size_t number, model::Role role) {
-  constexpr std::array kNames = {"linear", "embedding", "convolution", "recurrent", "stack"};
-  return kNames.at(static_cast<size_t>(role)) + std::to_string(number);
+std::string unnamed_layer(size_t number, Role role) {
+  return model::facts_of(role).name + std::to_string(number);
 }
 
 std::vector<model::Site> find_sites(const Draft& draft) {
@@ -109,8 +97,8 @@ std::vector<model::Site> find_sites(const Draft& draft) {
     for (const Method& method : draft.methods()) {
       if (!method.is_entry) continue;
       for (const NodeUse& use : uses_in(draft, method)) {
-        if (use.operation == Operation::kMetadata) continue;
-        if ((use.operation == Operation::kEmbedding) == look_ups) add_sites(draft, use, sites);
+        if (use.role && (use.role == Role::kTable) == look_ups)
+          add_sites(draft, use, *use.role, sites);
       }
     }
   }

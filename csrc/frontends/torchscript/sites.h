@@ -13,14 +13,14 @@ namespace quip::torchscript {
 /// a method also reads its weight in some other way.
 std::vector<model::Site> find_sites(const Draft& draft);
 
-/// The site that can serve an operation on a matrix.
-std::optional<size_t> site_of(Operation operation, const Matrix& matrix,
+/// The site that can serve a matrix in a role.
+std::optional<size_t> site_of(std::optional<Role> role, const Matrix& matrix,
                               const std::vector<model::Site>& sites);
 
 /// The name of the layer whose weight is the attribute `attribute` of `owner`.
 std::string layer_name(const Draft& draft, const Object* owner, const std::string& attribute);
 
 /// A frozen model's weights have no names, so its layers are numbered, within each role.
-std::string unnamed_layer(size_t number, model::Role role);
+std::string unnamed_layer(size_t number, Role role);
 
 }  // namespace quip::torchscript

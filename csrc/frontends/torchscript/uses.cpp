@@ -1,7 +1,6 @@
 #include "frontends/torchscript/uses.h"
 
 #include <algorithm>
-#include <array>
 #include <string_view>
 
 #include "frontends/torchscript/attention.h"
@@ -50,7 +49,7 @@ class Matcher {
       return linear(node, 1, 2, node.input(0), true);
     }
     if (kind == "aten::embedding") {
-      std::optional<NodeUse> use = with_matrix(Operation::kEmbedding, node, 0);
+      std::optional<NodeUse> use = with_matrix(Role::kTable, node, 0);
       if (use) use->input = node.input(1);
       return use;
     }
@@ -63,18 +62,17 @@ class Matcher {
       return convolution(node, node.input(8));
     }
     if (kind == "aten::lstm" || kind == "aten::gru") return recurrent(node);
-    if (kind == "aten::type_as") return with_matrix(Operation::kMetadata, node, 1, 2, 4);
-    return asks_for_metadata(node) ? with_matrix(Operation::kMetadata, node, 0, 2, 4)
-                                   : std::nullopt;
+    if (kind == "aten::type_as") return with_matrix(std::nullopt, node, 1, 2, 4);
+    return asks_for_metadata(node) ? with_matrix(std::nullopt, node, 0, 2, 4) : std::nullopt;
   }
 
  private:
-  std::optional<NodeUse> with_matrix(Operation operation, Node& node, size_t index,
+  std::optional<NodeUse> with_matrix(std::optional<Role> role, Node& node, size_t index,
                                      int64_t least_dims = 2, int64_t most_dims = 2) const {
     const std::optional<Matrix> matrix =
         matrix_of(draft_.resolve(method_, node.input(index)), least_dims, most_dims);
     if (!matrix) return std::nullopt;
-    return NodeUse{operation, &node, index, {*matrix}};
+    return NodeUse{role, &node, index, {*matrix}};
   }
 
   /// Whether `bias` is known to be none, or a vector that the matrix now has as its own.
@@ -88,7 +86,7 @@ class Matcher {
 
   std::optional<NodeUse> linear(Node& node, size_t input, size_t weight, Value* bias,
                                 bool transposed) const {
-    std::optional<NodeUse> use = with_matrix(Operation::kLinear, node, weight);
+    std::optional<NodeUse> use = with_matrix(Role::kLinear, node, weight);
     if (!use) return use;
     Matrix& matrix = use->matrices.front();
     if (transposed) matrix.weight = matrix.weight.t();
@@ -100,7 +98,7 @@ class Matcher {
   }
 
   std::optional<NodeUse> convolution(Node& node, Value* groups) const {
-    std::optional<NodeUse> use = with_matrix(Operation::kConvolution, node, 1, 3, 4);
+    std::optional<NodeUse> use = with_matrix(Role::kConvolution, node, 1, 3, 4);
     const bool is_padding_known = node.input(4)->type()->kind() != c10::TypeKind::StringType ||
                                   torch::jit::toIValue(node.input(4));
     if (!use || !is_padding_known || !take_bias(use->matrices.front(), node.input(2))) {
@@ -125,7 +123,7 @@ class Matcher {
     const size_t each = parameters.size() / (*layers * directions);
     const size_t biases = *has_biases ? 2 : 0;
     if (each < 2 + biases || each > 3 + biases || parameters.size() % each != 0) return {};
-    NodeUse use{Operation::kRecurrent, &node, index, {}, node.input(0)};
+    NodeUse use{Role::kRecurrent, &node, index, {}, node.input(0)};
     for (size_t pass = 0; pass * each < parameters.size(); ++pass) {
       for (size_t place = 0; place < each - biases; ++place) {
         const size_t at = pass * each + (place == 2 ? each - 1 : place);

@@ -1,21 +1,16 @@
 // Finds the nodes of a graph that take a known matrix in a way that a quantized layer can serve.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "frontends/torchscript/draft.h"
+#include "model/sites/kind.h"
 
 namespace quip::torchscript {
 
-enum class Operation {
-  /// Asks only for the weight's shape, type or device.
-  kMetadata,
-  kLinear,
-  kEmbedding,
-  kConvolution,
-  kRecurrent,
-};
+using model::Role;
 
 struct Matrix {
   Known source;
@@ -27,7 +22,8 @@ struct Matrix {
 };
 
 struct NodeUse {
-  Operation operation;
+  /// Empty if the node asks only for the weight's shape, type or device.
+  std::optional<Role> role;
   Node* node;
   /// Which of the node's inputs is the matrix, or the list of them.
   size_t weight_input;

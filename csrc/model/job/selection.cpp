@@ -29,7 +29,9 @@ void require_a_match(const std::vector<Site>& sites, const std::string& pattern,
       "', got '", pattern, "'");
 }
 
-bool takes_all(const Options& options) { return options.layers() == "all"; }
+bool is_asked(const Site& site, const Options& options) {
+  return !facts_of(site.role).is_extra || options.layers() == "all";
+}
 
 }  // namespace
 
@@ -42,8 +44,9 @@ std::optional<int64_t> named_bits(const Site& site, const Options& options) {
 
 void exclude_unasked(std::vector<Site>& sites, const Options& options) {
   for (Site& site : sites) {
-    const bool is_extra = site.role == Role::kConvolution || site.role == Role::kRecurrent;
-    if (is_extra && !site.stays_dense() && !takes_all(options)) site.dense_reason = kUnasked;
+    // Only the survey shows whether a table is also multiplied by.
+    if (site.role == Role::kTable || site.stays_dense()) continue;
+    if (!is_asked(site, options)) site.dense_reason = kUnasked;
   }
 }
 
@@ -78,7 +81,7 @@ void exclude_sites(std::vector<Site>& sites, const Options& options) {
     naming_layer(site.name, [&] {
       for (const at::Tensor& weight : weights) rounding::check_layer(weight, matrix.bias);
       // The survey may sum this site's inputs, which for such a width takes many gigabytes.
-      if (options.factors() && (site.role != Role::kTable || takes_all(options))) {
+      if (options.factors() && is_asked(site, options)) {
         rounding::factor_sizes(site.in_features(), Factors::kFlat, *options.factors());
       }
     });
@@ -96,7 +99,7 @@ void select_tables(std::vector<Site>& sites, Survey& survey, const Options& opti
       continue;
     } else if (!site.is_looked_up) {
       site.dense_reason = kNotALayer;
-    } else if (!takes_all(options)) {
+    } else if (!is_asked(site, options)) {
       site.dense_reason = kUnasked;
     } else {
       tables.push_back(index);

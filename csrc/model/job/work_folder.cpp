@@ -13,10 +13,6 @@
 namespace quip::model {
 namespace {
 
-at::Tensor doubles(const std::vector<double>& values) {
-  return at::tensor(values, at::dtype(at::kDouble));
-}
-
 at::Tensor entry_of(const format::Tensors& tensors, const std::string& name,
                     const std::string& path) {
   TORCH_CHECK_VALUE(tensors.contains(name), "quip: a file of work_folder must hold '", name,
@@ -25,6 +21,10 @@ at::Tensor entry_of(const format::Tensors& tensors, const std::string& name,
 }
 
 }  // namespace
+
+at::Tensor doubles(const std::vector<double>& values) {
+  return at::tensor(values, at::dtype(at::kDouble));
+}
 
 WorkFolder::WorkFolder(const Model& model, const Job& job)
     : path_(job.options.work_folder().value_or("")) {

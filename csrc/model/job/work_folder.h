@@ -22,6 +22,9 @@ struct FinishedLayer {
   int64_t tokens = 0;
 };
 
+/// Plain numbers, as a work folder keeps them.
+at::Tensor doubles(const std::vector<double>& values);
+
 class WorkFolder {
  public:
   /// Creates the folder. Throws if it cannot be written, or was begun with another model or job.

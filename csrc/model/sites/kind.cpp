@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
 #include <map>
 
 #include "base/bands.h"
@@ -101,6 +102,12 @@ class EmbeddingKind : public Kind {
 };
 
 }  // namespace
+
+Role role_named(const std::string& name) {
+  const auto* found = std::ranges::find(kRoles, name, &RoleFacts::name);
+  TORCH_CHECK_VALUE(found != kRoles.end(), "quip: a role must be known, got '", name, "'");
+  return found->role;
+}
 
 std::shared_ptr<const Kind> kind_named(const std::string& name) {
   static const std::map<std::string, std::shared_ptr<const Kind>> kinds = {

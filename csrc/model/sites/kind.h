@@ -1,9 +1,10 @@
-// The kinds of layer. A kind says what a layer does with its matrix, so that calibration and tuning
-// need not know.
+// The kinds of layer, for all front ends. A Role says what a matrix is to its model, and a Kind
+// what one call does with it, so that calibration and tuning need not know.
 #pragma once
 
 #include <ATen/core/Tensor.h>
 
+#include <array>
 #include <functional>
 #include <memory>
 #include <string>
@@ -12,6 +13,37 @@
 #include "ops/convolution.h"
 
 namespace quip::model {
+
+enum class Role {
+  kLinear,
+  /// An embedding's table or a plain parameter. It becomes kLinear if a call multiplies by it.
+  kTable,
+  kConvolution,
+  kRecurrent,
+  /// A mixture's experts: a matrix for each, in one tensor.
+  kStack,
+};
+
+struct RoleFacts {
+  Role role;
+  const char* name;
+  /// The operator that runs it once it is quantized, and which of its arguments is the state.
+  const char* runs_as;
+  size_t state_argument;
+  /// Whether it is quantized only under layers="all".
+  bool is_extra;
+};
+
+inline constexpr std::array<RoleFacts, 5> kRoles = {{
+    {Role::kLinear, "linear", "quip::linear", 1, false},
+    {Role::kTable, "embedding", "quip::embedding", 1, true},
+    {Role::kConvolution, "convolution", "quip::convolution", 1, true},
+    {Role::kRecurrent, "recurrent", "quip::recurrent", 3, true},
+    {Role::kStack, "stack", "quip::gather_linear", 2, false},
+}};
+
+inline const RoleFacts& facts_of(Role role) { return kRoles.at(static_cast<size_t>(role)); }
+Role role_named(const std::string& name);
 
 /// A stack has a matrix for each expert, and no bias.
 struct DenseMatrix {

@@ -23,17 +23,6 @@ namespace quip::model {
 /// A head with this many outputs is taken for a vocabulary's.
 inline constexpr int64_t kLeastVocabulary = 4096;
 
-/// What a matrix is to the model. The option layers="linear" takes the first and the last.
-enum class Role {
-  kLinear,
-  /// An embedding's table or a plain parameter. It becomes kLinear if a call multiplies by it.
-  kTable,
-  kConvolution,
-  kRecurrent,
-  /// A mixture's experts: a matrix for each, in one tensor.
-  kStack,
-};
-
 /// One weight matrix of the model, with its bias.
 struct Site {
   std::string name;

@@ -84,10 +84,6 @@ class SavedTuning {
  private:
   static constexpr const char* kKey = "tuning";
 
-  static at::Tensor doubles(const std::vector<double>& values) {
-    return at::tensor(values, at::dtype(at::kDouble));
-  }
-
   const WorkFolder* folder_;
   at::Tensor job_;
 };

@@ -121,7 +121,8 @@ void GradientSums::add_output_products(Sums& sums, size_t site, const at::Tensor
     sums.output_products = at::zeros({gradient.size(1), group_rows(site)}, gradient.options());
     if (sums.is_on_disk) shelf_.put(sums.output_products);
   }
-  sums.tokens += gradient.size(0);
+  // The loss may ignore most tokens, such as an expert's spare ones, or all but a class token.
+  sums.tokens += of_tokens.count_nonzero().item<int64_t>();
   // A token counts by its gradient's size and not the square, or a few would make up all of G.
   const at::Tensor tempered =
       settings_.tempers
@@ -137,7 +138,9 @@ void GradientSums::add_output_products(Sums& sums, size_t site, const at::Tensor
 rounding::OutputHessian GradientSums::finish_output_products(const Sums& sums, size_t index) const {
   const Site& site = model_.sites[index];
   const int64_t tokens = model_.ranks.sum(sums.tokens);
-  if (tokens <= 1) return {};
+  // With fewer, even G's diagonal would be mostly noise.
+  constexpr int64_t kLeastTokens = 16;
+  if (tokens < kLeastTokens) return {};
   const at::Tensor matrix =
       sum_of_ranks(model_.ranks, sums.output_products, {site.out_features(), group_rows(index)},
                    model_.place_of_work(site.device));

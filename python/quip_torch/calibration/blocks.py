@@ -17,6 +17,7 @@ from quip_torch.base.attention import QuickAttention
 from quip_torch.calibration.batches import leaves
 from quip_torch.calibration.probes import shadow
 from quip_torch.library import ops
+from quip_torch.modules import experts
 from quip_torch.modules.dense import Matrix
 
 # Makes a block's call, given the block, its forward and the arguments.
@@ -24,8 +25,11 @@ Around = Callable[[nn.Module, Callable[..., Any], tuple[Any, ...], dict[str, Any
 
 
 def candidates(module: nn.Module) -> Iterator[nn.Module]:
-    for child in module.children():
-        if isinstance(child, torch.jit.ScriptModule):
+    """An expert is none, since other batches may not call it."""
+    for name, child in module.named_children():
+        if isinstance(child, torch.jit.ScriptModule) or (
+            name == "experts" and experts.listed_in(module)
+        ):
             continue
         if isinstance(module, nn.ModuleList) and not isinstance(child, nn.ModuleList):
             yield child

@@ -14,7 +14,7 @@ from quip_torch.base import forwards, precision
 from quip_torch.base.host import Host, Lent
 from quip_torch.base.report import Report
 from quip_torch.base.undo import all_or_nothing, borrowed
-from quip_torch.calibration import blocks, masks, overwrites, probes, trials, verification
+from quip_torch.calibration import blocks, masks, overwrites, probes, spares, trials, verification
 from quip_torch.calibration.batches import Named, call, checksum, copy_of, fitted, without_cache
 from quip_torch.calibration.kept_dense import kept_dense
 from quip_torch.checkpoint.conversion import convert
@@ -141,7 +141,7 @@ def quantize(
         tables = [
             each
             for each in (*sites, *lenders)
-            if each.role == "table" and dense.adapter_of(each.module)
+            if each.role == "embedding" and dense.adapter_of(each.module)
         ]
         matrices = list(sites)
         device = torch.device(fields.get("device") or "cpu")
@@ -153,6 +153,7 @@ def quantize(
             lambda site: travel.current(matrices[site]),
         )
         probes.divert(calibration, sites, lenders)
+        spares.show(calibration, model)
         blocks.divert(calibration, habits.blocks, travel)
         quantized, tensors, texts = ops._quantize_eager(
             calibration.enter_context(host.serve(lent)),

@@ -79,7 +79,7 @@ def input_rows(sites: Mapping[dense.Matrix, int], run: Callable[[], object]) -> 
         return nn.functional.linear(input, matrix.weight, matrix.bias)
 
     with ExitStack() as stack:
-        plain = {each: site for each, site in sites.items() if each.role in ("linear", "table")}
+        plain = {each: site for each, site in sites.items() if each.role in ("linear", "embedding")}
         probes.divert(stack, plain, {}, probes.Probes(probe))
         quietly(run)
     return rows

@@ -11,10 +11,6 @@ from quip_torch.library import ops
 _KEY = "quip.crc32"
 
 
-class Damaged(ValueError):
-    """A file that has checksums, and does not match them."""
-
-
 def metadata_for(tensors: Iterable[tuple[str, Tensor]]) -> dict[str, str]:
     """It serves each shard."""
     return {_KEY: json.dumps({name: ops._checksum(name, tensor) for name, tensor in tensors})}
@@ -27,10 +23,7 @@ def check(file: str) -> None:
     with safe_open(file, "pt") as opened:
         if _KEY not in (opened.metadata() or {}):
             return
-    try:
-        ops._check_checkpoint(file)
-    except ValueError as error:
-        raise Damaged(*error.args) from None
+    ops._check_checkpoint(file)
 
 
 def sort_metadata(file: Path) -> None:

@@ -12,8 +12,11 @@ from quip_torch.base.undo import all_or_nothing
 from quip_torch.checkpoint import changes, checksums
 from quip_torch.checkpoint.conversion import convert, layer_of, lenders_in, match_states
 from quip_torch.checkpoint.dequantization import restore_like
-from quip_torch.modules import ENTRIES, QuIPMatrix, dense, split_experts
+from quip_torch.modules import ENTRIES, dense, split_experts
 from quip_torch.modules.state import State, beside, take_states
+
+# The matrices that have been quantized, with their states as the checkpoint has them.
+Loaded = Mapping[dense.Matrix, State]
 
 
 def can_be_mapped(file: str | os.PathLike[str]) -> bool:
@@ -43,7 +46,9 @@ def has_layers(stored: Mapping[str, Tensor]) -> bool:
 
 
 @contextmanager
-def loading(model: nn.Module, stored: dict[str, Tensor]) -> Iterator[dict[QuIPMatrix, State]]:
+def loading(
+    model: nn.Module, stored: dict[str, Tensor], unplaced: dict[str, State] | None = None
+) -> Iterator[Loaded]:
     """`convert_like`, for a model that must stay as it was if the block fails."""
     with ExitStack() as undo:
         splits = []
@@ -52,24 +57,31 @@ def loading(model: nn.Module, stored: dict[str, Tensor]) -> Iterator[dict[QuIPMa
             undo.callback(splits[-1].undo)
             stored.pop(split_experts.stack_name(path), None)  # The decoy of save_pretrained.
         with all_or_nothing(model):
-            yield convert_like(model, stored)
+            yield convert_like(model, stored, unplaced)
         undo.pop_all()
     for split in splits:
         split.finish()
     changes.announce(model)
 
 
-def convert_like(model: nn.Module, stored: dict[str, Tensor]) -> dict[QuIPMatrix, State]:
-    """Makes each layer quantized or dense as the checkpoint has it, and returns the quantized ones.
-    `stored` keeps its other tensors."""
+def convert_like(
+    model: nn.Module, stored: dict[str, Tensor], unplaced: dict[str, State] | None = None
+) -> Loaded:
+    """Makes each layer quantized or dense as the checkpoint has it.
+
+    `stored` keeps its other tensors. A layer that the model lacks is refused, unless there is an
+    `unplaced` to put it in.
+    """
     states = take_states(stored)
     restore_like(model, stored)
     matched = match_states(model, states, stored)
-    for path in states:
-        raise ValueError(f"quip: the model has no layer '{path}', which the checkpoint has")
+    for path, state in states.items():
+        if unplaced is None:
+            raise ValueError(f"quip: the model has no layer '{path}', which the checkpoint has")
+        unplaced[path] = state
     placed = {matrix: beside(matrix.weight, state) for matrix, state in matched.items()}
     convert(model, placed, lenders_in(model, list(matched), stored))
-    return {layer_of(matrix): state for matrix, state in matched.items()}
+    return matched
 
 
 def missing_matrices(model: nn.Module, stored: Container[str]) -> list[str]:
@@ -85,10 +97,11 @@ def missing_matrices(model: nn.Module, stored: Container[str]) -> list[str]:
     ]
 
 
-def set_states(states: Mapping[QuIPMatrix, State]) -> None:
+def set_states(states: Loaded) -> None:
     """A library may cast the tensors, and leaves them where the file has them, which is not always
     at the alignment that the kernels need. An offloaded layer is read from the library's copy."""
-    for layer, state in states.items():
+    for matrix, state in states.items():
+        layer = layer_of(matrix)
         if not (codes := layer.codes).is_meta:
             layer.set_state(
                 {name: part.to(codes.device, copy=True) for name, part in state.items()}

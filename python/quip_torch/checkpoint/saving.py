@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from quip_torch.base import offloading
 from quip_torch.checkpoint import loader
+from quip_torch.checkpoint.conversion import layer_of
 from quip_torch.library import ops
 from quip_torch.modules import QuIPMatrix, require_heads
 from quip_torch.modules.embedding import Table
@@ -65,7 +66,8 @@ def load(model: Model, path: str | os.PathLike[str]) -> Model:
     os.stat(path)  # For Python's usual FileNotFoundError.
     file = dict(zip(*ops._read_checkpoint(os.fspath(path)), strict=True))
     try:
-        with loader.loading(model, file) as layers:
+        with loader.loading(model, file) as loaded:
+            layers = map(layer_of, loaded)
             placed = {id(layer.get_buffer(name)) for layer in layers for name in ENTRIES}
             tensors = {name: t for name, t in _tensors_of(model).items() if id(t) not in placed}
             for target, values in _match(file, tensors):

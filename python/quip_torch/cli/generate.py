@@ -5,11 +5,12 @@ import time
 from typing import Any
 
 import torch
-from transformers import GenerationConfig, StoppingCriteria, StoppingCriteriaList, TextStreamer
+from transformers import GenerationConfig, StoppingCriteriaList, TextStreamer
 
 from quip_torch.cli.models import Source
 from quip_torch.cli.terminal import printable, tell
 from quip_torch.generation import compile_generation
+from quip_torch.generation.stopping import StopStrings
 from quip_torch.language.language_model import LanguageModel, Tokenizer, context_length
 
 # Of a folder's settings for generation, these apply, and its stop strings. The others choose a way
@@ -29,26 +30,6 @@ class Streamer(TextStreamer):
 
     def on_finalized_text(self, text: str, stream_end: bool = False) -> None:
         super().on_finalized_text(printable(text), stream_end)
-
-
-class StopStrings(StoppingCriteria):
-    """transformers' own studies the whole vocabulary first, and fails on some tokenizers."""
-
-    def __init__(self, strings: str | list[str], tokenizer: Tokenizer, start: int) -> None:
-        self.strings = [strings] if isinstance(strings, str) else strings
-        if not (
-            isinstance(self.strings, list)
-            and all(isinstance(own, str) and own for own in self.strings)
-        ):
-            raise ValueError(f"stop strings must be strings that are not empty, got {strings!r}")
-        self.tokenizer, self.start = tokenizer, start
-        # A token has a byte or more. The spare one keeps a string's leading space.
-        self.reach = 1 + max(len(string.encode()) for string in self.strings)
-
-    def __call__(self, input_ids: torch.Tensor, scores: Any, **_: Any) -> Any:
-        written = self.tokenizer.decode(input_ids[0, self.start :][-self.reach :])
-        found = any(string in written for string in self.strings)
-        return torch.tensor([found], device=input_ids.device)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -103,7 +84,7 @@ def write(
         options |= {"temperature": arguments.temperature, "top_k": arguments.top_k}
     folders = model.generation_config
     if folders.stop_strings:
-        stop = StopStrings(folders.stop_strings, tokenizer, len(prompt))
+        stop = StopStrings(tokenizer, folders.stop_strings, len(prompt))
         options["stopping_criteria"] = StoppingCriteriaList([stop])
     tokens = torch.tensor([prompt], device=model.device)
     # generate would fill in whatever a config passed to it leaves unset.

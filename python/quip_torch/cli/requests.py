@@ -10,6 +10,7 @@ from transformers.cli.serving.utils import GenerateRunner, logger
 from quip_torch.cli import generate
 from quip_torch.generation import loop, step
 from quip_torch.generation.call import Call
+from quip_torch.generation.stopping import StopStrings
 from quip_torch.language.language_model import context_length
 
 # A request can pass anything to `generate`, such as code to load, or beams enough to fill memory.
@@ -142,7 +143,7 @@ def _checked(model: Any, options: dict[str, Any], tokenizer: Any, length: int) -
     if options.get("temperature") != model.generation_config.temperature:
         options.setdefault("do_sample", True)  # Otherwise the request's would have no effect.
     if strings := options.get("stop_strings", model.generation_config.stop_strings):
-        options["stopping_criteria"] = [generate.StopStrings(strings, tokenizer, length)]
+        options["stopping_criteria"] = [StopStrings(tokenizer, strings, length)]
     if (context := context_length(model.config)) is not None:
         room = context - length
         options["max_new_tokens"] = min(options.get("max_new_tokens", room), room)

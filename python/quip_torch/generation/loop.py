@@ -1,9 +1,11 @@
 """Runs the compiled step inside `generate`.
 
 transformers still prepares the arguments, and makes the logits processors and stopping criteria.
-Only its loop over the tokens is replaced, with the forward passes in it.
+Only its loop over the tokens is replaced, through the argument `custom_generate`.
 """
 
+import copy
+import inspect
 import operator
 from collections.abc import Callable, Generator
 from contextvars import ContextVar
@@ -13,14 +15,15 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
-from transformers import GenerationMixin
-from transformers.generation.utils import GenerateDecoderOnlyOutput
+from transformers import GenerationMixin, StoppingCriteriaList, StopStringCriteria
+from transformers.generation.utils import GENERATION_MODES_MAPPING, GenerateDecoderOnlyOutput
 
 from quip_torch.base.wrapping import around
 from quip_torch.generation import beams, graph, step
 from quip_torch.generation.call import Call, Step
 from quip_torch.generation.choice import Chooser
 from quip_torch.generation.compiled import Compiled
+from quip_torch.generation.stopping import StopStrings
 from quip_torch.language.language_model import LanguageModel
 from quip_torch.library import ops
 
@@ -30,6 +33,7 @@ Writing = Generator[tuple[Any, Tensor], Any, Any]
 # Not in the model, so that it pickles and copies as before. A copy runs in eager mode.
 _compiled: WeakKeyDictionary[nn.Module, Compiled[Step]] = WeakKeyDictionary()
 _is_deferred = ContextVar("is_deferred", default=False)
+_SIGNATURE = inspect.signature(GenerationMixin.generate)
 
 
 def attach(model: LanguageModel, cached_only: bool) -> None:
@@ -56,8 +60,7 @@ def deferred(model: LanguageModel, **options: Any) -> Any:
 
 
 def _call_of(model: LanguageModel, tokens: Tensor, keywords: dict[str, Any]) -> Call | None:
-    if (compiled := _compiled.get(model)) is None:
-        return None
+    compiled = _compiled[model]
     if (own := compiled.step if _is_deferred.get() else compiled.step_of(model)) is None:
         return None
     call = Call(model, own, tokens, **keywords)
@@ -67,32 +70,67 @@ def _call_of(model: LanguageModel, tokens: Tensor, keywords: dict[str, Any]) -> 
     return None
 
 
-@around(GenerationMixin, "_beam_search")
-def _beam_search(
-    original: Callable[..., Any], model: Any, input_ids: Tensor, *positional: Any, **keywords: Any
-) -> Any:
-    if positional or not (call := _call_of(model, input_ids, keywords)):
-        return original(model, input_ids, *positional, **keywords)
-    output = beams.search(original, call, keywords)
+@around(GenerationMixin, "generate")
+def _generate(original: Callable[..., Any], model: Any, *positional: Any, **keywords: Any) -> Any:
+    if model not in _compiled:
+        return original(model, *positional, **keywords)
+    _, *named = _SIGNATURE.bind(model, *positional, **keywords).arguments.items()
+    given = {name: value for name, value in named if name != "kwargs"} | keywords
+    return original(model, **given | _steering(model, given))
+
+
+def _steering(model: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `generate` that make it call `_search`. None for a search that has no step,
+    such as the user's own or an assisted one."""
+    settings = {name: value for name, value in given.items() if name not in _SIGNATURE.parameters}
+    # transformers keeps these from a `custom_generate`.
+    withheld = model._extract_generation_mode_kwargs(
+        None, settings, *map(given.get, ("synced_gpus", "assistant_model", "streamer"))
+    )
+    config, _ = model._prepare_generation_config(given.get("generation_config"), **settings)
+    mode = config.get_generation_mode(given.get("assistant_model"))
+    stock = getattr(type(model), GENERATION_MODES_MAPPING[mode], None)
+    has_step = stock in (GenerationMixin._sample, GenerationMixin._beam_search)
+    if not has_step or given.get("custom_generate") or config.token_healing:
+        return {}
+    model._validate_generation_mode(mode, config, withheld)
+
+    def search(model: Any, input_ids: Tensor, **model_kwargs: Any) -> Any:
+        return _search(stock, model, input_ids, withheld | model_kwargs)
+
+    steering: dict[str, Any] = {"custom_generate": search}
+    if config.stop_strings is None or (tokenizer := withheld.get("tokenizer")) is None:
+        return steering
+    # Ours would wait for a GPU at each token.
+    kind: Any = StopStrings if model.device.type == "cpu" else StopStringCriteria
+    criteria = [*(given.get("stopping_criteria") or ()), kind(tokenizer, config.stop_strings)]
+    if "stop_strings" in given or model.generation_config.stop_strings is not None:
+        steering["stop_strings"] = None
+    else:  # transformers warns of a setting that is given beside a configuration.
+        steering["generation_config"] = copy.copy(given["generation_config"])
+        steering["generation_config"].stop_strings = None
+    return steering | {"stopping_criteria": StoppingCriteriaList(criteria)}
+
+
+def _search(stock: Any, model: Any, tokens: Tensor, keywords: dict[str, Any]) -> Any:
+    """What transformers' function `stock` would return."""
+    if not (call := _call_of(model, tokens, keywords)):
+        return stock(model, tokens, **keywords)
+    is_beams = stock is GenerationMixin._beam_search
+    if not is_beams and _is_deferred.get() and call.step.packs_texts(model):
+        return call
+    output = beams.search(stock, call, keywords) if is_beams else _run(write(call))
     ops._release_thread_team()
     return output
 
 
-@around(GenerationMixin, "_sample")
-def _sample(
-    original: Callable[..., Any], model: Any, input_ids: Tensor, *positional: Any, **keywords: Any
-) -> Any:
-    if positional or not (call := _call_of(model, input_ids, keywords)):
-        return original(model, input_ids, *positional, **keywords)
-    if _is_deferred.get() and call.step.packs_texts(model):
-        return call
-    writing, logits = write(call), None
+def _run(writing: Writing) -> Any:
+    logits = None
     try:
         while True:
             texts, tokens = writing.send(logits)
             logits = texts.append(tokens)
     except StopIteration as end:
-        ops._release_thread_team()
         return end.value
 
 

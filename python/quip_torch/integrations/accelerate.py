@@ -9,7 +9,7 @@ from accelerate.utils.modeling import load_checkpoint_in_model
 from torch import nn
 
 from quip_torch.base.wrapping import inside
-from quip_torch.checkpoint import checksums, dequantization, loader
+from quip_torch.checkpoint import dequantization, loader
 
 
 def _files_of(checkpoint: Path) -> list[Path]:
@@ -30,13 +30,9 @@ def _load(
     original: Callable[..., Any], model: nn.Module, checkpoint: Any, *a: Any, **k: Any
 ) -> Any:
     """accelerate would skip a layer that is quantized on one side only, with just a warning."""
-    try:
-        # A file in torch's old format holds no quantized layer, and would be read whole.
-        stored = loader.mapped([*filter(loader.can_be_mapped, _files_of(Path(checkpoint)))])
-    except checksums.Damaged:
-        raise
-    except Exception:  # accelerate has its own message for a file that it cannot read.
-        stored = {}
+    # A file in torch's old format holds no quantized layer, and would be read whole.
+    files = [*filter(loader.can_be_mapped, _files_of(Path(checkpoint)))]
+    stored = loader.mapped(files) if files else {}
     if not loader.has_layers(stored):
         dequantization.restore_like(model, stored)
         return original(model, checkpoint, *a, **k)

@@ -10,8 +10,6 @@ from torch import Tensor
 
 from quip_torch.language.data import documents, files, records
 from quip_torch.language.data.documents import Chat
-from quip_torch.language.data.documents import string_field as string_field
-from quip_torch.language.data.files import MAX_BYTES as MAX_BYTES
 
 MIN_TOKENS = 32  # A perplexity over fewer says nothing.
 PIECE_CHARACTERS = 50_000

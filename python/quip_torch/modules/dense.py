@@ -22,7 +22,7 @@ class Matrix:
     module: nn.Module
     parameter: str  # The name of the parameter that holds it, perhaps beside others.
     child: str  # The module's name for its QuIPMatrix, or "" if the module itself becomes one.
-    role: str  # The library's word: "linear", "table", "convolution", "recurrent" or "stack".
+    role: str  # One of the names in kRoles, in csrc/model/sites/kind.h.
     weight: Tensor = field(compare=False)  # The outputs come first, after a stack's experts.
     bias: Tensor | None = field(default=None, compare=False)
     transposed: bool = False  # Whether the parameter is (in_features, out_features).
@@ -208,7 +208,7 @@ def held_matrix(module: nn.Module, name: str, transposed: bool, is_stack: bool =
         module,
         name,
         f"{name}_transposed" if transposed else f"{name}_matrix",
-        "table" if weight.dim() == 2 else "convolution",
+        "embedding" if weight.dim() == 2 else "convolution",
         weight.t() if transposed else weight,
         transposed=transposed,
         is_held=True,

@@ -101,7 +101,7 @@ def _obstacle(table: Any) -> str:
 
 
 adapts_table = partial(
-    dense.adapts, matrices=dense.one_matrix("matrix", "table"), obstacle=_obstacle
+    dense.adapts, matrices=dense.one_matrix("matrix", "embedding"), obstacle=_obstacle
 )
 
 

@@ -35,6 +35,19 @@ def design_of(kind: type[nn.Module]) -> Design | None:
     return None
 
 
+def listed_in(module: nn.Module) -> list[nn.Module]:
+    """Its experts, if they are modules of their own, and of one class."""
+    listed = module._modules.get("experts")
+    children = listed.children() if isinstance(listed, nn.ModuleList | nn.ModuleDict) else ()
+    own = [child for child in children if list(child.parameters())]
+    return own if len(set(map(type, own))) == 1 else []
+
+
+def least_load(slots: int, experts: int) -> int:
+    """The tokens that calibration shows to each expert: a quarter of an even share."""
+    return -(-slots // (4 * experts))
+
+
 def is_flat(module: nn.Module) -> bool:
     return {"moe_num_experts", "activation_fn"} <= {*vars(module), *module._modules}
 
@@ -117,12 +130,12 @@ def routed(
 def routed_with_spares(
     module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
 ) -> Tensor:
-    """Shows more tokens to the experts that have under a quarter of an even share. They come in a
-    spare slot, whose output is dropped, and show an expert's last layer its inputs."""
+    """Shows more tokens to the experts that have under their least load. They come in a spare slot,
+    whose output is dropped, and show an expert's last layer its inputs."""
     count = module.moe_num_experts if is_flat(module) else module.down_proj.size(0)
     tokens, slots = top_k_index.shape
     loads = top_k_index.cpu().flatten().bincount(minlength=count)[:count]
-    turns = torch.arange(-(-tokens * slots // (4 * count)), device="cpu")
+    turns = torch.arange(least_load(tokens * slots, count), device="cpu")
     lacking = (turns[:, None] >= loads).flip(0).nonzero()[:tokens, 1]
     if len(lacking) == 0:
         return routed(module, hidden_states, top_k_index, top_k_weights)

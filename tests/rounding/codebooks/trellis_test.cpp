@@ -115,7 +115,7 @@ TEST_F(TrellisCodebook, IsTheDefaultUnlessAnOptionIsAboutTheGrid) {
 
   const at::Tensor inputs = at::randn({999, 64});
   QuIPLinear layer(64, 16);
-  EXPECT_EQ(quantize_linear(layer->weight, {}, inputs, {}).header[1], 0);
+  EXPECT_EQ(quantize_linear(layer->weight, {}, inputs, {}).header[1], 2);
   layer->quantize(inputs);
   EXPECT_EQ(layer->state().header[1], 2);
 }

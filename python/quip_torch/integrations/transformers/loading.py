@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import torch
@@ -11,12 +11,10 @@ from transformers import core_model_loading
 
 from quip_torch.base import offloading
 from quip_torch.checkpoint import loader
-from quip_torch.checkpoint.conversion import convert, layer_of, lend, match_states, place_of
+from quip_torch.checkpoint.conversion import layer_of, lend, place_of
 from quip_torch.integrations.transformers import ties
 from quip_torch.modules import ENTRIES, QuIPMatrix, dense, split_experts, tied_bias
-from quip_torch.modules.state import check_state, take_states
-
-State = dict[str, Tensor]
+from quip_torch.modules.state import State, check_state
 
 
 class Loading:
@@ -29,42 +27,44 @@ class Loading:
     def __init__(self, model: Any, paths: Sequence[str] | None, conversions: list[Any]) -> None:
         stored = loader.mapped(paths)
         self.conversions = conversions
-        self._states: dict[QuIPMatrix, State] = {}
+        self._states: loader.Loaded = {}
         self._headless: dict[nn.Module, State] = {}
         self._biases: list[tied_bias.Tie] = []
         if not loader.has_layers(stored):
             return
         stored, self.conversions = _in_the_models_names(model, stored, conversions)
-        for _, module in split_experts.split_in(model, stored):
-            split_experts.Split(module)
-            vars(module)["_is_hf_initialized"] = True  # Its initializer would look for stacks.
-
         names = set(stored)
-        states = take_states(stored)
-        resized = _take_resized_heads(model, states, names)
-        matched = match_states(model, states, stored)
-        convert(model, matched, {})
-        self._states = {layer_of(matrix): state for matrix, state in matched.items()}
-        self._biases = ties.of_biases(model)
-        # Such as T5's `wo`, whose outputs would overflow float16.
+        _drop_resized_heads(model, stored)
+        unplaced: dict[str, State] = {}
+        with loader.loading(model, stored, unplaced) as self._states:
+            self._biases = ties.of_biases(model)
+            self._keep_wide(model)
+            self._tie_tables(model, stored, unplaced)
+            present = set(stored)
+            for path, module in model.named_modules():
+                if split_experts.is_split(module):  # Its initializer would look for stacks.
+                    vars(module)["_is_hf_initialized"] = True
+                if module in self._headless:
+                    model._keys_to_ignore_on_load_missing.add(re.escape(f"{path}.weight"))
+                    present.add(f"{path}.weight")
+            _require_layers(model, present, names, list(unplaced))
+
+    def _keep_wide(self, model: Any) -> None:
+        """Such as T5's `wo`, whose outputs would overflow float16."""
+        layers = set(map(layer_of, self._states))
         for pattern, wide in model._get_dtype_plan(model.config.dtype).items():
             for path, module in model.named_modules(remove_duplicate=False):
-                if module in self._states and re.search(pattern, path):
+                if module in layers and re.search(pattern, path):
                     module.to(wide)
 
-        # An embedding that has a matrix of its own was not tied to the head when it was saved.
-        owners = sorted(matched, key=lambda matrix: not matrix.child)
-        for table, relatives in ties.tables_without_weight(model, {*stored, *resized}).items():
+    def _tie_tables(self, model: Any, stored: Container[str], unplaced: dict[str, State]) -> None:
+        """An embedding that has a matrix of its own was not tied to the head when it was saved."""
+        owners = sorted(self._states, key=lambda matrix: not matrix.child)
+        for table, relatives in ties.tables_without_weight(model, stored).items():
             if tied := [each for each in owners if (each.module, each.parameter) in relatives]:
                 lend(layer_of(tied[0]), table)
-            elif head := _head_for(table.module, states):
+            elif head := _head_for(table.module, unplaced):
                 self._headless[table.module] = head
-        present = {*stored, *resized}
-        for path, module in model.named_modules():
-            if module in self._headless:
-                model._keys_to_ignore_on_load_missing.add(re.escape(f"{path}.weight"))
-                present.add(f"{path}.weight")
-        _require_layers(model, present, names, list(states))
 
     @torch.no_grad()
     def finish(self) -> None:
@@ -129,16 +129,16 @@ def _is_head(model: Any, path: str) -> bool:
     return model.base_model is not model and not path.startswith(f"{model.base_model_prefix}.")
 
 
-def _take_resized_heads(model: Any, states: dict[str, State], names: set[str]) -> list[str]:
-    """Leaves a head with another number of outputs dense, and gives its weight's name. transformers
-    then meets its decoy, and raises or goes on as `ignore_mismatched_sizes` says."""
-    layers, resized = dict(model.named_modules(remove_duplicate=False)), []
-    for path in [path for path in states if _is_head(model, path) and f"{path}.weight" in names]:
-        matrix, header = place_of(layers, path), states[path].get("header", torch.zeros(0))
-        if matrix is not None and header[4:5].tolist() not in ([], [matrix.shape[0]]):
-            del states[path]
-            resized.append(f"{path}.weight")
-    return resized
+def _drop_resized_heads(model: Any, stored: dict[str, Tensor]) -> None:
+    """Leaves a head with another number of outputs dense. transformers then meets its decoy, and
+    raises or goes on as `ignore_mismatched_sizes` says."""
+    layers = dict(model.named_modules(remove_duplicate=False))
+    for path in layers:
+        if _is_head(model, path) and {f"{path}.header", f"{path}.weight"} <= stored.keys():
+            matrix, rows = place_of(layers, path), stored[f"{path}.header"][4:5].tolist()
+            if matrix is not None and rows not in ([], [matrix.shape[0]]):
+                for entry in ENTRIES:
+                    stored.pop(f"{path}.{entry}", None)
 
 
 def _head_for(embedding: nn.Module, states: dict[str, State]) -> State | None:

@@ -9,7 +9,7 @@ from transformers.quantizers.auto import register_quantization_config, register_
 from transformers.quantizers.base import HfQuantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
-from quip_torch.checkpoint import changes, checksums, decoys, dequantization, loader
+from quip_torch.checkpoint import checksums, decoys, dequantization, loader
 from quip_torch.integrations.transformers import versions
 
 # transformers prints this name if it does not know the method, so it is the name to import.
@@ -46,7 +46,6 @@ class QuIPQuantizer(HfQuantizer):
 
         loaded, paths = vars(self).pop("_pending")
         self._loading = Loading(loaded, paths, weight_conversions)
-        changes.announce(loaded)
         ignored = {
             name.removeprefix(f"{loaded.base_model_prefix}.") for name in decoys.names(loaded)
         }

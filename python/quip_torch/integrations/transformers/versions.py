@@ -4,8 +4,7 @@ import sys
 
 from packaging.version import Version
 
-# pyproject.toml asks for the one that passes every test. This one still saves and loads.
-OLDEST = "5.15.0"
+OLDEST = "5.27.1"  # As in pyproject.toml.
 
 
 def is_supported() -> bool:

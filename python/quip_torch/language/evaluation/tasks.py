@@ -4,7 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from quip_torch.language.text import read_records, read_text, string_field
+from quip_torch.language.data.documents import string_field
+from quip_torch.language.text import read_records, read_text
 
 
 class Question(NamedTuple):
