@@ -159,8 +159,8 @@ Outcome run_stages(Model& model, const Job& job) {
   if (job.tuning) objective.keep(held_out);
   Quality& quality = outcome.report.held_out.emplace(objective.judge(outcome.states, held_out));
   if (job.tuning) {
-    outcome.report.tuning = tuning::distill(model, plan, job, objective, held_out, folder.get(),
-                                            outcome.states, quality);
+    outcome.report.tuning = tuning::distill(model, found, plan, job, objective, held_out,
+                                            folder.get(), outcome.states, quality);
   }
   if (job.has_budget || job.tuning) {
     report_costs(model, tuning::costs(model, objective, outcome.states, held_out, job),

@@ -24,7 +24,7 @@ const Recipe kPaper = {.damping = 0.01,
                        .permute = true,
                        .factors = Factors::kRandom};
 
-// docs/results.md has the measurements behind these.
+// docs/method.md gives the reasons for these.
 const Recipe kDefault = {.codebook = Codebook::kTrellis,
                          .drift = 1,
                          .shrinks_fits = true,

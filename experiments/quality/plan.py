@@ -26,8 +26,8 @@ def best(steps: int) -> dict[str, Any]:
 
 
 WIDTHS = (2, 3, 4)
-_GRID = {"codebook": "grid"}
-_TUNED_GRID = {"tune_codes": True}
+_GRID = {"codebook": "grid", "guided": False}
+_TUNED_GRID = _GRID | {"tune_codes": True}
 _OPTQ = {"recipe": "paper", "processing": "baseline"}
 
 SIZES = [

@@ -120,7 +120,7 @@ struct Options {
   /// Permute inputs and outputs at random before rotating.
   TORCH_ARG(std::optional<bool>, permute);
   /// Let gradients weigh the tokens, and choose the widths under head_bits=0. If unset, this is
-  /// done on the trellis for a language model that has blocks, or whose backward pass is small.
+  /// done, except under "paper", for a language model with blocks or a small backward pass.
   TORCH_ARG(std::optional<bool>, guided);
   /// Let later rows make up for the error of earlier ones, as gradients weigh them.
   TORCH_ARG(std::optional<bool>, two_sided);

@@ -48,6 +48,41 @@ def test_each_step_of_best_helps_on_new_inputs_and_the_size_stays():
     assert len({tuple(model[2].header_values) for model, _ in results}) == 1
 
 
+class Watched(nn.Module):
+    """It notes what its first layer gives."""
+
+    def __init__(self, first, returns_loss=False):
+        super().__init__()
+        self.first, self.last = first, nn.Linear(64, 40)
+        self.returns_loss, self.seen = returns_loss, set()
+
+    def forward(self, x):
+        hidden = self.first(x).flatten(1)
+        if not torch.is_grad_enabled() and len(x) == 4:
+            self.seen.add(round(hidden.square().sum().item(), 2))
+        return self.last(hidden).square().mean() if self.returns_loss else self.last(hidden)
+
+
+@pytest.mark.parametrize("returns_loss", [False, True])
+@pytest.mark.parametrize(
+    ("first", "make"),
+    [
+        (lambda: nn.Linear(8, 64), lambda count: torch.randn(count, 8)),
+        (lambda: nn.Conv1d(1, 4, 1), lambda count: torch.randn(count, 1, 16)),
+        (lambda: nn.Embedding(50, 8), lambda count: torch.randint(50, (count, 8))),
+    ],
+)
+def test_tuning_varies_a_batch_unless_it_has_labels(first, make, returns_loss):
+    model, batches = Watched(first(), returns_loss), [make(4), make(5)]
+    given = copy.deepcopy(batches)
+    quip_torch.quantize(
+        model, batches, recipe="best", tune_steps=12, held_out=1, layer_bits={"last": 2}
+    )
+    # The batch itself, before and after its first layer is rounded.
+    assert len(model.seen) <= 3 if returns_loss else len(model.seen) > 9
+    assert all(map(torch.equal, batches, given))
+
+
 def test_tuning_leaves_no_gradients_on_the_model():
     model = Language()
     before = list(model.parameters())
@@ -150,14 +185,18 @@ def test_one_seed_gives_one_result_in_any_mode(loss):
 
 
 def wide():
-    """Of so many classes, the teacher's likeliest are kept."""
-    model = nn.Sequential(nn.Linear(32, 64), nn.ReLU(inplace=True), nn.Linear(64, 1500))
-    model[2].weight.data *= 20
-    return model
+    """A language model, of whose classes the teacher's likeliest are kept."""
+    layers = nn.Linear(32, 64), nn.ReLU(inplace=True), nn.Linear(64, 4096)
+    layers[2].weight.data *= 20
+    return nn.Sequential(nn.Embedding(4096, 32), *layers)
+
+
+def texts(count):
+    return list(torch.randint(4096, (count, 256)))
 
 
 def test_the_teacher_answers_each_batch_once_and_still_teaches():
-    dense, batches, fresh, runs = wide(), inputs(10), torch.randn(2048, 32), []
+    dense, batches, fresh, runs = wide(), texts(10), torch.randint(4096, (2048,)), []
 
     def tuned(steps):
         calls = []
@@ -171,9 +210,9 @@ def test_the_teacher_answers_each_batch_once_and_still_teaches():
     assert runs[0] - runs[2] == 64 - 16
 
 
-@pytest.mark.parametrize("build", [classifier, wide])
-def test_a_tuning_that_was_stopped_goes_on_to_an_unbroken_ones_result(build, tmp_path):
-    dense, batches, seen = build(), inputs(6), []
+@pytest.mark.parametrize(("build", "draw"), [(classifier, inputs), (wide, texts)])
+def test_a_tuning_that_was_stopped_goes_on_to_an_unbroken_ones_result(build, draw, tmp_path):
+    dense, batches, seen = build(), draw(6), []
     options = {"recipe": "best", "tune_steps": 32}
     expected, report = quantized(dense, batches, **options)
 

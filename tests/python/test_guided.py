@@ -79,7 +79,7 @@ def test_only_a_budget_takes_a_layer_below_bits_and_none_changes_a_named_width()
     "options",
     [
         {"guided": False},
-        {"codebook": "grid"},
+        {"recipe": "paper"},
         {"activation_bytes": 10**6},
         {"forward": lambda model, tokens: (model(tokens), model.hidden(tokens))[1]},
     ],
@@ -89,7 +89,17 @@ def test_other_runs_take_no_gradients_and_keep_their_widths(options):
     model, _ = quantized(Speaker(), texts(), progress=lambda now: stages.add(now.stage), **options)
     assert "gradients" not in stages
     assert (model.loud.bits, model.head.bits) == (2, 4)
-    assert model.head.in_scale.dim() == (1 if "codebook" in options else 2)
+    assert model.head.in_scale.dim() == (1 if "recipe" in options else 2)
+
+
+def test_the_grid_is_guided_too_and_gains_by_it():
+    dense, batches, fresh = Speaker(), texts(), torch.randint(COMMON, (2000,))
+
+    def divergence(**options):
+        logits = quantized(dense, batches, codebook="grid", **options)[0](fresh)
+        return nn.functional.kl_div(logits.log_softmax(1), dense(fresh).softmax(1), reduction="sum")
+
+    assert divergence() == divergence(guided=True) < divergence(guided=False)
 
 
 @pytest.mark.parametrize(

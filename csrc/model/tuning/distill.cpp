@@ -107,9 +107,9 @@ size_t batch_at(int64_t step, int64_t batches, uint64_t seed) {
 
 }  // namespace
 
-Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& objective,
-               const std::vector<size_t>& held_out, const WorkFolder* folder, States& states,
-               Quality& quality) {
+Tuning distill(const Model& model, const Survey& survey, const Plan& plan, const Job& job,
+               Objective& objective, const std::vector<size_t>& held_out, const WorkFolder* folder,
+               States& states, Quality& quality) {
   const Options& options = job.options;
   const GradientsOn gradients_on;
   const TuningPlan limits = job.tuning.value_or(TuningPlan{.steps = 0});
@@ -117,7 +117,11 @@ Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& 
   if (TuningClock(limits, 0).share_used(0) == 1) return tuning;
 
   const auto batches = static_cast<int64_t>(model.batch_count + limits.own_batches);
-  Teacher teacher(model, objective, /*repeats=*/limits.steps.value_or(INT64_MAX) > batches);
+  // A language model's batches hold many predictions each, and its teacher is worth keeping. A
+  // forward that returns its loss has labels, which would not follow.
+  const bool varies = !is_language_model(model, survey) && survey.result_width > 0;
+  const bool repeats = !varies && limits.steps.value_or(INT64_MAX) > batches;
+  Teacher teacher(model, objective, repeats);
   Student student(model, plan, states);
   at::Tensor best = student.memory().at("adjustments");
   const auto keep_if_better = [&] {
@@ -143,7 +147,11 @@ Tuning distill(const Model& model, const Plan& plan, const Job& job, Objective& 
                         c10::str("held-out loss ", static_cast<float>(quality.loss))});
     release_free_memory();
     const size_t batch = batch_at(tuning.steps++, batches, options.seed());
-    student.learn(batch, teacher, tuning.steps, kFirstRate * (1 - used), used >= kCodesFrom);
+    const bool is_new = batch >= model.batch_count && tuning.steps <= batches;
+    std::optional<uint64_t> seed;
+    if (varies && !is_new) seed = options.seed() + tuning.steps;
+    student.learn({model, batch, seed}, teacher, tuning.steps, kFirstRate * (1 - used),
+                  used >= kCodesFrom);
 
     const double before = std::exchange(used, clock.share_used(tuning.steps));
     const bool is_check = static_cast<int>(used * kChecks) > static_cast<int>(before * kChecks);

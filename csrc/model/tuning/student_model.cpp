@@ -67,7 +67,8 @@ void Student::recall(const format::Tensors& memory) {
   divide_among({squares_}, memory.at("squares"));
 }
 
-void Student::learn(size_t batch, Teacher& teacher, int64_t step, double rate, bool with_codes) {
+void Student::learn(const Variation& inputs, Teacher& teacher, int64_t step, double rate,
+                    bool with_codes) {
   std::vector<at::Tensor> leaves = adjustments_;
   std::vector<StudentLayer*> with_free_codes;
   for (auto& [site, layers] : layers_) {
@@ -80,9 +81,10 @@ void Student::learn(size_t batch, Teacher& teacher, int64_t step, double rate, b
   std::optional<WrittenTensors> written;
   const auto result = [&] {
     written.emplace();
-    return run(batch, /*with_gradients=*/true);
+    inputs_ = inputs;
+    return run(inputs.batch(), /*with_gradients=*/true);
   };
-  std::vector<at::Tensor> gradients = teacher.gradient(batch, result).backpropagate(leaves);
+  std::vector<at::Tensor> gradients = teacher.gradient(inputs, result).backpropagate(leaves);
   written.reset();
 
   const ExactMath exact;
@@ -129,7 +131,8 @@ at::Tensor Student::adam_step(const at::Tensor& gradient, int64_t step) {
   return means_ / (sizes * (1 - std::pow(kMeanMemory, step)));
 }
 
-at::Tensor Student::call(const Use& use, const at::Tensor& input) {
+at::Tensor Student::call(const Use& use, const at::Tensor& given) {
+  const at::Tensor input = inputs_ ? inputs_->input_of(use, given) : given;
   if (!layers_.contains(use.site)) return call_dense(use, input);
   std::vector<StudentLayer>& layers = layers_.at(use.site);
   const Site& site = model().sites[use.site];

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <vector>
 
 #include "format/safetensors.h"
@@ -16,7 +17,7 @@ class Student : Probe {
   Student(const Model& model, const Plan& plan, const States& states);
 
   /// `step` counts from 1.
-  void learn(size_t batch, Teacher& teacher, int64_t step, double rate, bool with_codes);
+  void learn(const Variation& inputs, Teacher& teacher, int64_t step, double rate, bool with_codes);
   States states() const;
 
   /// All that has been learnt, but for the codes.
@@ -26,9 +27,11 @@ class Student : Probe {
  private:
   std::vector<at::Tensor> spreads() const;
   at::Tensor adam_step(const at::Tensor& gradient, int64_t step);
-  at::Tensor call(const Use& use, const at::Tensor& input) override;
+  at::Tensor call(const Use& use, const at::Tensor& given) override;
 
   const Plan& plan_;
+  /// Those of the step that is running.
+  std::optional<Variation> inputs_;
   /// A stack has one for each expert.
   std::map<size_t, std::vector<StudentLayer>> layers_;
   std::vector<at::Tensor> adjustments_;

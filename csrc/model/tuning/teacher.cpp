@@ -21,20 +21,15 @@ void for_some_tokens(const at::Tensor& logits, const Body& body) {
 
 }  // namespace
 
-OutputGradient Teacher::gradient(size_t batch, const std::function<at::Tensor()>& student) {
-  const auto has_room = [&](size_t bytes) {
-    const bool fits = repeats_ && kept_bytes_ + bytes <= kMostKeptBytes;
-    if (fits) kept_bytes_ += bytes;
-    return fits;
-  };
+OutputGradient Teacher::gradient(const Variation& inputs,
+                                 const std::function<at::Tensor()>& student) {
+  const size_t batch = inputs.batch();
   Likeliest own;
   if (likeliest_.contains(batch)) {
     own = likeliest_.at(batch);
   } else {
-    const at::Tensor dense =
-        whole_.contains(batch) ? whole_.at(batch) : objective_.dense_output(batch);
+    const at::Tensor dense = inputs.dense_output();
     if (!repeats_ || !objective_.compares_logits(dense) || dense.size(-1) < 8 * kKeptClasses) {
-      if (!whole_.contains(batch) && has_room(dense.nbytes())) whole_[batch] = dense;
       return objective_.loss_gradient(batch, student(), dense);
     }
     const ExactMath exact;
@@ -47,7 +42,8 @@ OutputGradient Teacher::gradient(size_t batch, const std::function<at::Tensor()>
       part(own.chances).copy_(chances);
       part(own.classes).copy_(classes);
     });
-    if (has_room(own.chances.nbytes() + own.classes.nbytes())) likeliest_[batch] = own;
+    kept_bytes_ += own.chances.nbytes() + own.classes.nbytes();
+    if (kept_bytes_ <= kMostKeptBytes) likeliest_[batch] = own;
   }
 
   // All other classes count as one, so their shares of its chance are the student's own.

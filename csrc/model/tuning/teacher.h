@@ -1,20 +1,21 @@
-// The dense model's answers, kept for batches that tuning takes more than once.
+// The dense model's answers. A language model's are kept for batches that come again.
 #pragma once
 
 #include <map>
 
 #include "model/tuning/objective.h"
+#include "model/tuning/variation.h"
 
 namespace quip::model::tuning {
 
 class Teacher {
  public:
-  /// `repeats` says whether a batch may come again.
+  /// `repeats` says whether a batch may come again unchanged.
   Teacher(const Model& model, Objective& objective, bool repeats)
       : model_(model), objective_(objective), repeats_(repeats) {}
 
-  /// The loss's gradient at the `student`'s result for `batch`.
-  OutputGradient gradient(size_t batch, const std::function<at::Tensor()>& student);
+  /// The loss's gradient at the `student`'s result for `inputs`.
+  OutputGradient gradient(const Variation& inputs, const std::function<at::Tensor()>& student);
 
  private:
   /// A vocabulary's logits are too large to keep, so only each token's likeliest are.
@@ -27,7 +28,6 @@ class Teacher {
   Objective& objective_;
   bool repeats_;
   std::map<size_t, Likeliest> likeliest_;
-  std::map<size_t, at::Tensor> whole_;
   size_t kept_bytes_ = 0;
 };
 
