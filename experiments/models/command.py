@@ -27,17 +27,22 @@ def results_of(model: nn.Module, subject: Subject, batches: list[Batch]) -> Tens
     return torch.cat([subject.result(model(**batch), batch) for batch in batches])
 
 
-def measure(subject: Subject, bits: float, sources: Sequence[Source], file: Path) -> dict[str, Any]:
+def measure(
+    subject: Subject, bits: float, recipe: str, sources: Sequence[Source], file: Path
+) -> dict[str, Any]:
     calibration, evaluation = map(subject.batches, sources)
+    expected = results_of(subject.dense, subject, evaluation)
+    # Vectors are no logits, so tuning needs another loss for them.
+    loss = nn.functional.mse_loss if recipe == "best" and expected.is_floating_point() else None
     model, start = copy.deepcopy(subject.dense), time.process_time()
-    quip_torch.quantize(model, calibration, bits=bits, layers="all")
+    quip_torch.quantize(model, calibration, bits=bits, layers="all", recipe=recipe, loss=loss)
     seconds = time.process_time() - start
     quip_torch.save(model, file)
     with tempfile.NamedTemporaryFile() as dense_file:
         quip_torch.save(subject.dense, dense_file.name)
         dense_bytes = Path(dense_file.name).stat().st_size
 
-    actual, expected = (results_of(each, subject, evaluation) for each in (model, subject.dense))
+    actual = results_of(model, subject, evaluation)
     if actual.is_floating_point():
         likeness = f"cosine {torch.cosine_similarity(actual, expected).mean():.4f}"
     else:
@@ -73,9 +78,10 @@ def run(arguments: argparse.Namespace) -> None:
         subject.dense.eval()
         single = subject.encode(subject.examples(sources[1])[:1])
         for bits in arguments.bits:
-            file = folder.path / f"{name}-{bits:g}.safetensors"
+            file = folder.path / f"{name}-{bits:g}-{arguments.recipe}.safetensors"
             if not (result := folder.read(file.stem)):
-                folder.write(file.stem, result := measure(subject, bits, sources, file))
+                result = measure(subject, bits, arguments.recipe, sources, file)
+                folder.write(file.stem, result)
             model, size = quip_torch.load(copy.deepcopy(subject.dense), file), file.stat().st_size
             sizes = f"{size / 1e6:.1f}", f"{result['dense_bytes'] / size:.1f}"
             times = milliseconds((model, subject.dense), single, arguments.repeats)
@@ -95,6 +101,7 @@ def main(words: Sequence[str] | None = None) -> int:
         "--only", nargs="+", choices=SUBJECTS, default=SUBJECTS, metavar="MODEL", help="%(choices)s"
     )
     add("--bits", nargs="+", type=float, default=[2, 4], metavar="N", help="or fractions (2 4)")
+    add("--recipe", choices=("default", "best"), default="default", help="(%(default)s)")
     add("--repeats", type=whole_number(0), default=15, metavar="N", help="of each timing (15)")
     arguments = parser.parse_args(words)
     return guarded(PROGRAM, lambda: run(arguments))
