@@ -1,4 +1,4 @@
-"""Plots a chat model's quality against its bytes, from the files that `score --json` writes."""
+"""Plots a chat model's quality against its bytes or its tuning, from what `score --json` writes."""
 
 import json
 import sys
@@ -49,20 +49,43 @@ def _draw_curves(axes: Axes, results: Results, share: Callable[[dict[str, Any]],
     axes.grid(alpha=0.3)
 
 
-def write(files: Sequence[Path], title: str, output: Path) -> None:
+def draw_tuning(results: Results, title: str) -> Figure:
+    tuned = [each for each in results.values() if each.get("tuning_seconds") is not None]
+    if not tuned:
+        raise ValueError("--by-tuning needs the scores of a model of the recipe best, got none")
+    tuned.sort(key=lambda result: result["tuning_seconds"])
+    minutes = [result["tuning_seconds"] / 60 for result in tuned]
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    figure.suptitle(title)
+    curves = {
+        "perplexity over dense": [result["perplexity_ratio"][0] for result in tuned],
+        "chat KL": [result["chat_divergence"] for result in tuned],
+    }
+    for axes, (label, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        axes.plot(minutes, values, "o-")
+        axes.set(xlabel="minutes of tuning", ylabel=label)
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def write(files: Sequence[Path], title: str, output: Path, by_tuning: bool) -> None:
     results: Results = {}
     for file in files:
         results |= json.loads(file.read_text(encoding="utf-8"))
-    draw(results, title).savefig(output, dpi=90)
+    (draw_tuning if by_tuning else draw)(results, title).savefig(output, dpi=90)
 
 
 def main(words: Sequence[str] | None = None) -> int:
     parser = Parser(prog=PROGRAM, description=__doc__)
     parser.add_argument("scores", nargs="+", type=path, metavar="FILE")
     parser.add_argument("--title", default="", metavar="TEXT")
+    parser.add_argument("--by-tuning", action="store_true", help="against minutes of tuning")
     parser.add_argument("--output", type=path, required=True, metavar="FILE", help="an image")
     arguments = parser.parse_args(words)
-    return guarded(PROGRAM, lambda: write(arguments.scores, arguments.title, arguments.output))
+    return guarded(
+        PROGRAM,
+        lambda: write(arguments.scores, arguments.title, arguments.output, arguments.by_tuning),
+    )
 
 
 if __name__ == "__main__":

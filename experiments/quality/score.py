@@ -130,6 +130,13 @@ def _load(model: Path, dtype: str) -> tuple[LanguageModel, int]:
     return loaded, sum(int(tensor.n_bytes) for tensor in gguf.GGUFReader(model).tensors)
 
 
+def _tuning_seconds(model: Path) -> float | None:
+    """None unless the recipe was `best`."""
+    file = model / "quip_report.json"
+    report = json.loads(file.read_bytes()) if file.is_file() else {}
+    return float(report["tuning"]["seconds"]) if "tuning" in report else None
+
+
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> None:
     original = Source(arguments.dense)
@@ -145,7 +152,8 @@ def run(arguments: argparse.Namespace) -> None:
     rows = [["dense", "", "1", "0", f"{dense_right} of {len(judge.prompts)}", "100%", "0"]]
     for file in arguments.models:
         model, size = _load(file, arguments.dtype)
-        result = results[str(file)] = judge.score(model) | {"bytes": size}
+        facts = {"bytes": size, "tuning_seconds": _tuning_seconds(file)}
+        result = results[str(file)] = judge.score(model) | facts
         rows.append(
             [
                 str(file),

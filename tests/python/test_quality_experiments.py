@@ -49,6 +49,15 @@ def test_the_plot_sets_each_model_at_its_size_and_share(load):
     assert [line.get_xydata().tolist() for line in answers.lines] == [[[40, 25]], [[90, 75]]]
 
 
+def test_the_plot_by_tuning_takes_only_tuned_models_in_their_order(load):
+    results = {
+        name: {"tuning_seconds": seconds, "perplexity_ratio": [ratio, 0.1], "chat_divergence": 0.2}
+        for name, seconds, ratio in (("long", 600, 1.3), ("default", None, 1.5), ("none", 0, 1.4))
+    }
+    perplexity, _ = load("quality.plot").draw_tuning(results, "").axes
+    assert perplexity.lines[0].get_xydata().tolist() == [[0, 1.4], [10, 1.3]]
+
+
 @pytest.mark.parametrize(
     ("words", "answer", "right"),
     [

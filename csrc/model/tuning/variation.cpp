@@ -59,11 +59,14 @@ class VariedProbe : public Probe {
 
 at::Tensor Variation::input_of(const Use& use, const at::Tensor& input) {
   if (!seed_) return input;
+  // A tensor that has been written to since is another input.
+  const int64_t version = input.is_inference() ? 0 : input._version();
   if (!first_.defined()) {
     first_ = input;
+    first_version_ = version;
     varied_ = varied(use, input, *seed_);
   }
-  return input.is_same(first_) ? varied_ : input;
+  return input.is_same(first_) && version == first_version_ ? varied_ : input;
 }
 
 at::Tensor Variation::dense_output() const {

@@ -31,6 +31,7 @@ class Variation {
   std::optional<uint64_t> seed_;
   /// The first call's input, which other layers may take too, and what it became.
   at::Tensor first_;
+  int64_t first_version_ = 0;
   at::Tensor varied_;
 };
 
