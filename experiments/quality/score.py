@@ -17,6 +17,7 @@ from quip_torch.cli import guarded
 from quip_torch.cli.arguments import Parser, path, whole_number
 from quip_torch.cli.evaluate import read_windows
 from quip_torch.cli.models import Source
+from quip_torch.cli.output import REPORT
 from quip_torch.language.evaluation import Estimate
 from quip_torch.language.language_model import (
     LanguageModel,
@@ -132,7 +133,7 @@ def _load(model: Path, dtype: str) -> tuple[LanguageModel, int]:
 
 def _tuning_seconds(model: Path) -> float | None:
     """None unless the recipe was `best`."""
-    file = model / "quip_report.json"
+    file = model / REPORT
     report = json.loads(file.read_bytes()) if file.is_file() else {}
     return float(report["tuning"]["seconds"]) if "tuning" in report else None
 

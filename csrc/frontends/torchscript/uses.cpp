@@ -1,6 +1,7 @@
 #include "frontends/torchscript/uses.h"
 
 #include <algorithm>
+#include <array>
 #include <string_view>
 
 #include "frontends/torchscript/attention.h"

@@ -56,14 +56,19 @@ at::Tensor OutputGradient::unscaled(const at::Tensor& gradient) {
   return gradient.to(at::kFloat, /*non_blocking=*/false, /*copy=*/true).mul_(1 / kLossScale);
 }
 
-at::Tensor Objective::dense_output(size_t batch) {
-  if (dense_outputs_.contains(batch)) return dense_outputs_.at(batch);
+at::Tensor lasting_output(Probe& probe, size_t batch) {
   // A loss may save the result for its backward pass.
   const c10::InferenceMode no_inference(false);
-  at::Tensor output = Probe(model_).run(batch);
+  at::Tensor output = probe.run(batch);
   if (!output.defined()) return output;
   // A forward may write each result into the same tensor.
   return output.detach().clone();
+}
+
+at::Tensor Objective::dense_output(size_t batch) {
+  if (dense_outputs_.contains(batch)) return dense_outputs_.at(batch);
+  Probe dense(model_);
+  return lasting_output(dense, batch);
 }
 
 void Objective::keep(const std::vector<size_t>& batches) {

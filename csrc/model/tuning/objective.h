@@ -25,6 +25,9 @@ struct OutputGradient {
   static at::Tensor unscaled(const at::Tensor& gradient);
 };
 
+/// Runs a batch, and returns a copy of its result that later runs leave alone.
+at::Tensor lasting_output(Probe& probe, size_t batch);
+
 /// The loss of a batch is the forward's result if that is a scalar, else the options' loss if there
 /// is one, else the divergence of the result, taken as logits, from the dense model's.
 class Objective {

@@ -4,6 +4,7 @@
 #include <ATen/CPUGeneratorImpl.h>
 
 #include "model/sites/probe.h"
+#include "model/tuning/objective.h"
 
 namespace quip::model::tuning {
 namespace {
@@ -70,9 +71,8 @@ at::Tensor Variation::input_of(const Use& use, const at::Tensor& input) {
 }
 
 at::Tensor Variation::dense_output() const {
-  const at::Tensor output = VariedProbe(*model_, *this).run(batch_);
-  // A forward may write each result into the same tensor.
-  return output.detach().clone();
+  VariedProbe dense(*model_, *this);
+  return lasting_output(dense, batch_);
 }
 
 at::Tensor Variation::varied(const Use& use, const at::Tensor& input, uint64_t seed) const {

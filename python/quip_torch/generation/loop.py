@@ -80,8 +80,8 @@ def _generate(original: Callable[..., Any], model: Any, *positional: Any, **keyw
 
 
 def _steering(model: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `generate` that make it call `_search`. None for a search that has no step,
-    such as the user's own or an assisted one."""
+    """The arguments of `generate` that make it call `_search`. Empty for a search that has no
+    step, such as the user's own or an assisted one."""
     settings = {name: value for name, value in given.items() if name not in _SIGNATURE.parameters}
     # transformers keeps these from a `custom_generate`.
     withheld = model._extract_generation_mode_kwargs(
