@@ -1,12 +1,15 @@
 #include "ops/convolution.h"
 
 #include <ATen/ATen.h>
+#include <ATen/TensorSubclassLikeUtils.h>
 #include <c10/util/accumulate.h>
 #include <quip/ops.h>
+#include <torch/csrc/autograd/custom_function.h>
 
 #include <algorithm>
 #include <utility>
 
+#include "base/exact_math.h"
 #include "format/header.h"
 #include "format/state.h"
 #include "kernels/cpu/convolution.h"
@@ -41,26 +44,75 @@ at::Tensor convolve(const at::Tensor& input, at::TensorList state, at::IntArrayR
   return (window.*kApply)(multiply, input);
 }
 
+bool runs_fused(const at::Tensor& input, at::TensorList state) {
+  return input.is_cpu() && std::ranges::all_of(state, &at::Tensor::is_cpu) && is_real(input) &&
+         input.scalar_type() != at::kDouble && chosen_kernel() != nullptr;
+}
+
 at::Tensor convolution_anywhere(const at::Tensor& input, at::TensorList state,
                                 at::IntArrayRef header, at::IntArrayRef kernel_size,
                                 at::IntArrayRef stride, at::IntArrayRef padding,
                                 at::IntArrayRef dilation) {
-  const bool all_on_cpu = input.is_cpu() && std::ranges::all_of(state, &at::Tensor::is_cpu);
-  if (all_on_cpu && input.scalar_type() == at::kFloat && chosen_kernel() != nullptr) {
+  if (runs_fused(input, state)) {
     const Window window(kernel_size, stride, padding, dilation);
     const format::KernelView view(state, header);
     window.check(input, view.bands()[0].input.features);
-    return window.apply_fused(*chosen_kernel(), view.bands(), input);
+    // Widening the input costs less than making the patches in its own type.
+    return window.apply_fused(*chosen_kernel(), view.bands(), input.to(at::kFloat))
+        .to(input.scalar_type());
   }
   return convolve<&Window::apply_in_parts>(input, state, header, kernel_size, stride, padding,
                                            dilation);
 }
+
+/// The fused kernel, with a gradient through the dequantized weight. For a large input that is far
+/// quicker than making all its patches, and adding up their gradients.
+struct FusedConvolution : torch::autograd::Function<FusedConvolution> {
+  /// `slide` has the four arguments of a Window.
+  using Slide = std::vector<std::vector<int64_t>>;
+
+  static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& input,
+                            const LayerState& state, const Slide& slide) {
+    context->saved_data["state"] = state.tensors;
+    context->saved_data["header"] = state.header;
+    context->saved_data["slide"] = slide;
+    context->saved_data["sizes"] = input.sizes().vec();
+    const at::AutoDispatchBelowADInplaceOrView below_autograd;
+    return quip::convolution(input, state.tensors, state.header, slide[0], slide[1], slide[2],
+                             slide[3]);
+  }
+
+  static torch::autograd::variable_list backward(torch::autograd::AutogradContext* context,
+                                                 torch::autograd::variable_list gradients) {
+    auto& saved = context->saved_data;
+    const auto slide = saved["slide"].to<Slide>();
+    const at::Tensor matrix =
+        dequantize(saved["state"].toTensorVector(), saved["header"].toIntVector());
+    const Window window(slide[0], slide[1], slide[2], slide[3]);
+    return {
+        window.backward_dense(matrix, gradients[0].to(at::kFloat), saved["sizes"].toIntVector()),
+        {},
+        {}};
+  }
+};
 
 at::Tensor convolution_autograd(const at::Tensor& input, at::TensorList state,
                                 at::IntArrayRef header, at::IntArrayRef kernel_size,
                                 at::IntArrayRef stride, at::IntArrayRef padding,
                                 at::IntArrayRef dilation) {
   if (needs_gradient({input})) {
+    refuse_tangent(input);
+    if (!at::isTensorSubclassLike(input) && runs_fused(input, state)) {
+      const Window window(kernel_size, stride, padding, dilation);
+      const kernels::Layer layer = format::read_header(header);
+      window.check(input, layer.input.features);
+      // Dequantizing takes about as long as one patch for each output.
+      if (window.has_overlapping_patches(input, layer.output.features)) {
+        const FusedConvolution::Slide slide = {kernel_size.vec(), stride.vec(), padding.vec(),
+                                               dilation.vec()};
+        return FusedConvolution::apply(input, LayerState{state.vec(), header.vec()}, slide);
+      }
+    }
     return convolve<&Window::apply>(input, state, header, kernel_size, stride, padding, dilation);
   }
   const at::AutoDispatchBelowADInplaceOrView below_autograd;
@@ -151,8 +203,7 @@ at::Tensor Window::apply_fused(const kernels::cpu::Kernel& kernel,
   for (const kernels::Layer& band : bands) sizes[channels] += band.output.features;
   kernels::cpu::Convolution convolution;
   for (int64_t dim = 0; dim < dims(); ++dim) {
-    int64_t& size = sizes[channels + 1 + dim];
-    size = (size - least_size(dim)) / stride_[dim] + 1;
+    sizes[channels + 1 + dim] = output_size(input, dim);
     // GCC 12 miscompiles an assignment of a temporary's member straight to `a ? b : c`.
     auto& axis = dim + 1 == dims() ? convolution.across : convolution.down;
     axis = {kernel_size_[dim], stride_[dim], dilation_[dim], edges(dim)[0]};
@@ -172,16 +223,44 @@ at::Tensor Window::apply_fused(const kernels::cpu::Kernel& kernel,
   return output;
 }
 
-at::Tensor Window::apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
-                               const at::Tensor& input) const {
+at::Tensor Window::as_weight(const at::Tensor& matrix) const {
   std::vector<int64_t> sizes = kernel_size_;
   sizes.push_back(-1);
   // A weight with its channels last would have the output laid out like that too.
-  const at::Tensor weight = matrix.unflatten(1, sizes).movedim(-1, 1).clone(
-      /*memory_format=*/at::MemoryFormat::Contiguous);
+  return matrix.unflatten(1, sizes).movedim(-1, 1).clone(at::MemoryFormat::Contiguous);
+}
+
+at::Tensor Window::apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
+                               const at::Tensor& input) const {
+  const at::Tensor weight = as_weight(matrix);
   const at::Tensor padded = at::constant_pad_nd(input, padding_);
   return dims() == 1 ? at::conv1d(padded, weight, bias, stride_, at::IntArrayRef{0}, dilation_)
                      : at::conv2d(padded, weight, bias, stride_, at::IntArrayRef{0}, dilation_);
+}
+
+at::Tensor Window::backward_dense(const at::Tensor& matrix, const at::Tensor& gradient,
+                                  at::IntArrayRef sizes) const {
+  const at::Tensor weight = as_weight(matrix);
+  // At the padded input, up to the last position that some patch holds.
+  const at::Tensor reached =
+      dims() == 1 ? at::conv_transpose1d(gradient, weight, {}, stride_, 0, 0, 1, dilation_)
+                  : at::conv_transpose2d(gradient, weight, {}, stride_, 0, 0, 1, dilation_);
+  std::vector<int64_t> change;
+  for (int64_t dim = dims(); dim-- > 0;) {
+    const int64_t axis = channel_dim(gradient) + 1 + dim;
+    const int64_t before = edges(dim)[0];
+    change.insert(change.end(), {-before, sizes[axis] + before - reached.size(axis)});
+  }
+  return at::constant_pad_nd(reached, change);
+}
+
+bool Window::has_overlapping_patches(const at::Tensor& input, int64_t count) const {
+  int64_t patches = channel_dim(input) == 0 ? 1 : input.size(0);
+  for (int64_t dim = 0; dim < dims(); ++dim) {
+    if (stride_[dim] > kernel_size_[dim]) return false;
+    patches *= output_size(input, dim);
+  }
+  return kernel_size_ != stride_ && patches >= count;
 }
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {

@@ -45,6 +45,11 @@ class Window {
                          const at::Tensor& input) const;
   at::Tensor apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
                          const at::Tensor& input) const;
+  /// The gradient at an input of `sizes`, from that at the dense layer's output.
+  at::Tensor backward_dense(const at::Tensor& matrix, const at::Tensor& gradient,
+                            at::IntArrayRef sizes) const;
+  /// Whether the input's patches overlap, and are at least `count`.
+  bool has_overlapping_patches(const at::Tensor& input, int64_t count) const;
 
   /// Throws unless the window fits the input, and its patches have `features` entries.
   void check(const at::Tensor& input, int64_t features) const;
@@ -58,6 +63,11 @@ class Window {
   }
   /// The size of an input that gives one output.
   int64_t least_size(int64_t dim) const { return span(dim) - edges(dim)[0] - edges(dim)[1]; }
+  int64_t output_size(const at::Tensor& input, int64_t dim) const {
+    return (input.size(channel_dim(input) + 1 + dim) - least_size(dim)) / stride_[dim] + 1;
+  }
+  /// The inverse of `convolution_matrix`.
+  at::Tensor as_weight(const at::Tensor& matrix) const;
   at::MemoryFormat output_format(const at::Tensor& input) const;
   /// (batch, positions..., outputs), laid out as the dense layer would for `input`.
   at::Tensor as_output(const at::Tensor& rows, const at::Tensor& input) const;

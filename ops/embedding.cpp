@@ -18,17 +18,6 @@ void check_indices(const at::Tensor& indices) {
                    "quip: indices must be int64 or int32, got ", indices.scalar_type());
 }
 
-void check_rows(std::span<const int64_t> rows, int64_t count) {
-  for (const int64_t row : rows) {
-    TORCH_CHECK_INDEX(row >= 0 && row < count, "quip: indices must be from 0 to ", count - 1,
-                      ", got ", row);
-  }
-}
-
-std::span<const int64_t> values_of(const at::Tensor& rows) {
-  return {rows.data_ptr<int64_t>(), static_cast<size_t>(rows.numel())};
-}
-
 at::Tensor embedding_cpu(const at::Tensor& indices, at::TensorList state, at::IntArrayRef header) {
   const format::KernelView view(state, header);
   check_same_device(indices, "indices", state[LayerState::kCodes], "codes");
@@ -48,6 +37,15 @@ at::Tensor embedding_meta(const at::Tensor& indices, at::TensorList state, at::I
 
 }  // namespace
 
+std::span<const int64_t> checked_rows(const at::Tensor& indices, int64_t count) {
+  const std::span<const int64_t> rows(indices.data_ptr<int64_t>(), indices.numel());
+  for (const int64_t row : rows) {
+    TORCH_CHECK_INDEX(row >= 0 && row < count, "quip: indices must be from 0 to ", count - 1,
+                      ", got ", row);
+  }
+  return rows;
+}
+
 at::Tensor empty_rows(const at::Tensor& indices, const kernels::Layer& layer) {
   check_indices(indices);
   at::DimVector sizes(indices.sizes());
@@ -61,7 +59,7 @@ at::Tensor embedding_unfused(const at::Tensor& indices, at::TensorList state,
   const at::Tensor weight = dequantize(state, header);
   const at::Tensor rows = indices.to(at::kLong).contiguous();
   // A GPU's indices are checked by the lookup itself.
-  if (rows.is_cpu()) check_rows(values_of(rows), weight.size(0));
+  if (rows.is_cpu()) checked_rows(rows, weight.size(0));
   return at::embedding(weight, rows);
 }
 
@@ -69,8 +67,8 @@ at::Tensor look_up_on_cpu(const kernels::cpu::Kernel& kernel, const format::Kern
                           const at::Tensor& indices) {
   at::Tensor weights = empty_rows(indices, view.layer());
   const at::Tensor rows = indices.to(at::kLong).contiguous();
-  check_rows(values_of(rows), view.layer().output.features);
-  kernel.look_up(view.bands(), values_of(rows), weights.data_ptr<float>(), aten_threads());
+  kernel.look_up(view.bands(), checked_rows(rows, view.layer().output.features),
+                 weights.data_ptr<float>(), aten_threads());
   return weights;
 }
 

@@ -7,6 +7,9 @@
 
 namespace quip::ops {
 
+/// The values of contiguous int64 `indices` on the CPU. Throws unless each is one of `count` rows.
+std::span<const int64_t> checked_rows(const at::Tensor& indices, int64_t count);
+
 /// Checks the indices' type, and gives room for their rows of `layer`.
 at::Tensor empty_rows(const at::Tensor& indices, const kernels::Layer& layer);
 

@@ -253,11 +253,31 @@ def test_a_convolution_matches_its_dequantized_weight_in_float64(settings):
         actual, expected = model(inputs), dense(inputs.double())
         assert actual.stride() == expected.stride()
         assert (actual - expected).abs().max() < 0.06 * expected.std()
-        # With a gradient, the patches are made by torch's operators and not by the kernel.
-        assert actual.equal(model(inputs.clone().requires_grad_()))
+        leaves = inputs.clone().requires_grad_(), inputs.double().requires_grad_()
+        outputs = model(leaves[0]), dense(leaves[1])
+        assert actual.equal(outputs[0])
+        seed = torch.randn_like(actual)
+        own, wanted = torch.autograd.grad(outputs, leaves, (seed, seed.double()))
+        assert (own - wanted).abs().max() < 0.06 * wanted[wanted != 0].std()
+        # float64 takes torch's operators to make the patches, and the other types the kernel.
+        assert (model(inputs.double()) - actual).abs().max() < 1e-3 * expected.std()
+        narrow = inputs.bfloat16().requires_grad_()
+        assert model(narrow).equal(model(narrow.float()).bfloat16())
+        (own,) = torch.autograd.grad(model(narrow), narrow, seed.bfloat16())
+        assert (own - wanted).abs().max() < 0.1 * wanted[wanted != 0].std()
     assert model(x[:0]).shape == dense(x[:0].double()).shape
     with pytest.raises(ValueError, match="input must have an optional batch, 24 channels"):
         model(x[:, :5])
+
+
+def test_a_convolution_passes_a_second_gradient():
+    x = torch.randn(6, 24, 11, 13, requires_grad=True)
+    model = quantized_copy(nn.Conv2d(24, 40, 3, stride=2, padding=1), x.detach())
+    seed = torch.randn(6, 40, 6, 7, requires_grad=True)
+    (first,) = torch.autograd.grad(model(x), x, seed, create_graph=True)
+    (second,) = torch.autograd.grad(first, seed, x.detach())
+    expected = nn.functional.conv2d(x.double(), model.weight.double(), stride=2, padding=1)
+    assert (second - expected).abs().max() < 1e-4 * expected.std()
 
 
 @pytest.mark.parametrize("mode", ["sum", "mean", "max"])
@@ -274,6 +294,31 @@ def test_a_bag_pools_its_dequantized_rows(mode, settings):
     for call in ((items, offsets, weights), (items[1:].view(2, 3),), (items.int(), offsets.int())):
         assert torch.allclose(model(*call), dense(*call), atol=1e-5)
         assert torch.allclose(torch.jit.script(model)(*call), dense(*call), atol=1e-5)
+
+
+@pytest.mark.parametrize("mode", ["sum", "mean"])
+def test_large_bags_match_float64_and_refuse_what_torch_refuses(mode):
+    dense = nn.EmbeddingBag(5000, 600, mode=mode, padding_idx=0)
+    dense.weight.data[1:] += torch.randn(600)
+    items = torch.randint(5000, (3000,)).masked_fill_(torch.rand(3000) < 0.1, 0)
+    offsets = torch.randint(3000, (40,)).sort().values.index_fill_(0, torch.tensor([0, 1]), 0)
+    weights = torch.randn(3000) if mode == "sum" else None
+    model = quantized_copy(dense, items.view(30, 100))
+    dense.double().weight = nn.Parameter(model.matrix.dequantize().double())
+    assert model._sum_codes(items, offsets, weights) is not None
+    expected = dense(items, offsets, None if weights is None else weights.double())
+    assert (model(items, offsets, weights) - expected).abs().max() < 1e-4 * expected.std()
+
+    with pytest.raises(IndexError, match="indices must be from 0 to 4999, got 5000"):
+        model(torch.tensor([[1, 5000]]))
+    with pytest.raises(RuntimeError, match=r"offsets\[0\] has to be 0"):
+        model(items, offsets + 1)
+    with pytest.raises(RuntimeError, match=r"offsets\[-1\] can not be greater"):
+        model(items, torch.tensor([0, 3001]))
+    if weights is not None:
+        model(items, offsets, weights.requires_grad_()).sum().backward()
+        rows = dense.weight[items].sum(1).masked_fill(items == 0, 0)
+        assert (weights.grad - rows).abs().max() < 1e-4 * rows.std()
 
 
 def test_a_table_may_have_more_rows_than_a_rotation():
@@ -296,7 +341,7 @@ def test_large_images_are_calibrated_and_run_in_parts(shape):
     mean = nn.functional.unfold(x, 3).mean((0, 2)).view(16, 9).T.flatten()
     assert torch.cosine_similarity(model[0].matrix.centre.float(), mean, 0) > 0.9999
     assert relative_error(model(x), dense) < 0.1
-    # The kernel takes only float32, so torch's operators make these patches.
+    # The kernel takes no float64, so torch's operators make these patches.
     assert relative_error(model(x.double()), model(x)) < 0.01
 
 

@@ -44,15 +44,20 @@ QUIP_HOST_DEVICE constexpr int entry_of(const Table& table, uint32_t index) {
   return static_cast<int>(((index < 8 ? table.low : table.high) >> (index % 8 * 8)) & 0xff);
 }
 
-/// Decodes a tile of one row, with no special instruction. load(p) gives the row's word p of
+/// One row's word in a tile's plane `index`, from -kHistory on. load(p) gives the row's word p of
 /// `planes`. The history of a row's first tile is the row's last words, moved up by a nibble.
+template <typename Decoder, typename Load>
+QUIP_HOST_DEVICE QUIP_INLINE inline uint32_t row_word(const Load& load, int64_t planes,
+                                                      int64_t tile, int index) {
+  const int64_t along = tile * Decoder::kBits + index;
+  return along >= 0 ? load(along) : load(along + planes) << 4;
+}
+
+/// Decodes a tile of one row, with no special instruction.
 template <typename Decoder, typename Load>
 QUIP_HOST_DEVICE QUIP_INLINE inline uint32_t row_levels(const Load& load, int64_t planes,
                                                         int64_t tile, int step) {
-  const auto plane = [&](int index) -> uint32_t {
-    const int64_t along = tile * Decoder::kBits + index;
-    return along >= 0 ? load(along) : load(along + planes) << 4;
-  };
+  const auto plane = [&](int index) { return row_word<Decoder>(load, planes, tile, index); };
   const auto lookup = [](const Table& table, uint32_t word, int half) {
     uint32_t entries = 0;
     for (int shift = 0; shift < 32; shift += 8) {

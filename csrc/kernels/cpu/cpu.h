@@ -20,6 +20,12 @@ struct Threads {
   void (*run)(int64_t tasks, Task task, void* context) = nullptr;
 };
 
+/// Rows of an embedding that are summed. With no bounds, each row is a bag of its own.
+struct Bags {
+  std::span<const int64_t> bounds;  // [bags + 1], rising from 0 to the number of rows
+  std::span<const float> shares;    // [rows]: what each is multiplied by
+};
+
 /// The kernels of one instruction set.
 struct Kernel {
   std::string_view name;
@@ -42,10 +48,10 @@ struct Kernel {
   void gather(const Stack& stack, std::span<const ExpertCodes> codes, const Tokens& tokens,
               const Slots& slots, const Threads& threads) const;
 
-  /// Writes some rows of the weight, [rows, input.features], of bands that do not mix their
-  /// outputs. The caller has checked that each row exists.
+  /// Writes some rows of a layer's weight, or their sums, as [bags, input.features]. Its bands do
+  /// not mix their outputs. The caller has checked that each row exists.
   void look_up(std::span<const Layer> bands, std::span<const int64_t> rows, float* weights,
-               const Threads& threads) const;
+               const Threads& threads, const Bags& bags = {}) const;
 };
 
 /// Every kernel in this build, fastest first. The last, "portable", runs anywhere.

@@ -1,57 +1,63 @@
-// Rows of a weight, for an embedding: each is decoded, and taken back through the input's
-// transform.
+// Rows of a weight, for an embedding. A bag's rows are decoded and summed, and the sum is taken
+// back through the input's transform.
 #include <algorithm>
 #include <bit>
 
 #include "kernels/cpu/scratch.h"
 #include "kernels/cpu/work.h"
-#include "kernels/pack.h"
 
 namespace quip::kernels::cpu {
 namespace {
 
 struct LookUpScratch {
   Buffer<float> factors, workspaces;
-  Buffer<uint8_t> levels;
 };
 
 float to_float(BFloat16Bits bits) { return std::bit_cast<float>(uint32_t{bits} << 16); }
 
-void write_row(const Stages& stages, const Layer& layer, int64_t row, uint8_t* levels,
-               const Workspace& workspace, float* weights) {
-  const Rotation& rotation = layer.input;
-  decode(layer.coding, layer.codes + row_offset(row, rotation.width, layer.coding.bits),
-         /*rows=*/1, rotation.width, levels);
-  const float mid = layer.row_zero ? to_float(layer.row_zero[row]) : layer.coding.mid();
-  const float gain = layer.out_scale ? to_float(layer.out_scale[row]) : 1;
-  const float scale = to_float(layer.row_scale[row]) * gain;
-  std::transform(levels, levels + rotation.width, workspace.front,
-                 [&](float level) { return (level - mid) * scale; });
-  const RowSums sums{gain, layer.centre_output ? layer.centre_output[row] * gain : 0};
-  stages.finish_gradient(layer, sums, workspace, Scalar::kFloat32, weights);
+/// Adds `share` times a row to `values`, which are still rotated, and to `sums`.
+void add_row(const Stages& stages, std::span<const Layer> bands, int64_t row, float share,
+             float* values, RowSums& sums) {
+  const Layer* band = bands.data();
+  for (; row >= band->output.features; ++band) row -= band->output.features;
+  const int64_t width = band->input.width;
+  const float gain = band->out_scale ? share * to_float(band->out_scale[row]) : share;
+  stages.add_row({.coding = band->coding,
+                  .words = band->codes + row_offset(row, width, band->coding.bits),
+                  .width = width,
+                  .mid = band->row_zero ? to_float(band->row_zero[row]) : band->coding.mid(),
+                  .scale = to_float(band->row_scale[row]) * gain},
+                 values);
+  sums.common += gain;
+  if (band->centre_output) sums.share += band->centre_output[row] * gain;
 }
 
 }  // namespace
 
 void Kernel::look_up(std::span<const Layer> bands, std::span<const int64_t> rows, float* weights,
-                     const Threads& threads) const {
-  if (rows.empty()) return;
+                     const Threads& threads, const Bags& bags) const {
+  const bool is_pooled = !bags.bounds.empty();
+  const int64_t count = is_pooled ? std::ssize(bags.bounds) - 1 : std::ssize(rows);
+  if (count == 0) return;
   const Rotation& rotation = bands[0].input;
-  const Work work(threads, std::ssize(rows), rotation.width, kMinTaskFeatures, std::ssize(rows));
+  const int64_t cost = rotation.width * std::max<int64_t>(1, std::ssize(rows) / count);
+  const Work work(threads, count, cost, kMinTaskFeatures, count);
   const Borrowed<LookUpScratch> scratch;
   const Workspaces workspaces(
       scratch->workspaces, work.tasks(), rotation.width,
       expand_factors(stages, rotation, /*transposed=*/true, scratch->factors));
-  const int64_t stride = round_up(rotation.width, kCacheLine);
-  uint8_t* levels = scratch->levels.reserve(work.tasks() * stride);
 
+  const auto start_of = [&](int64_t bag) { return is_pooled ? bags.bounds[bag] : bag; };
   work.share([&](int64_t task, int64_t first, int64_t last) {
-    for (int64_t i = first; i < last; ++i) {
-      const Layer* band = bands.data();
-      int64_t row = rows[i];
-      for (; row >= band->output.features; ++band) row -= band->output.features;
-      write_row(stages, *band, row, levels + task * stride, workspaces[task],
-                weights + i * rotation.features);
+    const Workspace workspace = workspaces[task];
+    for (int64_t bag = first; bag < last; ++bag) {
+      std::fill_n(workspace.front, rotation.width, 0.F);
+      RowSums sums{};
+      for (int64_t i = start_of(bag); i < start_of(bag + 1); ++i) {
+        add_row(stages, bands, rows[i], is_pooled ? bags.shares[i] : 1, workspace.front, sums);
+      }
+      stages.finish_gradient(bands[0], sums, workspace, Scalar::kFloat32,
+                             weights + bag * rotation.features);
     }
   });
 }

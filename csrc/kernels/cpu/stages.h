@@ -62,6 +62,15 @@ struct RowSums {
   float share;
 };
 
+/// One row of a layer's codes, which stands for (level - mid) * scale.
+struct CodedRow {
+  Coding coding;
+  const uint8_t* words;  // its first, as row_offset finds it
+  int64_t width;
+  float mid;
+  float scale;
+};
+
 /// A page of attention's cache holds so many positions of one head, in strips of kStripWidth.
 inline constexpr int64_t kPagePositions = 128;
 inline constexpr int64_t kStripWidth = 32;
@@ -173,6 +182,8 @@ struct Stages {
   /// totals[token][column] += step * sum over rows of (level - mid) * activations[token][row], for
   /// up to 256 rows. `sums` is room for a strip, and `totals` has room for whole strips.
   void (*add_transposed)(const Product& product, float* totals, int64_t stride);
+  /// values[column] += what the row stands for
+  void (*add_row)(const CodedRow& row, float* values);
   /// Takes a sum of rows, in workspace.front, back through the input's transform.
   void (*finish_gradient)(const Layer& layer, const RowSums& sums, const Workspace& workspace,
                           Scalar scalar, void* output);

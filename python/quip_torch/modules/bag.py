@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from quip_torch.library import ops
 from quip_torch.modules.embedding import Table, adapts_table
+from quip_torch.modules.matrix import QuIPMatrix
 from quip_torch.modules.products import PRODUCTS, operations_of
 from quip_torch.modules.quantized import dense_if_built
 
@@ -48,10 +50,28 @@ class QuIPEmbeddingBag(Table, nn.EmbeddingBag):  # type: ignore[override]
     def forward(
         self, input: Tensor, offsets: Tensor | None = None, per_sample_weights: Tensor | None = None
     ) -> Tensor:
+        if not torch.jit.is_scripting():  # type: ignore[attr-defined]
+            sums = self._sum_codes(input, offsets, per_sample_weights)
+            if sums is not None:
+                return sums
         rows, padding = self._look_up(input, self.padding_idx), self.padding_idx
         return _pool(
             rows, input, offsets, self.mode, per_sample_weights, self.include_last_offset, padding
         )
+
+    @torch.jit.unused
+    def _sum_codes(
+        self, input: Tensor, offsets: Tensor | None, weights: Tensor | None
+    ) -> Tensor | None:
+        """None unless the kernel takes the call. That depends on its values, so no graph may."""
+        head = self.head
+        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
+        is_plain = type(input) is Tensor and not input.is_nested
+        if is_traced or not is_plain or self.mode == "max" or not isinstance(head, QuIPMatrix):
+            return None
+        settings = self.include_last_offset, self.mode == "mean", weights, self.padding_idx
+        sums = ops._embedding_bag(input, offsets, *settings, head.state(), head.header_values)
+        return None if sums is None else sums.to(head.weight_sample.dtype)
 
 
 def _embedding_bag(

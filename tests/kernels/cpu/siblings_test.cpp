@@ -88,6 +88,31 @@ TEST_P(Siblings, TheMeanRowAddsItsProductToEveryOutput) {
   }
 }
 
+// A row of 20 tiles takes more than one vector of any instruction set.
+TEST_P(Siblings, ABagIsTheSumOfItsRowsOfTheWeight) {
+  constexpr int64_t kFeatures = 620;
+  constexpr int64_t kRows = 19;
+  std::vector<double> identity(kFeatures * kFeatures);
+  for (int64_t i = 0; i < kFeatures; ++i) identity[i * kFeatures + i] = 1;
+  const std::vector<int64_t> rows = {18, 0, 3, 16, 3};
+  const std::vector<int64_t> bounds = {0, 1, 1, 5};
+  const std::vector<float> shares = {1, -2, 0.5, 0, 3};
+  for (const Coding& coding : kCodings) {
+    const RandomLayer random({kFeatures, {3, 13, 16}, kRows, {}, kOutScale}, coding, 6);
+    const Layer layer = random.view();
+    std::vector<float> sums(3 * kFeatures, 1);
+    kernel().look_up({&layer, 1}, rows, sums.data(), {}, {bounds, shares});
+    const Expected columns = reference(layer, Batch(layer, Scalar::kFloat64, identity));
+    for (int64_t at = 0; at < std::ssize(sums); ++at) {
+      double expected = 0;
+      for (int64_t k = bounds[at / kFeatures]; k < bounds[at / kFeatures + 1]; ++k) {
+        expected += shares[k] * columns.values[at % kFeatures * kRows + rows[k]];
+      }
+      ASSERT_NEAR(sums[at], expected, 1e-5) << coding << ", bag " << at / kFeatures;
+    }
+  }
+}
+
 // Row r of a weight holds what each input feature adds to output r.
 TEST_P(Siblings, LookedUpRowsAreThoseOfTheWeight) {
   constexpr int64_t kFeatures = 57;
@@ -99,6 +124,7 @@ TEST_P(Siblings, LookedUpRowsAreThoseOfTheWeight) {
     first.output.permutation.clear();
     RandomLayer second({kFeatures, {6, 10}, 20, {}, 0}, coding, 5);
     second.input = first.input;
+    second.in_scale = first.in_scale;
     const std::vector<Layer> bands = {first.view(), second.view()};
 
     const std::vector<int64_t> rows = {36, 0, 16, 17, 16, 33};

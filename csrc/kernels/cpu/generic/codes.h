@@ -12,6 +12,14 @@
 
 namespace quip::kernels::cpu {
 
+/// A Decoder's `lookup`, on vectors.
+template <typename Isa>
+struct NibbleLookup {
+  QUIP_INLINE auto operator()(const Table& table, typename Isa::Words word, int half) const {
+    return Isa::lookup(table, (word >> (4 * half)) & (15 * kEachByte));
+  }
+};
+
 /// Walks along a row of tiles, and decodes the tile that it is at.
 template <typename Isa, typename Decoder>
 class TileCursor {
@@ -48,10 +56,7 @@ class TileCursor {
     const auto plane = [&](int index) QUIP_INLINE {
       return read((index < 0 ? history_ + kHistoryBytes : tile_) + index * kPlaneBytes + 4 * first);
     };
-    const auto lookup = [](const Table& table, Words word, int half) QUIP_INLINE {
-      return Isa::lookup(table, (word >> (4 * half)) & (15 * kEachByte));
-    };
-    return Decoder::levels(plane, lookup, step, more...);
+    return Decoder::levels(plane, NibbleLookup<Isa>{}, step, more...);
   }
 
  private:

@@ -8,6 +8,7 @@
 #include "kernels/cpu/generic/kronecker.h"
 #include "kernels/cpu/generic/output.h"
 #include "kernels/cpu/generic/round.h"
+#include "kernels/cpu/generic/row.h"
 #include "kernels/cpu/generic/slab_product.h"
 #include "kernels/cpu/generic/stream_product.h"
 #include "kernels/cpu/generic/viterbi.h"
@@ -39,6 +40,7 @@ constexpr Stages make_stages() {
           .finish_output = OutputStage<Isa>::run,
           .prepare_gradient = BackwardStages<Isa>::prepare,
           .add_transposed = add_transposed<Isa>,
+          .add_row = RowDecoder<Isa>::add,
           .finish_gradient = BackwardStages<Isa>::finish,
           .narrow = Attention<Isa>::narrow,
           .attend = Attention<Isa>::attend,
