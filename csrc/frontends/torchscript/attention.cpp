@@ -192,8 +192,13 @@ void split_projections(const Draft& draft, const Method& method) {
 Draft with_plain_attention(const torch::jit::Module& module) {
   Draft draft(module);
   for (Method& method : draft.methods()) {
-    if (close_fast_paths(*method.graph))
-      torch::jit::ConstantPropagationImmutableTypes(method.graph);
+    // Only its fast path makes a stack of layers read their weights. Without that it can keep its
+    // calls, and torch takes time quadratic in a method's length to load it.
+    for (std::shared_ptr<Graph> graph : {method.graph, method.written}) {
+      if (!close_fast_paths(*graph)) continue;
+      torch::jit::ConstantPropagationImmutableTypes(graph);
+      torch::jit::EliminateDeadCode(graph);
+    }
     if (spell_out_fused(method.graph)) torch::jit::ConstantPropagationImmutableTypes(method.graph);
     split_projections(draft, method);
     torch::jit::EliminateDeadCode(method.graph);

@@ -23,6 +23,8 @@ class Draft::Builder {
     for (const Method& method : draft_.methods_) {
       torch::jit::EliminateDeadCode(method.graph);
       if (method.is_entry) needed_.merge(draft_.attributes_read(method));
+    }
+    for (const Method& method : draft_.methods_) {
       if (touches_spent_tensor(method)) unfinished_.emplace(method.owner, method.schema.name());
     }
     Rebuilt result{copy_attributes(draft_.root_), {}};
@@ -80,7 +82,10 @@ class Draft::Builder {
     return std::ranges::any_of(nodes_of(*method.graph), [&](Node* node) {
       const auto known =
           node->outputs().size() == 1 ? draft_.resolve(method, node->output()) : std::nullopt;
-      return known && is_spent(known->value);
+      if (!known || !is_spent(known->value)) return false;
+      // A bias that is kept may still be read, as by the checks in torch's attention.
+      const bool is_bias = known->value.isTensor() && !is_matrix(known->value);
+      return !is_bias || !needed_.contains({known->owner, known->attribute});
     });
   }
 

@@ -53,6 +53,15 @@ def test_an_encoder_with_padding(quantize, quip, export):
     check(quantize, quip, export, Encoder(), inputs, 12)
 
 
+def test_a_scripted_encoder_keeps_its_calls(quantize):
+    """Inlined, its forward would grow with the depth, and its time to load with the square."""
+    inputs = torch.randn(8, 20, 64), torch.arange(20) >= torch.arange(13, 21)[:, None]
+    quantized, _ = quantize(torch.jit.script(Encoder().eval()), [inputs], *FAITHFUL)
+    for module in (quantized, quantized.stack):
+        assert "quip::linear" not in str(module.graph)
+        assert "quip::linear" in str(module.inlined_graph)
+
+
 @pytest.mark.parametrize("norm_first", [False, True])
 def test_a_trace_of_the_fused_layer(quantize, quip, norm_first):
     layer = nn.TransformerEncoderLayer(64, 4, 96, batch_first=True, norm_first=norm_first)
