@@ -58,6 +58,7 @@ bench: .venv/ready-bench
 	$(COMPILE) --target quip_bench quip_cli
 	"$(BIN)/python" -m bench --build $(BUILD) $(BENCH_ARGS)
 	"$(BIN)/python" -m bench.models --folder $(BUILD)/models $(MODELS_ARGS)
+	"$(BIN)/python" -m bench.features --build $(BUILD)
 
 fuzz: override BUILD := $(BUILD)-fuzz
 fuzz: .venv/ready

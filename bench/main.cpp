@@ -29,6 +29,7 @@ void add_cpu_benchmarks() {
   benchmark::AddCustomContext("kernel", kernel());
   add_layers();
   add_generation();
+  add_modules();
   add_rounding();
 }
 

@@ -12,6 +12,8 @@ namespace quip::bench {
 void add_layers();
 /// Adds the groups `gpt2` and `llama`, which time the generation of one token.
 void add_generation();
+/// Adds a group for each kind of C++ module, such as `conv2d`.
+void add_modules();
 
 /// Empty where the machine or the installed library lacks the contender, or refuses the shape.
 using MaybeLayers = std::optional<cli::Layers>;

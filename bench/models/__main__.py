@@ -19,9 +19,9 @@ import transformers
 from torch import Tensor, nn
 
 from experiments.markdown import markdown_table
+from experiments.rounds import medians, seconds_of
 
 from . import encoder, llama_bench, server, training
-from .rounds import medians, seconds_of
 from .subjects import SMALLEST_NAME, SUBJECTS, bytes_read, random_layer
 
 THREADS = 2

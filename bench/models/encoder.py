@@ -15,7 +15,7 @@ import transformers
 from huggingface_hub import hf_hub_download
 from torch import Tensor
 
-from .rounds import medians
+from experiments.rounds import medians
 
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 ONNX_NAME = "Xenova/all-MiniLM-L6-v2"

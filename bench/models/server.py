@@ -13,7 +13,7 @@ import openai
 import torch
 import transformers
 
-from .rounds import medians, seconds_of
+from experiments.rounds import medians, seconds_of
 
 TOKENS = 128
 

@@ -9,7 +9,7 @@ import peft
 import torch
 import transformers
 
-from .rounds import medians, seconds_of
+from experiments.rounds import speed_up
 
 LENGTHS = (64, 512)
 
@@ -28,10 +28,7 @@ def _trainer(name: str | Path) -> Callable[[torch.Tensor], None]:
 
 
 def speed_ups(quantized: Path, dense: str, rounds: int) -> Iterator[tuple[str, float]]:
-    steps = _trainer(quantized), _trainer(dense)
+    ours, theirs = _trainer(quantized), _trainer(dense)
     for length in LENGTHS:
-        runs = [partial(step, torch.randint(100, 20000, (1, length))) for step in steps]
-        for warm_up in runs:
-            warm_up()
-        ours, theirs = medians(seconds_of, runs, rounds)
-        yield f"{length} tokens", theirs / ours
+        tokens = torch.randint(100, 20000, (1, length))
+        yield f"{length} tokens", speed_up(partial(ours, tokens), partial(theirs, tokens), rounds)

@@ -2,7 +2,6 @@
 
 import argparse
 import copy
-import statistics
 import tempfile
 import time
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 
 from ..folder import Folder
 from ..markdown import markdown_table
+from ..rounds import medians, seconds_of
 from .subjects import SUBJECTS, Batch, Source, Subject
 
 PROGRAM = "python -m experiments.models"
@@ -51,15 +51,8 @@ def measure(
 
 
 def milliseconds(models: Sequence[nn.Module], batch: Batch, repeats: int) -> list[str]:
-    """Each model's median. They take turns, so that a busy moment slows both."""
-
-    def once(model: nn.Module) -> float:
-        start = time.perf_counter()
-        model(**batch)
-        return 1000 * (time.perf_counter() - start)
-
-    rounds = [[once(model) for model in models] for _ in range(repeats)]
-    return [f"{statistics.median(times):.1f}" for times in zip(*rounds, strict=True)] or ["", ""]
+    times = medians(lambda model: seconds_of(lambda: model(**batch)), models, repeats)
+    return [f"{1000 * seconds:.1f}" for seconds in times] or ["", ""]
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from bench.features import layers
 from bench.report import Report, needed_cases
 from bench.targets import GGML, LARGE, Case, targets
 
@@ -127,3 +128,10 @@ def test_an_unknown_group_is_refused(tmp_path):
     refused = run_bench("64x64", "--output", tmp_path)
     assert refused.returncode == 1
     assert re.search("a group must be one of 768x768, .*, got '64x64'", refused.stderr)
+
+
+def test_a_kind_of_layer_is_timed_through_every_interface(program, monkeypatch):
+    monkeypatch.setattr(layers.torch, "compile", lambda model, dynamic: model)  # It takes long.
+    cells = list(layers.speed_ups("conv1d", program.parent, rounds=1))
+    assert [len(cell) for cell in cells] == [2] * len(layers.INTERFACES)
+    assert all(0 < ratio < float("inf") for cell in cells for ratio in cell)

@@ -1,0 +1,1 @@
+"""Every feature beside its dense counterpart, through each interface that users call."""
