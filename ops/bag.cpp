@@ -1,10 +1,13 @@
 // Sums of an embedding's rows. They are summed as codes, so each bag is rotated once, and not each
 // of its rows.
 #include <ATen/ATen.h>
+#include <quip/ops.h>
+#include <torch/nn/functional/embedding.h>
 
 #include <algorithm>
 #include <vector>
 
+#include "base/checks.h"
 #include "format/state.h"
 #include "ops/embedding.h"
 #include "ops/kernel.h"
@@ -34,22 +37,36 @@ std::vector<int64_t> bounds_of(const at::Tensor& indices, const Optional<at::Ten
   return covers ? bounds : std::vector<int64_t>();
 }
 
-/// The arguments are torch's, for the modes "sum" and "mean". It returns nothing for a call that
-/// the CPU's kernel cannot make, or that torch might refuse.
-Optional<at::Tensor> embedding_bag(const at::Tensor& indices, const Optional<at::Tensor>& offsets,
-                                   bool include_last_offset, bool is_mean,
-                                   const Optional<at::Tensor>& weights,
-                                   Optional<int64_t> padding_idx, at::TensorList state,
-                                   at::IntArrayRef header) {
-  if (!is_index(indices) || !std::ranges::all_of(state, &at::Tensor::is_cpu)) return {};
-  if (weights && (is_mean || !weights->is_cpu() || !weights->is_floating_point() ||
-                  weights->sizes() != indices.sizes() || needs_gradient({*weights}) ||
-                  weights->_fw_grad(0).defined())) {
-    return {};
-  }
+/// torch's own, on the whole weight. It also refuses the calls that are malformed.
+at::Tensor pool_unfused(const at::Tensor& indices, const at::Tensor& weight,
+                        const Optional<at::Tensor>& offsets, bool include_last_offset, bool is_mean,
+                        const Optional<at::Tensor>& weights, Optional<int64_t> padding_idx) {
+  torch::nn::functional::EmbeddingBagFuncOptions options;
+  options.mode(torch::kSum).padding_idx(padding_idx);
+  if (is_mean) options.mode(torch::kMean);
+  if (offsets) options.offsets(*offsets).include_last_offset(include_last_offset);
+  if (weights)
+    options.per_sample_weights(weights->is_floating_point() ? as_float32(*weights) : *weights);
+  return torch::nn::functional::embedding_bag(indices, weight, options);
+}
+
+/// The arguments are torch's, for the modes "sum" and "mean". The weights get no gradient.
+at::Tensor embedding_bag(const at::Tensor& indices, const Optional<at::Tensor>& offsets,
+                         bool include_last_offset, bool is_mean,
+                         const Optional<at::Tensor>& weights, Optional<int64_t> padding_idx,
+                         at::TensorList state, at::IntArrayRef header) {
+  check_devices(indices, "indices", state);
+  if (weights) refuse_tangent(*weights);
   const format::KernelView view(state, header);
   const std::vector<int64_t> bounds = bounds_of(indices, offsets, include_last_offset);
-  if (bounds.empty() || view.layer().mixes_outputs() || chosen_kernel() == nullptr) return {};
+  const bool weights_fit =
+      !weights || (!is_mean && weights->is_cpu() && weights->is_floating_point() &&
+                   weights->sizes() == indices.sizes());
+  if (!is_index(indices) || bounds.empty() || !weights_fit || view.layer().mixes_outputs() ||
+      chosen_kernel() == nullptr) {
+    return pool_unfused(indices, dequantize(state, header), offsets, include_last_offset, is_mean,
+                        weights, padding_idx);
+  }
 
   const at::Tensor wide = indices.to(at::kLong).contiguous();
   const std::span<const int64_t> rows = checked_rows(wide, view.layer().output.features);
@@ -74,13 +91,27 @@ Optional<at::Tensor> embedding_bag(const at::Tensor& indices, const Optional<at:
   return sums;
 }
 
+at::Tensor embedding_bag_meta(const at::Tensor& indices, const Optional<at::Tensor>& offsets,
+                              bool include_last_offset, bool /*is_mean*/,
+                              const Optional<at::Tensor>& /*weights*/,
+                              Optional<int64_t> /*padding_idx*/, at::TensorList state,
+                              at::IntArrayRef header) {
+  check_devices(indices, "indices", state);
+  const c10::SymInt bags =
+      offsets ? offsets->sym_size(0) - (include_last_offset ? 1 : 0) : indices.sym_size(0);
+  return at::empty_symint({bags, format::read_header(header).input.features},
+                          indices.options().dtype(at::kFloat));
+}
+
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {
   m.def(
       "_embedding_bag(Tensor indices, Tensor? offsets, bool include_last_offset, bool is_mean, "
-      "Tensor? weights, int? padding_idx, Tensor[] state, int[] header) -> Tensor?",
-      &embedding_bag);
+      "Tensor? weights, int? padding_idx, Tensor[] state, int[] header) -> Tensor");
+  register_on_devices(m, "_embedding_bag", TORCH_FN(embedding_bag));
+  m.impl("_embedding_bag", c10::DispatchKey::Meta, TORCH_FN(embedding_bag_meta));
+  register_without_gradient(m, "_embedding_bag");
 }
 
 }  // namespace quip::ops

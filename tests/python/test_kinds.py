@@ -280,20 +280,23 @@ def test_a_convolution_passes_a_second_gradient():
     assert (second - expected).abs().max() < 1e-4 * expected.std()
 
 
+@pytest.mark.parametrize("recipe", ["default", "paper"])
 @pytest.mark.parametrize("mode", ["sum", "mean", "max"])
 @pytest.mark.parametrize("settings", [{}, {"padding_idx": -97, "include_last_offset": True}])
-def test_a_bag_pools_its_dequantized_rows(mode, settings):
+def test_a_bag_pools_its_dequantized_rows(mode, settings, recipe):
     dense = nn.EmbeddingBag(100, 64, mode=mode, **settings)
     items, offsets = torch.tensor([3, 3, 7, 99, 3, 0, 7]), torch.tensor([0, 2, 2, 7])
     weights = torch.rand(7) if mode == "sum" else None
     model = copy.deepcopy(dense)
-    quip_torch.quantize(model, [(items, offsets, weights)], bits=4, layers="all")
+    quip_torch.quantize(model, [(items, offsets, weights)], bits=4, layers="all", recipe=recipe)
     assert isinstance(model, quip_torch.QuIPEmbeddingBag)
-    assert relative_error(model.weight, dense.weight) < 0.1
+    assert relative_error(model.weight, dense.weight) < {"default": 0.1, "paper": 0.15}[recipe]
     dense.weight = nn.Parameter(model.matrix.dequantize())
+    torch.compiler.reset()
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
     for call in ((items, offsets, weights), (items[1:].view(2, 3),), (items.int(), offsets.int())):
-        assert torch.allclose(model(*call), dense(*call), atol=1e-5)
-        assert torch.allclose(torch.jit.script(model)(*call), dense(*call), atol=1e-5)
+        for form in (model, torch.jit.script(model), compiled):
+            torch.testing.assert_close(form(*call), dense(*call), atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("mode", ["sum", "mean"])

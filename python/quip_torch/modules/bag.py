@@ -63,15 +63,18 @@ class QuIPEmbeddingBag(Table, nn.EmbeddingBag):  # type: ignore[override]
     def _sum_codes(
         self, input: Tensor, offsets: Tensor | None, weights: Tensor | None
     ) -> Tensor | None:
-        """None unless the kernel takes the call. That depends on its values, so no graph may."""
+        """None unless the kernel takes the call. A trace may be saved, so it gets `_pool`."""
         head = self.head
-        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
-        is_plain = type(input) is Tensor and not input.is_nested
-        if is_traced or not is_plain or self.mode == "max" or not isinstance(head, QuIPMatrix):
+        is_plain = type(input) is Tensor and input.is_cpu and not input.is_nested
+        if not is_plain or self.mode == "max" or not isinstance(head, QuIPMatrix):
+            return None
+        if torch.jit.is_tracing() or (weights is not None and weights.requires_grad):  # type: ignore[attr-defined, no-untyped-call]
             return None
         settings = self.include_last_offset, self.mode == "mean", weights, self.padding_idx
-        sums = ops._embedding_bag(input, offsets, *settings, head.state(), head.header_values)
-        return None if sums is None else sums.to(head.weight_sample.dtype)
+        sums: Tensor = ops._embedding_bag(
+            input, offsets, *settings, head.state(), head.header_values
+        )
+        return sums.to(head.weight_sample.dtype)
 
 
 def _embedding_bag(
