@@ -1,9 +1,9 @@
 #include "ops/convolution.h"
 
 #include <ATen/ATen.h>
-#include <ATen/TensorSubclassLikeUtils.h>
 #include <c10/util/accumulate.h>
 #include <quip/ops.h>
+#include <torch/csrc/autograd/autograd.h>
 #include <torch/csrc/autograd/custom_function.h>
 
 #include <algorithm>
@@ -14,6 +14,7 @@
 #include "format/state.h"
 #include "kernels/cpu/convolution.h"
 #include "ops/kernel.h"
+#include "ops/linear.h"
 #include "ops/registration.h"
 #include "rounding/threads.h"
 
@@ -65,8 +66,8 @@ at::Tensor convolution_anywhere(const at::Tensor& input, at::TensorList state,
                                            dilation);
 }
 
-/// The fused kernel, with a gradient through the dequantized weight. For a large input that is far
-/// quicker than making all its patches, and adding up their gradients.
+/// The fused kernel, with a gradient. Only the way back chooses by the input's size, which would
+/// restrict an export's free sizes.
 struct FusedConvolution : torch::autograd::Function<FusedConvolution> {
   /// `slide` has the four arguments of a Window.
   using Slide = std::vector<std::vector<int64_t>>;
@@ -76,7 +77,7 @@ struct FusedConvolution : torch::autograd::Function<FusedConvolution> {
     context->saved_data["state"] = state.tensors;
     context->saved_data["header"] = state.header;
     context->saved_data["slide"] = slide;
-    context->saved_data["sizes"] = input.sizes().vec();
+    context->saved_data["outline"] = input.new_empty({}).expand_as(input);
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
     return quip::convolution(input, state.tensors, state.header, slide[0], slide[1], slide[2],
                              slide[3]);
@@ -86,13 +87,20 @@ struct FusedConvolution : torch::autograd::Function<FusedConvolution> {
                                                  torch::autograd::variable_list gradients) {
     auto& saved = context->saved_data;
     const auto slide = saved["slide"].to<Slide>();
-    const at::Tensor matrix =
-        dequantize(saved["state"].toTensorVector(), saved["header"].toIntVector());
     const Window window(slide[0], slide[1], slide[2], slide[3]);
-    return {
-        window.backward_dense(matrix, gradients[0].to(at::kFloat), saved["sizes"].toIntVector()),
-        {},
-        {}};
+    const std::vector<at::Tensor> state = saved["state"].toTensorVector();
+    const std::vector<int64_t> header = saved["header"].toIntVector();
+    const at::Tensor& gradient = gradients[0];
+    const at::Tensor outline = saved["outline"].toTensor();
+    // Dequantizing takes about as long as one patch for each output.
+    const int64_t outputs = format::read_header(header).output.features;
+    if (window.has_overlapping_patches() && gradient.sym_numel() >= outputs * outputs) {
+      return {window.backward_dense(dequantize(state, header), gradient.to(at::kFloat), outline),
+              {},
+              {}};
+    }
+    const at::Tensor rows = gradient.movedim(window.channel_dim(gradient), -1);
+    return {window.backward_patches(linear_backward(rows, state, header), outline), {}, {}};
   }
 };
 
@@ -102,16 +110,10 @@ at::Tensor convolution_autograd(const at::Tensor& input, at::TensorList state,
                                 at::IntArrayRef dilation) {
   if (needs_gradient({input})) {
     refuse_tangent(input);
-    if (!at::isTensorSubclassLike(input) && runs_fused(input, state)) {
-      const Window window(kernel_size, stride, padding, dilation);
-      const kernels::Layer layer = format::read_header(header);
-      window.check(input, layer.input.features);
-      // Dequantizing takes about as long as one patch for each output.
-      if (window.has_overlapping_patches(input, layer.output.features)) {
-        const FusedConvolution::Slide slide = {kernel_size.vec(), stride.vec(), padding.vec(),
-                                               dilation.vec()};
-        return FusedConvolution::apply(input, LayerState{state.vec(), header.vec()}, slide);
-      }
+    if (runs_fused(input, state)) {
+      const FusedConvolution::Slide slide = {kernel_size.vec(), stride.vec(), padding.vec(),
+                                             dilation.vec()};
+      return FusedConvolution::apply(input, LayerState{state.vec(), header.vec()}, slide);
     }
     return convolve<&Window::apply>(input, state, header, kernel_size, stride, padding, dilation);
   }
@@ -203,7 +205,8 @@ at::Tensor Window::apply_fused(const kernels::cpu::Kernel& kernel,
   for (const kernels::Layer& band : bands) sizes[channels] += band.output.features;
   kernels::cpu::Convolution convolution;
   for (int64_t dim = 0; dim < dims(); ++dim) {
-    sizes[channels + 1 + dim] = output_size(input, dim);
+    int64_t& size = sizes[channels + 1 + dim];
+    size = (size - least_size(dim)) / stride_[dim] + 1;
     // GCC 12 miscompiles an assignment of a temporary's member straight to `a ? b : c`.
     auto& axis = dim + 1 == dims() ? convolution.across : convolution.down;
     axis = {kernel_size_[dim], stride_[dim], dilation_[dim], edges(dim)[0]};
@@ -239,28 +242,34 @@ at::Tensor Window::apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
 }
 
 at::Tensor Window::backward_dense(const at::Tensor& matrix, const at::Tensor& gradient,
-                                  at::IntArrayRef sizes) const {
+                                  const at::Tensor& outline) const {
   const at::Tensor weight = as_weight(matrix);
   // At the padded input, up to the last position that some patch holds.
   const at::Tensor reached =
       dims() == 1 ? at::conv_transpose1d(gradient, weight, {}, stride_, 0, 0, 1, dilation_)
                   : at::conv_transpose2d(gradient, weight, {}, stride_, 0, 0, 1, dilation_);
-  std::vector<int64_t> change;
-  for (int64_t dim = dims(); dim-- > 0;) {
-    const int64_t axis = channel_dim(gradient) + 1 + dim;
-    const int64_t before = edges(dim)[0];
-    change.insert(change.end(), {-before, sizes[axis] + before - reached.size(axis)});
+  std::vector<int64_t> unreached;
+  for (int64_t dim = dims(); dim-- > 0;) unreached.insert(unreached.end(), {0, stride_[dim] - 1});
+  at::Tensor result = at::constant_pad_nd(reached, unreached);
+  for (int64_t dim = 0; dim < dims(); ++dim) {
+    const int64_t axis = channel_dim(outline) + 1 + dim;
+    const c10::SymInt before = edges(dim)[0];
+    result = result.slice_symint(axis, before, before + outline.sym_size(axis));
   }
-  return at::constant_pad_nd(reached, change);
+  return result;
 }
 
-bool Window::has_overlapping_patches(const at::Tensor& input, int64_t count) const {
-  int64_t patches = channel_dim(input) == 0 ? 1 : input.size(0);
-  for (int64_t dim = 0; dim < dims(); ++dim) {
-    if (stride_[dim] > kernel_size_[dim]) return false;
-    patches *= output_size(input, dim);
-  }
-  return kernel_size_ != stride_ && patches >= count;
+at::Tensor Window::backward_patches(const at::Tensor& gradient, const at::Tensor& outline) const {
+  const bool creates_graph = at::GradMode::is_enabled();
+  const at::AutoGradMode with_gradients(true);
+  const at::Tensor input = at::zeros_like(outline).requires_grad_();
+  const at::Tensor values = patches(input).values;
+  return torch::autograd::grad({values}, {input}, {gradient.reshape_as(values)},
+                               /*retain_graph=*/creates_graph, creates_graph)[0];
+}
+
+bool Window::has_overlapping_patches() const {
+  return kernel_size_ != stride_ && std::ranges::equal(kernel_size_, stride_, std::greater_equal());
 }
 
 TORCH_LIBRARY_FRAGMENT(quip, m) {

@@ -45,11 +45,12 @@ class Window {
                          const at::Tensor& input) const;
   at::Tensor apply_dense(const at::Tensor& matrix, const at::Tensor& bias,
                          const at::Tensor& input) const;
-  /// The gradient at an input of `sizes`, from that at the dense layer's output.
+  /// The gradient at an input shaped like `outline`, from that at the dense layer's output.
   at::Tensor backward_dense(const at::Tensor& matrix, const at::Tensor& gradient,
-                            at::IntArrayRef sizes) const;
-  /// Whether the input's patches overlap, and are at least `count`.
-  bool has_overlapping_patches(const at::Tensor& input, int64_t count) const;
+                            const at::Tensor& outline) const;
+  /// The same from the gradient at its patches, which is far slower if they are many and overlap.
+  at::Tensor backward_patches(const at::Tensor& gradient, const at::Tensor& outline) const;
+  bool has_overlapping_patches() const;
 
   /// Throws unless the window fits the input, and its patches have `features` entries.
   void check(const at::Tensor& input, int64_t features) const;
@@ -63,9 +64,6 @@ class Window {
   }
   /// The size of an input that gives one output.
   int64_t least_size(int64_t dim) const { return span(dim) - edges(dim)[0] - edges(dim)[1]; }
-  int64_t output_size(const at::Tensor& input, int64_t dim) const {
-    return (input.size(channel_dim(input) + 1 + dim) - least_size(dim)) / stride_[dim] + 1;
-  }
   /// The inverse of `convolution_matrix`.
   at::Tensor as_weight(const at::Tensor& matrix) const;
   at::MemoryFormat output_format(const at::Tensor& input) const;

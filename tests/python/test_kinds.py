@@ -270,14 +270,21 @@ def test_a_convolution_matches_its_dequantized_weight_in_float64(settings):
         model(x[:, :5])
 
 
-def test_a_convolution_passes_a_second_gradient():
-    x = torch.randn(6, 24, 11, 13, requires_grad=True)
+@pytest.mark.parametrize("shape", [(6, 24, 11, 13), (2, 24, 4, 5)], ids=["many patches", "few"])
+def test_a_convolution_has_one_gradient_compiled_or_not_and_passes_a_second(shape):
+    x = torch.randn(shape, requires_grad=True)
     model = quantized_copy(nn.Conv2d(24, 40, 3, stride=2, padding=1), x.detach())
-    seed = torch.randn(6, 40, 6, 7, requires_grad=True)
+    seed = torch.randn_like(model(x), requires_grad=True)
     (first,) = torch.autograd.grad(model(x), x, seed, create_graph=True)
     (second,) = torch.autograd.grad(first, seed, x.detach())
     expected = nn.functional.conv2d(x.double(), model.weight.double(), stride=2, padding=1)
     assert (second - expected).abs().max() < 1e-4 * expected.std()
+
+    torch.compiler.reset()
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
+    torch.testing.assert_close(*(torch.autograd.grad(run(x), x, seed) for run in (compiled, model)))
+    free = [{0: torch.export.Dim("batch")}]
+    assert torch.export.export(model, (x,), dynamic_shapes=free).module()(x).equal(model(x))
 
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])
